@@ -1,4 +1,4 @@
-//! Reads where an upload goes from its path, query and headers.
+//! Parses an upload's path, query and headers into its [`Destination`].
 
 use std::num::NonZeroU32;
 use std::time::{Duration, SystemTime};
@@ -14,10 +14,11 @@ use crate::masv::{LINK_PASSWORD, NewPackage, UploadCalls};
 /// Limits how far in the future a package may expire.
 const MAX_LIFETIME: Duration = Duration::from_secs(100 * 365 * 86_400);
 
-/// Says where an upload goes. The type has no `Debug`, because it holds a password or an access
-/// code.
+/// Says where an upload goes. The type does not implement `Debug`, so that its password or access
+/// code cannot end up in a log.
 pub enum Destination {
-    /// The upload creates a package in a team. With no `team`, it uses the default or only team.
+    /// The upload creates a package in a team. If `team` is `None`, the package goes to the default
+    /// team, or else to the only team that the client has.
     Team {
         team: Option<String>,
         label: Label,
@@ -38,8 +39,10 @@ pub enum Destination {
 /// Says who gets a team's package, and on which terms.
 pub struct Sharing {
     pub recipients: Vec<String>,
+    /// Holds the password that protects the package's links.
     pub password: Option<String>,
     pub expiry: Option<Expiry>,
+    /// Limits how many times the package can be downloaded.
     pub downloads: Option<NonZeroU32>,
 }
 
@@ -72,7 +75,7 @@ impl Destination {
         ])?;
         let mut recipients = Vec::new();
         for text in target.values("to").flat_map(|list| list.split(',')) {
-            let address = email("to", text)?;
+            let address = parse_email("to", text)?;
             if !recipients.contains(&address) {
                 recipients.push(address);
             }
@@ -95,7 +98,7 @@ impl Destination {
         };
         Ok(Self::Team {
             team,
-            label: Label::of(target)?,
+            label: Label::from_query(target)?,
             sharing,
         })
     }
@@ -109,14 +112,14 @@ impl Destination {
             .ok_or_else(|| invalid("A portal needs a sender. Add ?from=YOUR_EMAIL."))?;
         // MASV does not document which header carries an access code. All `X-` headers are
         // therefore passed on, as they are when the client calls MASV's API through the proxy.
-        let custom = headers
+        let x_headers = headers
             .iter()
             .filter(|(name, _)| name.as_str().starts_with("x-"));
         Ok(Self::Portal {
             subdomain: target.id.clone(),
-            label: Label::of(target)?,
-            sender: email("from", sender)?,
-            headers: custom
+            label: Label::from_query(target)?,
+            sender: parse_email("from", sender)?,
+            headers: x_headers
                 .map(|(name, value)| (name.clone(), value.clone()))
                 .collect(),
         })
@@ -129,11 +132,15 @@ impl Destination {
         Ok(Self::Package(target.id.clone()))
     }
 
-    /// Returns the calls that an upload to this destination makes.
+    /// Describes the calls to MASV that an upload to this destination makes, so that the client's
+    /// permission for them can be checked.
     pub fn calls(&self) -> UploadCalls<'_> {
         match self {
             Self::Team { team, sharing, .. } => UploadCalls::Team {
+                // The word in capitals stands in for the id of a team that is not chosen yet.
                 team: team.as_deref().unwrap_or("TEAM"),
+                // With no recipients, the proxy creates a link for the response. With a password,
+                // the proxy creates a link for each recipient.
                 creates_links: sharing.recipients.is_empty() || sharing.password.is_some(),
                 sets_expiry: sharing.expiry.is_some(),
             },
@@ -153,7 +160,8 @@ impl Destination {
 }
 
 impl Sharing {
-    /// Returns the recipients whom MASV mails when the package is finalized.
+    /// Returns the recipients whom MASV mails when the package is finalized. With a password the
+    /// list is empty, because those mails would not be protected. See [`Self::invited`].
     pub fn mailed_by_masv(&self) -> &[String] {
         if self.password.is_some() {
             &[]
@@ -162,10 +170,11 @@ impl Sharing {
         }
     }
 
-    /// Returns the recipients whom the proxy invites after the package is finalized.
+    /// Returns the recipients for whom the proxy creates a link once the package is finalized. MASV
+    /// mails each such link to its recipient.
     ///
-    /// MASV documents a password only for links. With a password, each recipient therefore gets a
-    /// separate link.
+    /// MASV's API documents a password for a link, but not for a package. With a password, each
+    /// recipient therefore gets a separate link. With no password the list is empty.
     pub fn invited(&self) -> &[String] {
         if self.password.is_some() {
             &self.recipients
@@ -176,7 +185,8 @@ impl Sharing {
 }
 
 impl Expiry {
-    /// Parses a duration, a date or a timestamp that is less than 100 years in the future.
+    /// Parses a duration, a date or a timestamp. Fails unless the expiry is in the future, and less
+    /// than 100 years away.
     fn parse(text: &str) -> Result<Self, Failure> {
         let invalid_expiry = |fault: &str| {
             let remedy = "Write it like 7d, 36h, 2031-12-31 or 2031-12-31T18:00:00Z";
@@ -185,8 +195,8 @@ impl Expiry {
                 quoted(text)
             ))
         };
-        // Decoding a query turns the plus of a time zone into a space. A date with no time means
-        // the end of that day.
+        // Decoding a query turns the plus of a time zone such as `+02:00` into a space, so the plus
+        // is put back. A date with no time means the end of that day in UTC.
         let time = dates::parse(&text.replace(' ', "+"))
             .or_else(|| dates::parse(&format!("{text}T23:59:59Z")));
         let expiry = if let Some(time) = time {
@@ -218,14 +228,16 @@ impl Expiry {
     }
 }
 
-/// Returns the value of a query parameter. Unlike `Target::value`, it also returns an empty value.
+/// Returns the value of a query parameter. Unlike `RequestTarget::value`, it also returns an empty
+/// value.
 ///
-/// The caller then refuses the empty value. Otherwise an unset variable in a script would silently
-/// remove a limit.
+/// The caller then refuses the empty value. Otherwise a script that sends `expires=$DAYS` with the
+/// variable unset would silently create a package without that limit.
 fn value_even_if_empty<'a>(
     target: &'a RequestTarget,
     name: &'static str,
 ) -> Result<Option<&'a str>, Failure> {
+    // `value` refuses a parameter that is given twice, and `values` supplies an empty value.
     Ok(target.value(name)?.or(target.values(name).next()))
 }
 
@@ -248,7 +260,7 @@ fn link_password(headers: &HeaderMap) -> Result<Option<String>, Failure> {
 }
 
 impl Label {
-    fn of(target: &RequestTarget) -> Result<Self, Failure> {
+    fn from_query(target: &RequestTarget) -> Result<Self, Failure> {
         let message = target.value("message")?.unwrap_or_default().to_owned();
         Ok(Self {
             name: target.value("name")?.map(str::to_owned),
@@ -257,7 +269,7 @@ impl Label {
     }
 
     /// Returns the fields for creating the package. If the client gave no name, the package is
-    /// named after the last segment of `path`.
+    /// named after the last segment of `path`, or is named "Files" if `path` is empty.
     pub fn fields(&self, path: &str) -> NewPackage {
         let (_folder, last_segment) = split(path);
         let name = match &self.name {
@@ -274,8 +286,9 @@ impl Label {
 }
 
 /// Returns the email address in `text`. `field` names the query parameter for the error message.
-fn email(field: &str, text: &str) -> Result<String, Failure> {
-    // Decoding a query turns the plus of `me+tag@example.com` into a space.
+fn parse_email(field: &str, text: &str) -> Result<String, Failure> {
+    // Decoding a query turns the plus of `me+tag@example.com` into a space, so the plus is put
+    // back. A domain has no plus, so a plus after the `@` was a real space, and is refused.
     let address = text.trim().replace(' ', "+");
     match address.split('@').collect::<Vec<_>>()[..] {
         [user, host] if !user.is_empty() && !host.is_empty() && !host.contains('+') => Ok(address),

@@ -3,9 +3,10 @@
 //! An *entry* is MASV's object for one file or folder in a package. A *part* is one piece of a
 //! file's multipart upload to storage.
 //!
-//! `writer` reads each part and hands it to `file`, which sends it. `package` adds and removes the
-//! entries. `journal` records all of these steps, and `resume` continues a file from the journal.
-//! No module here knows of a delivery's stages.
+//! `layout` chooses the size of the parts. `writer` reads each part into a buffer from `part`, and
+//! hands the part to `file`, which sends it. `package` adds and removes the entries. `journal`
+//! records all of these steps, and `resume` uses the journal to continue a file that an earlier
+//! request has begun. No module here knows of a delivery's stages.
 
 mod file;
 mod journal;

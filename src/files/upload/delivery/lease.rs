@@ -1,13 +1,15 @@
 //! Provides the *lease*, which is the right to work on one delivery. One request holds it at a
 //! time.
 //!
-//! The holder renews the delivery's record regularly. A newer request with the same key writes its
-//! id into the record as the *successor*, and takes over once the holder has released the lease or
-//! has stopped renewing. Every write is a compare-and-swap, so the lease works across replicas.
+//! The holder renews the delivery's record regularly. A newer request with the same
+//! `Idempotency-Key` (the *key*) writes its id into the record as the *successor*, and takes over
+//! once the holder has released the lease or has stopped renewing. Every write is a
+//! compare-and-swap, so the lease works across replicas.
 //!
-//! The lease is also the delivery's [`Fence`]. If the delivery has a key, `commit` and the fence
-//! wait for the store and never go on without it. With no key there is no repeat to protect, so
-//! both ignore a store that fails.
+//! The lease is also the delivery's [`Fence`], which is checked before each change to the package.
+//! If the delivery has a key, [`Lease::commit`] and the fence wait for the store and never go on
+//! without it. A delivery with no key cannot be continued by a later request, so no request depends
+//! on what is stored. Such a delivery goes on when the store fails.
 
 mod acquire;
 mod takeover;
@@ -33,18 +35,19 @@ use takeover::{TAKE_OVER_AFTER, superseded};
 pub use takeover::{key_reused, store_unavailable};
 
 /// Sets how often the holder of a delivery with a key renews the record.
-const RENEWAL: Duration = Duration::from_millis(500);
+const RENEWAL_INTERVAL: Duration = Duration::from_millis(500);
 /// Sets how often a delivery with no key is renewed. No request takes over such a delivery, so the
 /// renewal only has to show that the upload is alive.
-const RENEWAL_WITHOUT_KEY: Duration = Duration::from_secs(4);
-/// Gives the time after the start of a renewal in which no successor can have taken over.
-const SAFE_FOR: Duration = TAKE_OVER_AFTER.saturating_sub(Duration::from_secs(1));
+const RENEWAL_INTERVAL_WITHOUT_KEY: Duration = Duration::from_secs(4);
+/// Sets how long the holder relies on a renewal, counted from the start of that write. A successor
+/// waits `TAKE_OVER_AFTER` for the next renewal, so this time leaves a safety margin of one second.
+const SURELY_HELD_FOR: Duration = TAKE_OVER_AFTER.saturating_sub(Duration::from_secs(1));
 /// Sets how long journal events are collected before they are written together.
-const WRITE_PAUSE: Duration = Duration::from_millis(10);
+const EVENT_GATHERING_TIME: Duration = Duration::from_millis(10);
 /// Sets the pause before a failed write to the store is retried.
-const STORE_RETRY: Duration = Duration::from_millis(250);
+const STORE_RETRY_PAUSE: Duration = Duration::from_millis(250);
 /// Limits how many times the final write is retried while the store is down, at one try a second.
-const LATE_WRITES: u32 = 3600;
+const FINAL_WRITE_RETRIES: u32 = 3600;
 
 /// Holds what all leases of a process have in common.
 #[derive(Clone)]
@@ -52,8 +55,8 @@ pub struct LeaseTerms {
     pub deliveries: Arc<DeliveryStore>,
     /// Limits how long a holder waits for a store that fails.
     pub outage: Duration,
-    /// Sets how long a call that cannot be undone stays in doubt after it was announced in the
-    /// record.
+    /// Sets how long a call that cannot be undone, such as finalizing the package, may still take
+    /// effect at MASV. The time counts from the write that announces the call in the record.
     pub doubt: Duration,
     /// Signals that the proxy is shutting down, which ends every wait for the store.
     pub stopping: CancellationToken,
@@ -64,13 +67,16 @@ pub struct Lease {
     pub terms: LeaseTerms,
     /// Holds the record's name in the store.
     pub name: String,
+    /// Holds this request's copy of the record, which may have changes that are not stored yet.
     record: Mutex<DeliveryRecord>,
+    /// Holds the journal of the present package. A new package gets a new journal.
     journal: Mutex<Arc<Journal>>,
     /// Says whether the record has been written, and whether it may be written again. The lock is
     /// held during a write.
     write_state: tokio::sync::Mutex<WriteState>,
-    /// Holds the start time of the last write that confirmed that this request holds the record.
-    renewed: Mutex<Option<Moment>>,
+    /// Holds the time at which the last successful renewal began. The field is `None` before the
+    /// first renewal, and once the lease is lost.
+    renewed_at: Mutex<Option<Moment>>,
     /// Is cancelled once a newer request has taken the record or is waiting for it.
     superseded: CancellationToken,
 }
@@ -83,8 +89,10 @@ enum WriteState {
     GivenUp,
 }
 
+/// Says why the record or the journal could not be stored.
 enum SaveError {
     StoreFails,
+    /// This request no longer holds the lease.
     TakenOver,
 }
 
@@ -97,7 +105,8 @@ impl From<StoreError> for SaveError {
 impl Lease {
     /// Starts a delivery that has no key. Nothing is written yet.
     pub fn without_key(terms: LeaseTerms, name: String, new: DeliveryRecord) -> Arc<Self> {
-        let record = new.taken_over(rand::random(), terms.doubt);
+        let holder_id = rand::random();
+        let record = new.taken_over(holder_id, terms.doubt);
         Self::new(terms, name, record, WriteState::NeverWritten)
     }
 
@@ -109,13 +118,15 @@ impl Lease {
         new: DeliveryRecord,
     ) -> Result<Arc<Self>, Failure> {
         let cell = terms.deliveries.cell(&name);
-        let (record, written) = takeover::take_over(&cell, new, terms.doubt).await?;
+        let (record, write_began) = takeover::take_over(&cell, new, terms.doubt).await?;
         let lease = Self::new(terms, name, record, WriteState::Written);
-        *lease.renewed.lock() = Some(written);
+        *lease.renewed_at.lock() = Some(write_began);
         Ok(lease)
     }
 
-    /// Takes over a record for the sweep. Returns `None` if the stored record is no longer `text`.
+    /// Takes over a record for the sweep, without waiting for a holder. `record` must have been
+    /// parsed from `text`. Returns `None` if the store no longer holds `text`, which means that
+    /// another request or sweep has changed the record.
     pub async fn take_if_unchanged(
         terms: LeaseTerms,
         name: &str,
@@ -159,7 +170,7 @@ impl Lease {
             name,
             record: record.into(),
             write_state: write_state.into(),
-            renewed: Mutex::default(),
+            renewed_at: Mutex::default(),
             superseded: CancellationToken::new(),
         })
     }
@@ -191,19 +202,22 @@ impl Lease {
         }
     }
 
-    /// Changes the record in memory. The next renewal stores the change.
+    /// Changes the record in memory only. The next renewal or commit stores the change.
     pub fn update(&self, change: impl FnOnce(&mut DeliveryRecord)) {
         change(&mut self.record.lock());
     }
 
-    /// Stores the journal and then the changed record. With a key, success means that the store has
-    /// just confirmed both.
+    /// Stores the journal, applies `change` to the record, and stores the record. If the delivery
+    /// has a key, success means that the store has just confirmed both.
     ///
-    /// `change` runs again for each try. The change stays in memory if saving the record fails.
+    /// Each retry calls `change` again, so the closure must be safe to repeat. If the record cannot
+    /// be stored, the change still stays in memory.
     pub async fn commit(&self, change: impl Fn(&mut DeliveryRecord)) -> Result<(), Failure> {
         let write = || async {
             let flushed = self.flush_to(self.journal().end()).await;
-            // A record with a key must not claim more than its stored journal shows.
+            // The next renewal stores any change, so the change is made only once the journal is
+            // stored. Otherwise a later request could find a stage whose files the journal lacks. A
+            // delivery with no key goes on without the store, so its change is always made.
             if flushed.is_ok() || !self.has_key() {
                 self.update(&change);
             }
@@ -213,7 +227,8 @@ impl Lease {
         self.retry_while_store_fails(write).await
     }
 
-    /// Commits a change that names a new package, and starts an empty journal for it.
+    /// Commits a `change` that gives the delivery a new package, and replaces the journal with an
+    /// empty journal for that package.
     pub async fn commit_with_new_journal(
         &self,
         change: impl Fn(&mut DeliveryRecord),
@@ -224,8 +239,8 @@ impl Lease {
         });
         let new = journal_of(&self.terms.deliveries, &self.record());
         let old = std::mem::replace(&mut *self.journal.lock(), new);
-        // `flush_and_renew` is still waiting for events in the old journal, and must switch to the
-        // new journal.
+        // The task `flush_and_renew` may be waiting for events in the old journal. Waking the task
+        // makes it switch to the new journal.
         old.changed.notify_one();
         self.retry_while_store_fails(|| self.save()).await?;
         // If the deletion fails, the old segments expire eventually.
@@ -250,7 +265,10 @@ impl Lease {
                 }
                 Err(SaveError::StoreFails) => {}
             }
-            let pause = self.terms.stopping.run_until_cancelled(sleep(STORE_RETRY));
+            let pause = self
+                .terms
+                .stopping
+                .run_until_cancelled(sleep(STORE_RETRY_PAUSE));
             if pause.await.is_none() {
                 return Err(shutting_down());
             }
@@ -264,8 +282,10 @@ impl Lease {
             match journal.flush_to(position).await {
                 Ok(()) => return Ok(()),
                 Err(FlushError::Store(error)) => return Err(error.into()),
-                // `save` fails if a successor has taken over. If it succeeds, the segment is not a
-                // successor's seal but a leftover from before the store lost data.
+                // The journal's next segment exists already. Usually a successor has written it to
+                // shut this request out, and `save` then fails. If `save` succeeds, this request
+                // still holds the lease. The segment is then a leftover from before the store lost
+                // data, so it is deleted and the flush is tried again.
                 Err(FlushError::Sealed) => {
                     self.save().await?;
                     journal.unseal().await?;
@@ -274,49 +294,55 @@ impl Lease {
         }
     }
 
-    /// Writes and thereby renews the record, unless another request has taken it over.
+    /// Writes the record, which renews the lease. Fails if another request has taken the record
+    /// over, or if this request has given the record up.
     async fn save(&self) -> Result<(), SaveError> {
         let mut write_state = self.write_state.lock().await;
         let began = Moment::now();
         let save_if_held = |text: Option<String>| {
             let mut local = self.record.lock();
-            // If the record is missing, the store has lost it, and it is written back.
+            // A missing record needs no check. The store has lost the record, and this write
+            // restores it.
             if let Some(text) = text {
                 let found = DeliveryRecord::parse(&text);
+                // A record that cannot be parsed was not written by this request either, so it
+                // counts as a takeover too.
                 let Some(found) = found.filter(|found| !found.has_replaced(&local)) else {
                     return (Update::Keep, false);
                 };
+                // A newer request is waiting. Its id is copied so that this write does not erase
+                // the id, and this request's work is told to stop.
                 if found.successor.is_some() {
                     local.successor = found.successor;
                     self.superseded.cancel();
                 }
             }
-            local.used = unix_now();
+            local.renewed_at = unix_now();
             (Update::Set(local.text()), true)
         };
         let cell = self.terms.deliveries.cell(&self.name);
         let is_saved = *write_state != WriteState::GivenUp && cell.update(save_if_held).await?;
         if is_saved {
             *write_state = WriteState::Written;
-            *self.renewed.lock() = Some(began);
+            *self.renewed_at.lock() = Some(began);
             return Ok(());
         }
         *write_state = WriteState::GivenUp;
-        *self.renewed.lock() = None;
+        *self.renewed_at.lock() = None;
         self.superseded.cancel();
         Err(SaveError::TakenOver)
     }
 
     /// Returns whether the last renewal is so recent that no successor can have taken over.
     fn is_surely_held(&self) -> bool {
-        let renewed = *self.renewed.lock();
-        renewed.is_some_and(|renewed| Moment::now().since(&renewed) < SAFE_FOR)
+        let renewed_at = *self.renewed_at.lock();
+        renewed_at.is_some_and(|time| Moment::now().since(&time) < SURELY_HELD_FOR)
     }
 
     /// Runs `work`, and meanwhile writes the journal and renews the record.
     pub async fn while_held<T>(self: &Arc<Self>, work: impl Future<Output = T>) -> T {
         let is_done = CancellationToken::new();
-        let _stop = is_done.clone().drop_guard();
+        let _cancel_on_drop = is_done.clone().drop_guard();
         tokio::spawn(self.clone().flush_and_renew(is_done));
         work.await
     }
@@ -327,25 +353,29 @@ impl Lease {
     /// ignored, because the next write makes up for a failed write.
     async fn flush_and_renew(self: Arc<Self>, is_done: CancellationToken) {
         let interval = if self.has_key() {
-            RENEWAL
+            RENEWAL_INTERVAL
         } else {
-            RENEWAL_WITHOUT_KEY
+            RENEWAL_INTERVAL_WITHOUT_KEY
         };
-        let mut due = Instant::now() + interval;
+        let mut renewal_due = Instant::now() + interval;
         loop {
             let journal = self.journal();
             let wait = async {
-                if timeout_at(due, journal.changed.notified()).await.is_ok() {
-                    sleep(WRITE_PAUSE).await;
+                let has_new_event = timeout_at(renewal_due, journal.changed.notified())
+                    .await
+                    .is_ok();
+                if has_new_event {
+                    sleep(EVENT_GATHERING_TIME).await;
                 }
             };
             if is_done.run_until_cancelled(wait).await.is_none() {
                 return;
             }
+            // The journal is looked up again, because it may have been replaced during the wait.
             let _ = self.flush_to(self.journal().end()).await;
-            if Instant::now() >= due && !is_done.is_cancelled() {
+            if Instant::now() >= renewal_due && !is_done.is_cancelled() {
                 let _ = self.save().await;
-                due = Instant::now() + interval;
+                renewal_due = Instant::now() + interval;
             }
         }
     }
@@ -361,14 +391,15 @@ impl Lease {
         Ok(())
     }
 
-    /// Releases the record for the next request or the sweep, or deletes the record if it is blank.
+    /// Releases the record for the next request or the sweep, or deletes the record if it is
+    /// *blank*, which means that the delivery has no package and has not asked for a package.
     ///
     /// If the store fails, the write is retried in the background.
     pub async fn release(self: Arc<Self>) {
         self.update(|record| record.is_running = false);
         if let Err(SaveError::StoreFails) = self.write_last().await {
             tokio::spawn(async move {
-                for _ in 0..LATE_WRITES {
+                for _ in 0..FINAL_WRITE_RETRIES {
                     sleep(Duration::from_secs(1)).await;
                     if !matches!(self.write_last().await, Err(SaveError::StoreFails)) {
                         return;
@@ -378,7 +409,8 @@ impl Lease {
         }
     }
 
-    /// Deletes a blank record, or else stores the journal and the record one last time.
+    /// Deletes a blank record, unless a newer request wants it. In every other case, stores the
+    /// journal and the record one last time.
     async fn write_last(&self) -> Result<(), SaveError> {
         if self.record().stage.is_blank() && self.delete().await? {
             return Ok(());
@@ -404,6 +436,7 @@ impl Lease {
             }
         };
         let cell = self.terms.deliveries.cell(&self.name);
+        // A record that was never written is not in the store, so the store need not be asked.
         let is_gone =
             *write_state == WriteState::NeverWritten || cell.update(delete_if_held).await?;
         if !is_gone {
@@ -420,21 +453,22 @@ impl Lease {
 #[async_trait]
 impl Fence for Lease {
     async fn pass(&self, position: Position) -> Result<(), Failure> {
+        // No request can take over a delivery that has no key, so there is nothing to check.
         if !self.has_key() {
             return Ok(());
         }
-        let confirm = || async {
+        let flush_and_check_lease = || async {
             self.flush_to(position).await?;
             if self.is_surely_held() {
                 return Ok(());
             }
             self.save().await
         };
-        self.retry_while_store_fails(confirm).await
+        self.retry_while_store_fails(flush_and_check_lease).await
     }
 }
 
-/// Returns an unloaded journal for `record`.
+/// Returns the journal that `record` names, without reading its events from the store.
 ///
 /// The journal stays in memory if the delivery has no key and created its package. No request can
 /// continue such a delivery, and deleting the whole package needs no journal.

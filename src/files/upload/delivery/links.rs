@@ -1,5 +1,5 @@
-//! Creates the link for a delivery's receipt, and finds out which recipients have been mailed a
-//! link.
+//! Creates the download link that the response to an upload (its *receipt*) includes, and finds out
+//! which recipients have been mailed a link.
 
 use super::once::{CallEffect, earlier_call_in_doubt, once};
 use super::record::DeliveryRecord;
@@ -7,7 +7,8 @@ use crate::failure::{Failure, Reason};
 use crate::files::api::{ClientApi, encode};
 use crate::masv::{Call, LinkInfo};
 
-/// Starts the URL at which people open a link. MASV's reply holds only the link's id and secret.
+/// Starts the URL at which people open a link. The proxy builds the URL itself, because MASV's
+/// reply holds only the link's id and secret.
 const LINK_ORIGIN: &str = "https://get.massive.io";
 
 /// Creates a link that is mailed to nobody, and returns its URL.
@@ -19,21 +20,22 @@ pub async fn create_for_receipt(
 ) -> Result<String, Failure> {
     let call = Call::create_link(package, None, password);
     let read_effect = || async {
+        // An upload with no key does not search for the link after an unclear reply, and fails.
         if !record.has_key {
             return CallEffect::Unknown;
         }
         // If the links cannot be read, the call is repeated. A second link that nobody is told of
         // does no harm.
         let links = list(api, package).await.unwrap_or_default();
-        let is_usable = |link: &LinkInfo| is_for(link, "") && url_of(link).is_some();
+        let is_usable = |link: &LinkInfo| is_mailed_to_nobody(link) && url_of(link).is_some();
         links
             .into_iter()
             .find(is_usable)
             .map_or(CallEffect::NotTaken, CallEffect::Taken)
     };
     // An earlier request may have created the link without recording it.
-    let is_in_doubt = record.attempt > 1;
-    let doubt = is_in_doubt.then(earlier_call_in_doubt);
+    let is_repeat = record.attempt > 1;
+    let doubt = is_repeat.then(earlier_call_in_doubt);
     let link = once(&api.retries, doubt, || api.send(&call), read_effect).await?;
     url_of(&link).ok_or_else(|| {
         Reason::UpstreamError.because("MASV gave no id or secret for the link. Report this.")
@@ -43,8 +45,9 @@ pub async fn create_for_receipt(
 /// Asks MASV whether the package has a link that was mailed to `email`.
 pub async fn find_mail(api: &ClientApi, package: &str, email: &str) -> CallEffect<()> {
     match list(api, package).await {
-        Some(links) if links.iter().any(|link| is_for(link, email)) => CallEffect::Taken(()),
-        // If any link hides its address, that link could be the link for `email`.
+        Some(links) if links.iter().any(|link| is_mailed_to(link, email)) => CallEffect::Taken(()),
+        // The mail is ruled out only if every link shows its address. A link with no address could
+        // be the link for `email`.
         Some(links) if links.iter().all(|link| link.email.is_some()) => CallEffect::NotTaken,
         _ => CallEffect::Unknown,
     }
@@ -54,21 +57,25 @@ pub async fn find_mail(api: &ClientApi, package: &str, email: &str) -> CallEffec
 async fn list(api: &ClientApi, package: &str) -> Option<Vec<LinkInfo>> {
     match api.fetch(&Call::links(package)).await {
         Ok(links) => Some(links),
-        // A client with the role `upload` may not list links. It may read the package, which may
-        // include its links.
+        // A client with the role `upload` is not allowed to list links, but is allowed to read the
+        // package. MASV's reply might include the links.
         Err(_) => api.fetch(&Call::package(package)).await.ok()?.links,
     }
 }
 
-/// Returns whether `link` was mailed to `email`. An empty `email` matches a link that was mailed to
-/// nobody.
-fn is_for(link: &LinkInfo, email: &str) -> bool {
+/// Returns whether `link` was mailed to `email`. A missing address counts as empty.
+fn is_mailed_to(link: &LinkInfo, email: &str) -> bool {
     link.email
         .as_deref()
         .unwrap_or_default()
         .eq_ignore_ascii_case(email)
 }
 
+fn is_mailed_to_nobody(link: &LinkInfo) -> bool {
+    link.email.as_deref().is_none_or(str::is_empty)
+}
+
+/// Returns the URL that opens `link`, or `None` if MASV has left out the link's id or secret.
 fn url_of(link: &LinkInfo) -> Option<String> {
     let id = encode(link.id.as_ref()?);
     let secret = encode(link.download_secret.as_ref()?);

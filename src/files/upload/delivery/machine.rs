@@ -1,4 +1,8 @@
 //! Makes every decision about a delivery's stage. Nothing here does I/O or reads a clock.
+//!
+//! The driver calls [`next`], carries out the [`Action`], and asks again. The *body* is the body of
+//! the upload request, which holds the files. A *repeat* is a later request with the same
+//! `Idempotency-Key` (the *key*).
 
 #[cfg(test)]
 mod tests;
@@ -21,8 +25,9 @@ pub enum Stage {
     Filling,
     /// The package has all its files, and MASV may have been asked to finalize it.
     Finalizing,
-    /// The package is finalized, and this many recipients of a protected link have been mailed. The
-    /// next recipient may have been mailed too, if the proxy stopped before it recorded that.
+    /// The package is finalized, and the proxy is mailing a password-protected link to each
+    /// recipient. The number counts the recipients who have been mailed. The next recipient may
+    /// have been mailed too, if the proxy stopped before it recorded that.
     Mailing(usize),
     Delivered,
     /// What the delivery added is being removed. A deletion may still arrive at MASV, so no request
@@ -53,13 +58,13 @@ pub enum FinalizeCall {
 /// Says why the driver asks for the next step.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Purpose {
-    /// A request has a body that is still unread.
+    /// A request, whether the first or a repeat, is about to read its body.
     Continue,
     /// The package is known to hold exactly the files of the request's body.
     Deliver,
     /// A request has failed, and no repeat can continue it.
     Abandon,
-    /// The record is due for the sweep.
+    /// The sweep, which cleans up after interrupted uploads, has found the record due.
     Sweep,
 }
 
@@ -70,10 +75,11 @@ pub enum Action {
     Begin,
     /// Make the package hold exactly the files of the body.
     Fill,
-    /// Compare the body with the package, which must not change while a call to finalize it may
-    /// arrive. A request with other files has to try again later.
+    /// Compare the body with the package, and change nothing, because an earlier call to finalize
+    /// the package may still arrive. A request with other files has to try again later.
     Verify,
-    /// Compare the body with what was delivered. A request with other files is refused.
+    /// Compare the body with what was delivered, in order to answer with the same receipt again. A
+    /// request with other files is refused.
     Replay,
     Finalize,
     /// Mail the recipients who have no mail yet, and then finish.
@@ -99,14 +105,17 @@ pub enum Action {
 pub struct Situation {
     pub stage: Stage,
     pub owner: PackageOwner,
+    /// Says whether an earlier call may have finalized the package, or may still do so.
     pub finalize: FinalizeCall,
     pub purpose: Purpose,
 }
 
-/// Returns what to do next with a delivery, from what is recorded and what MASV shows.
+/// Returns what to do next with a delivery, from what is recorded (`situation`) and from the
+/// package's state at MASV (`seen`).
 ///
 /// The caller must determine `situation.finalize` first, and read `seen` from MASV afterwards. In
-/// the other order, a call could take effect after `seen` was read and still count as lapsed.
+/// the other order, a call could finalize the package and lapse between the two steps. The package
+/// would then seem open, with no call under way, and its files could be changed.
 pub fn next(situation: Situation, seen: PackageState) -> Action {
     use Action::*;
     use FinalizeCall::{Lapsed, MayArrive, NotSent};
@@ -122,10 +131,12 @@ pub fn next(situation: Situation, seen: PackageState) -> Action {
         purpose,
     } = situation;
     // The files must not change while a call to finalize them may still arrive.
-    let fill_unless_frozen = match finalize {
+    let fill_unless_call_may_arrive = match finalize {
         NotSent | Lapsed => Fill,
         MayArrive => Verify,
     };
+    // A package is never deleted once a call to finalize it may have been sent, because the
+    // recipients may have been mailed.
     let delete_unless_asked_to_finalize = match finalize {
         NotSent => DeletePackage,
         MayArrive | Lapsed => KeepAndReport,
@@ -135,36 +146,44 @@ pub fn next(situation: Situation, seen: PackageState) -> Action {
         (Continue, New | Creating(_), Delivery | Client) => Begin,
         (Continue, Mailing(_) | Delivered, Delivery | Client) => Replay,
         (Continue, Filling | Finalizing, Client) => Fill,
+        // An interrupted clean-up is finished first, and the request then begins anew.
         (Continue, Abandoned, Client) => RemoveOwnFiles,
         (Continue, Filling, Delivery) => match seen {
-            Open | Unknown | OutOfReach => fill_unless_frozen,
+            Open | Unknown | OutOfReach => fill_unless_call_may_arrive,
             // Someone has finalized the package by hand.
             Finalized => Replay,
+            // The proxy has not finalized the lost package, so a new package can replace it.
             Expired | Deleted => Begin,
         },
         (Continue, Finalizing, Delivery) => match seen {
-            Open => fill_unless_frozen,
+            Open => fill_unless_call_may_arrive,
             Finalized => Replay,
-            // A package that is gone may have been mailed first, so a new package could be a second
-            // delivery.
+            // The call may have finalized the package, even if the package is gone by now. The
+            // recipients would then have been mailed, and a new package would be a second delivery.
             Expired | Deleted | Unknown | OutOfReach => KeepAndReport,
         },
+        // An interrupted deletion is finished first, if the package is still there. The abandoned
+        // package is never filled again, because that deletion may still arrive.
         (Continue, Abandoned, Delivery) => match seen {
             Open | OutOfReach => delete_unless_asked_to_finalize,
             Finalized => Replay,
             Expired | Deleted | Unknown => Begin,
         },
 
+        // A delivery with no package has nothing to deliver, so the driver does not ask this.
         (Deliver, New | Creating(_), Delivery | Client) => KeepAndReport,
         (Deliver, Mailing(_), Delivery | Client) => Mail,
         (Deliver, Delivered, Delivery | Client) => Finish,
         // A package that the client created stays open.
         (Deliver, Filling | Finalizing | Abandoned, Client) => Finish,
         (Deliver, Filling, Delivery) => match seen {
+            // This stage announces no call to finalize, so a package that hides its state counts as
+            // open.
             Open | Unknown | OutOfReach => Finalize,
             Finalized => Mail,
             Expired | Deleted => KeepAndReport,
         },
+        // A call may have been sent already, so it is repeated only if MASV shows an open package.
         (Deliver, Finalizing, Delivery) => match seen {
             Open => Finalize,
             Finalized => Mail,
@@ -175,6 +194,8 @@ pub fn next(situation: Situation, seen: PackageState) -> Action {
             Open | Expired | Deleted | Unknown | OutOfReach => KeepAndReport,
         },
 
+        // The delivery either has no known package or has already handed its files over, so nothing
+        // is to be removed.
         (Abandon | Sweep, New | Creating(_) | Mailing(_) | Delivered, Delivery | Client) => Forget,
         (Abandon, Filling | Finalizing, Client) | (Abandon | Sweep, Abandoned, Client) => {
             RemoveOwnFiles
@@ -186,10 +207,12 @@ pub fn next(situation: Situation, seen: PackageState) -> Action {
             Open | Unknown | OutOfReach => KeepAndReport,
         },
         (Abandon | Sweep, Filling | Abandoned, Delivery) => match seen {
-            // For a package that is out of reach, the proxy has only the upload token. Deleting is
-            // still safe, because MASV lets that token delete only a draft.
+            // A package is out of reach if it is on another account's portal, where its state
+            // cannot be read. Deleting is still safe. The proxy has only the package's upload
+            // token, and MASV does not let that token delete a finalized package.
             Open | OutOfReach => delete_unless_asked_to_finalize,
-            // An expired package may have been finalized by hand.
+            // An expired package is not deleted, because someone may have finalized it by hand
+            // before it expired.
             Finalized | Expired | Deleted => Forget,
             Unknown => TryLater,
         },

@@ -1,8 +1,8 @@
 //! Asks MASV what has become of a delivery's package.
 //!
-//! MASV documents no route that shows a single package. This module therefore tries several ways in
-//! turn: a look-up by id, a harmless call that fails if the package is gone, and the teams' lists
-//! of packages.
+//! MASV's documentation has no route that shows a single package. This module therefore tries
+//! several ways in turn: a look-up by id, a harmless call that fails if the package is gone, and
+//! the teams' lists of packages.
 
 use futures_util::{Stream, TryStreamExt, stream};
 
@@ -31,42 +31,51 @@ pub async fn state_of(
     id: &str,
     journal: &Journal,
 ) -> Result<PackageState, CallError> {
-    let is_reached = match look_up(api, id).await? {
+    let has_access = match look_up(api, id).await? {
         Lookup::Found(package) => return Ok(package.state()),
         Lookup::NotShown => true,
         Lookup::NotReached => false,
     };
-    let open_upload = journal.find(|file| Some((file.id.clone()?, file.upload.clone()?)));
-    // The probe is a harmless call that MASV refuses if the package is gone.
-    let probe: AnyCall = match open_upload {
-        // Asking for a part's pre-signed request changes nothing, and works with a portal's token
-        // too.
-        Some((file, upload)) => Call::part_blueprints(id, &file, &upload.id, 0, 1).into(),
-        None if is_reached => Call::files(id).into(),
+    // The journal may know a file whose multipart upload has started.
+    let started_file = journal.find(|file| Some((file.id.clone()?, file.upload.clone()?)));
+    // No look-up shows the state, but a *probe* can still show whether the package exists. The
+    // probe is a harmless call that MASV refuses if the package is gone.
+    let probe: AnyCall = match started_file {
+        // Asking for the blueprint of the file's first part changes nothing. Unlike listing the
+        // files, this call also works with the upload token of another account's portal.
+        Some((file_id, upload)) => {
+            let first_part = 0;
+            let count = 1;
+            Call::part_blueprints(id, &file_id, &upload.id, first_part, count).into()
+        }
+        None if has_access => Call::files(id).into(),
         None => return state_by_token(api, id).await,
     };
-    let answer = answer_of(api.repeat(&probe, || api.open(&probe)).await)?;
+    // Only the status matters, so the reply's body is left unread.
+    let answer = reply_or_refusal(api.repeat(&probe, || api.open(&probe)).await)?;
     if answer.is_err_and(|refusal| is_missing(&refusal)) {
         Ok(PackageState::Deleted)
-    } else if is_reached {
+    } else if has_access {
         state_in_lists(api, id).await
     } else {
         Ok(PackageState::OutOfReach)
     }
 }
 
-/// Looks up a package by its id. It first tries the undocumented route for a package, and then the
-/// route in each team that MASV's own client uses.
+/// Looks up a package by its id. The undocumented route for a single package is tried first. MASV's
+/// own client finds a package through a route under its team, so that route is tried next, for each
+/// team.
 pub async fn look_up(api: &ClientApi, id: &str) -> Result<Lookup, CallError> {
     let shows_state = |package: &PackageInfo| package.state() != PackageState::Unknown;
-    match answer_of(api.fetch(&Call::package(id)).await)? {
+    match reply_or_refusal(api.fetch(&Call::package(id)).await)? {
         Ok(package) if shows_state(&package) => return Ok(Lookup::Found(package.into())),
         // The broker has already searched every team for a token, so more look-ups cannot help.
-        Err(refusal) if is_not_reached(&refusal) => return Ok(Lookup::NotReached),
+        Err(refusal) if lacks_package_token(&refusal) => return Ok(Lookup::NotReached),
+        // The route is refused or shows no state, but a team's route may still work.
         Ok(_) | Err(_) => {}
     }
     for team in teams(api).await? {
-        if let Ok(package) = answer_of(api.fetch(&Call::look_up(&team, id)).await)?
+        if let Ok(package) = reply_or_refusal(api.fetch(&Call::look_up(&team, id)).await)?
             && shows_state(&package)
         {
             return Ok(Lookup::Found(package.into()));
@@ -75,19 +84,24 @@ pub async fn look_up(api: &ClientApi, id: &str) -> Result<Lookup, CallError> {
     Ok(Lookup::NotShown)
 }
 
-/// Infers a package's state from whether the broker has an upload token for it. This is the last
-/// resort for a package that the account cannot access and that has no open file to probe.
+/// Infers a package's state from whether the broker has an upload token for it. This inference is
+/// the last resort, for a package that the account cannot access and that has no started file to
+/// probe.
+///
+/// A package with a token counts as a package on another account's portal. A package with no token
+/// counts as deleted.
 async fn state_by_token(api: &ClientApi, id: &str) -> Result<PackageState, CallError> {
     let caller = api.caller();
     let need = Need::upload(id, &caller.client.name);
     match caller.broker.attempt(need).await {
         Ok(_) => Ok(PackageState::OutOfReach),
-        Err(failure) if is_not_reached(&failure) => Ok(PackageState::Deleted),
+        Err(failure) if lacks_package_token(&failure) => Ok(PackageState::Deleted),
         Err(failure) => Err(CallError::Unavailable(failure)),
     }
 }
 
-/// Searches the package lists of every team for the package, and returns its state.
+/// Searches the sent and the received packages of every team, and returns the package's state.
+/// Returns `Unknown` if no list has the package.
 async fn state_in_lists(api: &ClientApi, id: &str) -> Result<PackageState, CallError> {
     for team in teams(api).await? {
         for listing in Listing::BOTH {
@@ -112,11 +126,12 @@ pub fn pages(
     team: &str,
     listing: Listing,
 ) -> impl Stream<Item = Result<Vec<PackageInfo>, CallError>> {
+    // The stream's state is the number of the next page, or `None` after a page that was not full.
     stream::try_unfold(Some(1), move |number| async move {
         let Some(number) = number.filter(|number| *number <= MAX_PAGES) else {
             return Ok(None);
         };
-        let page = answer_of(api.fetch(&Call::page(team, listing, number)).await)?;
+        let page = reply_or_refusal(api.fetch(&Call::page(team, listing, number)).await)?;
         let Some(records) = page.ok().and_then(|page| page.records) else {
             return Ok(None);
         };
@@ -130,9 +145,9 @@ async fn teams(api: &ClientApi) -> Result<Vec<String>, CallError> {
     Ok(teams.into_iter().map(|team| team.id).collect())
 }
 
-/// Separates the two kinds of error. The outer error is a transient failure. The inner error is a
-/// lasting refusal, which says something about the package or the route.
-fn answer_of<T>(outcome: Result<T, CallError>) -> Result<Result<T, Failure>, CallError> {
+/// Moves a lasting refusal into the `Ok` value, so that `?` passes on only transient failures. A
+/// refusal is an answer too, because it says something about the package or the route.
+fn reply_or_refusal<T>(outcome: Result<T, CallError>) -> Result<Result<T, Failure>, CallError> {
     match outcome {
         Ok(reply) => Ok(Ok(reply)),
         Err(error) if is_transient(&error) => Err(error),
@@ -146,18 +161,21 @@ pub fn is_transient(error: &CallError) -> bool {
     let CallError::Refused(failure) = error else {
         return true;
     };
+    // A refusal normally lasts. The exception is a 5xx that the proxy raised without an error reply
+    // from MASV, as when its credential does not work. Having no token for the package still counts
+    // as lasting.
     let is_proxy_fault = failure.masv.is_none() && failure.reason.status().is_server_error();
-    is_proxy_fault && !is_not_reached(failure)
+    is_proxy_fault && !lacks_package_token(failure)
 }
 
 /// Returns whether MASV does not find what was asked for, or the broker finds no token for the
 /// package.
 pub fn is_missing(failure: &Failure) -> bool {
-    failure.reason == Reason::NotFound || is_not_reached(failure)
+    failure.reason == Reason::NotFound || lacks_package_token(failure)
 }
 
 /// Returns whether the broker could not obtain a token for the package.
-fn is_not_reached(failure: &Failure) -> bool {
+fn lacks_package_token(failure: &Failure) -> bool {
     matches!(
         failure.reason,
         Reason::PackageNotFound | Reason::TokenNotRenewable

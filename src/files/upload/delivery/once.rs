@@ -1,5 +1,8 @@
-//! Sends calls that must take effect only once. After an unclear reply, the call's effect is read
-//! from MASV before any retry.
+//! Sends calls that must take effect only once.
+//!
+//! A reply is *unclear* if it does not show whether MASV has acted, as after a timeout or a 5xx.
+//! Before such a call is retried, MASV is asked whether the effect is there, for example whether
+//! the package is finalized.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -15,15 +18,18 @@ pub enum CallEffect<T> {
     /// The call has taken effect. The value is what its reply would have held.
     Taken(T),
     NotTaken,
+    /// MASV cannot be asked, or does not show whether the call has taken effect.
     Unknown,
 }
 
-/// Sends a call until it has taken effect, and repeats it only if `read_effect` shows that it has
-/// not.
+/// Sends a call, and returns its parsed reply. After an unclear reply, the call is sent again only
+/// if `read_effect` shows that the call has not taken effect.
 ///
-/// If an earlier call may have had the effect already, `doubt` holds the failure that left this
-/// open, and the effect is read before the first call. An `Uncertain` error means that it is not
-/// known whether the call has taken effect.
+/// Pass a failure as `doubt` if the same call may have been sent before, for example by an earlier
+/// request. The effect is then read before anything is sent, and that failure is returned if the
+/// effect cannot be read.
+///
+/// The error `CallError::Uncertain` means that the call may or may not have taken effect.
 pub async fn once<T, Sent, Read>(
     retries: &RetryPolicy,
     doubt: Option<Failure>,
@@ -35,12 +41,12 @@ where
     Sent: Future<Output = Result<Bytes, CallError>>,
     Read: Future<Output = CallEffect<T>>,
 {
-    // `is_unread` is true if a call may have taken effect since the effect was last read.
-    let is_unread = AtomicBool::new(false);
+    // The flag is true if a call may have taken effect since `read_effect` last ran.
+    let must_read_effect = AtomicBool::new(false);
     let try_once = async |doubt: Option<Failure>| {
-        let is_repeat = doubt.is_some();
+        let follows_unclear_call = doubt.is_some();
         if let Some(failure) = doubt {
-            is_unread.store(false, Relaxed);
+            must_read_effect.store(false, Relaxed);
             match read_effect().await {
                 CallEffect::Taken(reply) => return Ok(reply),
                 CallEffect::NotTaken => {}
@@ -48,12 +54,15 @@ where
             }
         }
         let error = match send().await {
+            // The call has taken effect, so a reply that cannot be parsed must not count as a
+            // failure.
             Ok(reply) => return Ok(serde_json::from_slice(&reply).unwrap_or_default()),
             Err(error) => error,
         };
         let is_unclear = matches!(error, CallError::Uncertain(_));
-        // A retry may have been refused because the earlier call has taken effect late.
-        is_unread.store(is_unclear || is_repeat, Relaxed);
+        // Even a clear refusal leaves doubt if it follows an unclear call. The earlier call may
+        // have taken effect late, and so have caused the refusal.
+        must_read_effect.store(is_unclear || follows_unclear_call, Relaxed);
         if is_unclear {
             Err(Setback::Transient(error))
         } else {
@@ -65,7 +74,9 @@ where
         try_once(previous_failure.or(doubt.clone()))
     };
     match retries.run(attempt).await {
-        Err(error) if is_unread.load(Relaxed) => match read_effect().await {
+        // No retry is left, so the effect is read one last time. `NotTaken` settles nothing here,
+        // because the unclear call may still arrive.
+        Err(error) if must_read_effect.load(Relaxed) => match read_effect().await {
             CallEffect::Taken(reply) => Ok(reply),
             CallEffect::NotTaken | CallEffect::Unknown => Err(CallError::Uncertain(error.into())),
         },

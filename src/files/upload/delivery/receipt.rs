@@ -1,4 +1,5 @@
-//! Builds the response to an upload, and checks that a repeat has the same files as the package.
+//! Builds the *receipt*, which is the response to an upload. Also checks that a *repeat*, which is
+//! a later request with the same `Idempotency-Key`, has the same files as the package.
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -17,6 +18,7 @@ use crate::files::upload::parts::{Journal, OpenPackage};
 pub struct Receipt {
     package_id: String,
     files: Vec<ReceiptFile>,
+    /// Holds the URL of a download link, if a team's package has no recipients.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(super) link: Option<String>,
     /// Is true if an earlier request had already delivered the package.
@@ -30,14 +32,17 @@ struct ReceiptFile {
     path: Arc<str>,
     size: u64,
     xxh64: String,
+    /// Holds the path as the client gave it, if the path had to be repaired.
     #[serde(skip_serializing_if = "Option::is_none")]
     renamed_from: Option<String>,
+    /// Holds the modification time, which only `as_listed` needs.
     #[serde(skip)]
     modified: Option<SystemTime>,
 }
 
 /// Says what counts as proof that a file of a repeat is the same as the file in the package.
 #[derive(Clone, Copy, PartialEq)]
+// RENAME SamenessProof
 pub enum Evidence {
     /// Only a matching checksum in the journal counts.
     Journal,
@@ -46,10 +51,11 @@ pub enum Evidence {
 }
 
 impl Receipt {
-    /// Returns the receipt for files that this request has seen finalized.
+    /// Returns the receipt for `files`, which must all be finalized in the package. Their ids come
+    /// from the journal.
     pub(super) fn new(package: &OpenPackage, files: Vec<ReadFile>) -> Self {
         let id_of = |path: &str| package.journal.get(path)?.id;
-        Self::of(package, files, id_of)
+        Self::build(package, files, id_of)
     }
 
     /// Reads the body, and returns the receipt if the body holds exactly the files of the package.
@@ -60,19 +66,23 @@ impl Receipt {
         evidence: Evidence,
     ) -> Result<Option<Self>, Failure> {
         let journal = &package.journal;
+        // The client's package may also hold files of other uploads, so its list does not show what
+        // this delivery has added.
         let may_use_list = evidence == Evidence::JournalOrList && package.is_own;
+        // MASV's file list is fetched only once the journal lacks a file's checksum.
         let mut list: Option<Arc<Tree>> = None;
-        while let Some(new) = contents.next().await? {
+        while let Some(new_file) = contents.next().await? {
             // Reading the file to its end computes its size and checksum.
             while contents.read(u64::MAX).await?.is_some() {}
-            let file = contents.end_file(new);
-            let is_same = match is_as_in_journal(journal, file) {
+            let file = contents.end_file(new_file);
+            let is_same = match matches_journal(journal, file) {
                 Some(is_same) => is_same,
                 None if may_use_list => {
                     if list.is_none() {
-                        list = listed_files(package).await?;
+                        list = fetch_file_list(package).await?;
                     }
-                    listed(&list, &file.new.path).is_some_and(|listed| listed.size == file.size)
+                    file_in_list(&list, &file.new.path)
+                        .is_some_and(|listed| listed.size == file.size)
                 }
                 None => false,
             };
@@ -80,26 +90,32 @@ impl Receipt {
                 return Ok(None);
             }
         }
+        // Every file of the body is in the package, so equal counts mean that the package has no
+        // other file. If the list was needed, the journal is incomplete, so the list is counted
+        // instead and empty folders are not compared.
         let has_no_other_files = match &list {
-            Some(list) => Folder::new(list.clone(), "").totals().files == contents.files.len(),
-            None => {
-                let files = journal.select(|_, file| file.finalized).len();
-                files == contents.files.len() && has_same_folders(journal, contents)
+            Some(list) => {
+                let root = Folder::new(list.clone(), "");
+                root.totals().files == contents.files.len()
             }
-        };
-        let id_of = |path: &str| match listed(&list, path) {
-            Some(listed) => Some(listed.id),
-            None => journal.get(path)?.id,
+            None => {
+                let finalized_count = journal.select(|_, file| file.finalized).len();
+                finalized_count == contents.files.len() && has_same_folders(journal, contents)
+            }
         };
         if !has_no_other_files {
             return Ok(None);
         }
+        let id_of = |path: &str| match file_in_list(&list, path) {
+            Some(listed) => Some(listed.id),
+            None => journal.get(path)?.id,
+        };
         let files = std::mem::take(&mut contents.files);
-        Ok(Some(Self::of(package, files, id_of)))
+        Ok(Some(Self::build(package, files, id_of)))
     }
 
     /// Builds a receipt whose files are sorted by path. `id_of` gives MASV's id for a path.
-    fn of(
+    fn build(
         package: &OpenPackage,
         files: Vec<ReadFile>,
         id_of: impl Fn(&str) -> Option<String>,
@@ -122,11 +138,12 @@ impl Receipt {
         }
     }
 
-    /// Returns the files by their paths, as MASV will list them.
+    /// Returns each file with its path, in the form in which the proxy caches MASV's file list.
     pub(super) fn as_listed(&self) -> Vec<(String, File)> {
         let listed = |file: &ReceiptFile| File {
             id: file.id.clone(),
             size: file.size,
+            // A file with no date was added to the package with the time of the upload.
             modified: Some(file.modified.unwrap_or_else(SystemTime::now)),
             is_infected: false,
         };
@@ -139,7 +156,7 @@ impl Receipt {
 
 /// Returns whether the file has the size, checksum and date that the journal has for its path, or
 /// `None` if the journal lacks them.
-fn is_as_in_journal(journal: &Journal, file: &ReadFile) -> Option<bool> {
+fn matches_journal(journal: &Journal, file: &ReadFile) -> Option<bool> {
     let stored = journal.get(&file.new.path)?;
     let checksum = stored.finalized?;
     let has_same_date = stored.upload?.shape.modified == file.new.modified.map(dates::seconds);
@@ -156,19 +173,21 @@ fn has_same_folders(journal: &Journal, contents: &Contents) -> bool {
 }
 
 /// Returns the file at `path` in `list`, or `None` if there is no list or no such file.
-fn listed(list: &Option<Arc<Tree>>, path: &str) -> Option<File> {
+fn file_in_list(list: &Option<Arc<Tree>>, path: &str) -> Option<File> {
     match list.as_ref()?.get(path)? {
         Node::File(file) => Some(file),
         Node::Folder => None,
     }
 }
 
-/// Fetches the package's file list. Returns `None` if the client may not list the package.
-async fn listed_files(package: &OpenPackage) -> Result<Option<Arc<Tree>>, Failure> {
+/// Fetches the package's file list, bypassing the cache. Returns `None` if the list is refused, as
+/// when the client is not allowed to list the package.
+async fn fetch_file_list(package: &OpenPackage) -> Result<Option<Arc<Tree>>, Failure> {
     let context = &package.context;
+    let max_age = Duration::ZERO;
     match context
         .catalog
-        .tree(&context.api, &package.id, Duration::ZERO)
+        .tree(&context.api, &package.id, max_age)
         .await
     {
         Err(CallError::Refused(_)) => Ok(None),

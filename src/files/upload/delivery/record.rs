@@ -16,8 +16,10 @@ const DEAD_AFTER: Duration = Duration::from_secs(15);
 /// Holds the stage of one delivery, and says which request holds the delivery's lease.
 ///
 /// All times are in Unix seconds. A field that is an `Option` may be missing from a stored record.
+/// The *holder* is the request that has the lease.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct DeliveryRecord {
+    /// Holds the [`FORMAT`] of the release that created the record.
     pub format: u32,
     pub account: String,
     /// Lists the account's teams, which tell apart two accounts with the same name.
@@ -28,26 +30,31 @@ pub struct DeliveryRecord {
     /// Holds the `UploadRequest::fingerprint` that a repeat must match.
     pub fingerprint: String,
     /// Counts the requests that have worked on the delivery. Only the latest request may write.
+    #[serde(rename = "attempt")]
+    // RENAME request_count
     pub attempt: u64,
-    /// Holds the random id of the latest request. `attempt` alone cannot identify the request,
-    /// because the count starts again if the store loses the record.
+    /// Holds the random id of the latest request. `request_count` alone cannot identify the
+    /// request, because the count starts again if the store loses the record.
     pub holder: Option<u64>,
     /// Is true until the holder releases the lease.
     pub is_running: bool,
     /// Holds the random id of a request that is waiting to take over.
     pub successor: Option<u64>,
     /// Holds the time at which the record was last renewed.
-    pub used: f64,
+    #[serde(rename = "used")]
+    pub renewed_at: f64,
     /// Holds the id of the delivery's journal.
     pub journal: u64,
     pub stage: Stage,
+    /// Holds the package's id, once the delivery has a package.
     pub package: Option<String>,
     /// Is true if the delivery created the package, and false if the client named an existing
     /// package.
     pub is_own_package: bool,
-    /// Holds the URL of the link for the receipt.
+    /// Holds the URL of the download link that the response to the upload includes, if any.
     pub link: Option<String>,
-    /// Says what is known of the last call to finalize the package or to mail a recipient.
+    /// Says what is known of the last call to finalize the package or to mail a recipient. The
+    /// field is `None` if no such call was made, or if the record was stored without this field.
     pub last_call: Option<CallOutcome>,
     /// Holds the time at which the sweep is to try again, if a clean-up has been put off.
     pub next_sweep: Option<f64>,
@@ -58,7 +65,7 @@ pub struct DeliveryRecord {
 #[serde(rename_all = "kebab-case")]
 pub enum CallOutcome {
     NoEffect,
-    /// The call may have taken effect, or may still do so until this time.
+    /// The call is *in doubt*: it may have taken effect, or may still do so until this time.
     InDoubtUntil(f64),
 }
 
@@ -73,28 +80,31 @@ impl DeliveryRecord {
         serde_json::to_string(self).expect("the record is plain data")
     }
 
-    /// Returns the record as the request `holder` writes it when it takes over.
+    /// Returns the record with the request whose id is `holder` as its new holder.
     ///
-    /// If the record does not say how long its last call stays in doubt, the call stays in doubt
-    /// for `doubt` after the record's last renewal.
+    /// A stored record may lack `last_call` although its stage says that a call may have been sent.
+    /// That call is then taken to be in doubt for the duration `doubt` after the last renewal.
     pub fn taken_over(mut self, holder: u64, doubt: Duration) -> Self {
         if self.stage.announces_irreversible_call() && self.last_call.is_none() {
-            self.last_call = Some(CallOutcome::InDoubtUntil(self.used + doubt.as_secs_f64()));
+            self.last_call = Some(CallOutcome::InDoubtUntil(
+                self.renewed_at + doubt.as_secs_f64(),
+            ));
         }
         Self {
             attempt: self.attempt + 1,
             holder: Some(holder),
             is_running: true,
             successor: None,
-            used: unix_now(),
+            renewed_at: unix_now(),
             next_sweep: None,
             ..self
         }
     }
 
-    /// Returns whether this stored record shows that another request has taken over from the
-    /// request whose copy is `local`.
+    /// Returns whether another request has taken the delivery over. `self` is the record in the
+    /// store, and `local` is the asking request's copy in memory.
     pub fn has_replaced(&self, local: &Self) -> bool {
+        // A stored record may lack `holder`. Only the higher count then shows a takeover.
         let is_other_holder = self.holder.is_some() && self.holder != local.holder;
         is_other_holder || self.attempt > local.attempt
     }
@@ -119,43 +129,50 @@ impl DeliveryRecord {
         }
     }
 
-    /// Returns for how much longer the last call may take effect, or `None` if no call is in doubt.
+    /// Returns for how much longer the last call may take effect. Zero means that the outcome is
+    /// still unknown, but that the call can no longer arrive. `None` means that no call was made,
+    /// or that the call had no effect.
     pub fn doubt_left(&self) -> Option<Duration> {
         match self.last_call? {
             CallOutcome::NoEffect => None,
-            CallOutcome::InDoubtUntil(until) => Some(between(unix_now(), until)),
+            CallOutcome::InDoubtUntil(until) => Some(time_between(unix_now(), until)),
         }
     }
 
     /// Returns whether a request holds the record and has renewed it recently.
     pub fn is_alive(&self) -> bool {
-        self.is_running && between(self.used, unix_now()) < DEAD_AFTER
+        self.is_running && time_between(self.renewed_at, unix_now()) < DEAD_AFTER
     }
 
-    /// Returns whether the sweep should handle the record now. `keep` says how long a record is
-    /// kept after its last use.
-    pub fn is_due_for_sweep(&self, keep: Duration) -> bool {
+    /// Returns whether the sweep should handle the record now. A record is normally due once it has
+    /// not been renewed for the duration `retention`.
+    pub fn is_due_for_sweep(&self, retention: Duration) -> bool {
         let is_due = match self.next_sweep {
             Some(time) => unix_now() >= time,
-            None => self.stage.is_swept_at_once() || between(self.used, unix_now()) > keep,
+            None => {
+                self.stage.is_swept_at_once()
+                    || time_between(self.renewed_at, unix_now()) > retention
+            }
         };
         is_due && !self.is_alive()
     }
 
     /// Returns whether other uploads must not use this delivery's paths. A delivery with a key
-    /// holds its paths even while it is interrupted.
+    /// holds its paths even while it is interrupted, because a later request may continue its
+    /// files.
     pub fn holds_its_paths(&self) -> bool {
         self.stage.is_adding_files() && (self.has_key || self.is_alive())
     }
 
     /// Returns whether the record belongs to the account with these teams. A record that lists no
-    /// teams belongs to any account.
+    /// teams belongs to any account, because it was created before the account's teams were known.
     pub fn belongs_to(&self, teams: &[String]) -> bool {
         self.teams.is_empty() || self.teams.iter().any(|team| teams.contains(team))
     }
 }
 
 /// Returns the time between two Unix times in whole milliseconds, or zero if `later` is not later.
-fn between(earlier: f64, later: f64) -> Duration {
+fn time_between(earlier: f64, later: f64) -> Duration {
+    // The cast turns a negative number into zero.
     Duration::from_millis(((later - earlier) * 1000.0).round() as u64)
 }

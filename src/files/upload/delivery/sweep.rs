@@ -20,10 +20,11 @@ use crate::platform;
 use crate::proxy::Caller;
 use crate::store::{Cell, StoreError};
 
+/// The time between two sweeps is a quarter of the records' retention, within these two bounds.
 const MIN_INTERVAL: Duration = Duration::from_secs(1);
 const MAX_INTERVAL: Duration = Duration::from_secs(60);
-/// Limits how many records are read at once, because the allocator keeps the memory that a thread
-/// has used.
+/// Limits how many records are read at once. The allocator keeps memory that a thread has freed, so
+/// one large read would leave the process larger for good.
 const RECORDS_PER_READ: usize = 50;
 /// Sets how many records are deleted at once. The store deletes a batch far more cheaply than
 /// single records.
@@ -43,24 +44,25 @@ impl DueRecord<'_> {
     }
 }
 
-/// Names a record that is due and needs no call to MASV. The record itself is read again before it
-/// is deleted, so that few records are in memory.
+/// Names a record that is due and needs no call to MASV. A sweep can collect very many such
+/// records, so it keeps only their names, and reads each record again before deleting it.
 struct FinishedRecord {
     name: String,
     /// Holds the time of the record's last renewal, in Unix seconds.
-    last_used: f64,
+    renewed_at: f64,
 }
 
-/// Sweeps at once, and then in each interval in which no other replica has swept. Errors are
-/// ignored here, because the store reports its own failures.
+/// Sweeps at startup, and then once in each interval, unless another replica has swept in that
+/// interval. Errors are ignored here, because the store reports its own failures.
 pub async fn sweep_regularly(shared: RouterState) {
     let deliveries = &shared.files.deliveries;
     let interval = (deliveries.retention / 4).clamp(MIN_INTERVAL, MAX_INTERVAL);
-    let turn = Cell::new(&deliveries.store, deliveries.sweep_name(), interval);
+    // This entry expires after one interval. The replica that creates the entry gets to sweep.
+    let turn_marker = Cell::new(&deliveries.store, deliveries.sweep_name(), interval);
     let _ = sweep(&shared).await;
     loop {
         tokio::time::sleep(interval).await;
-        let is_our_turn = turn.set_if_absent(String::new()).await == Ok(None);
+        let is_our_turn = turn_marker.set_if_absent(String::new()).await == Ok(None);
         if is_our_turn {
             let _ = sweep(&shared).await;
         }
@@ -81,14 +83,14 @@ async fn sweep(shared: &RouterState) -> Result<(), StoreError> {
             if due.needs_no_call() {
                 finished.push(FinishedRecord {
                     name: due.name.to_owned(),
-                    last_used: due.record.used,
+                    renewed_at: due.record.renewed_at,
                 });
             } else {
                 clean_up(shared, caller, due).await?;
             }
         }
     }
-    forget(deliveries, finished).await
+    delete_finished(deliveries, finished).await
 }
 
 /// Reads the named records, and returns the records that are due.
@@ -116,7 +118,8 @@ async fn read_due<'a>(
 }
 
 /// Returns the caller on whose behalf the record is cleaned up. Returns `None` if this proxy does
-/// not have the record's client and account, which may belong to another proxy on the same store.
+/// not have the record's client and account, because the record may then belong to another proxy on
+/// the same store. Also returns `None` if the account's teams cannot be read just now.
 async fn caller_of(shared: &RouterState, record: &DeliveryRecord) -> Option<Arc<Caller>> {
     let caller = shared.service.caller(&record.client)?;
     if caller.broker.name() != record.account {
@@ -136,13 +139,13 @@ async fn clean_up(
     let terms = lease_terms(&shared.files);
     let Some(lease) = Lease::take_if_unchanged(terms, due.name, due.record, &due.text).await?
     else {
+        // A request or another sweep has changed the record since it was read.
         return Ok(());
     };
     let record = lease.record();
-    let mut driver = Driver::new(
-        shared.context(caller, CancellationToken::new()),
-        lease.clone(),
-    );
+    let never_cancelled = CancellationToken::new();
+    let mut driver = Driver::new(shared.context(caller, never_cancelled), lease.clone());
+    // The result is `None` if the store fails to load the journal.
     let work = async {
         driver.load_journal(Purpose::Sweep).await.ok()?;
         Some(driver.clean_up(Purpose::Sweep).await)
@@ -168,27 +171,30 @@ async fn clean_up(
              state"
         ),
         Some(Err(error)) if !is_transient(&error) => log_refused_cleanup(&record, &error.into()),
-        // The next sweep tries again if MASV or the store has failed.
-        Some(Ok(Cleanup::Needless) | Err(_)) | None => {}
+        // There was nothing to remove, which is not worth a log line.
+        Some(Ok(Cleanup::Needless)) => {}
+        // MASV or the store has failed for now, and the next sweep tries again.
+        Some(Err(_)) | None => {}
     }
     lease.release().await;
     Ok(())
 }
 
 /// Deletes the records, and then their journals.
-async fn forget(
+async fn delete_finished(
     deliveries: &DeliveryStore,
     mut finished: Vec<FinishedRecord>,
 ) -> Result<(), StoreError> {
-    // Records of the same age lie together on disk, so deleting them together writes far less.
-    finished.sort_by(|left, right| left.last_used.total_cmp(&right.last_used));
+    // The records are deleted in order of age. Records of the same age lie together on disk, so the
+    // store writes far less if those records are in the same batch.
+    finished.sort_by(|left, right| left.renewed_at.total_cmp(&right.renewed_at));
     let names = Vec::from_iter(finished.into_iter().map(|record| record.name));
-    let mut journals = HashSet::new();
+    let mut journal_ids = HashSet::new();
     for batch in names.chunks(RECORDS_PER_DELETION) {
-        journals.extend(delete_records(deliveries, batch).await?);
+        journal_ids.extend(delete_records(deliveries, batch).await?);
     }
-    if !journals.is_empty() {
-        delete_journals(deliveries, &journals).await?;
+    if !journal_ids.is_empty() {
+        delete_journals(deliveries, &journal_ids).await?;
     }
     if names.len() >= RECORDS_PER_DELETION {
         // A full batch takes megabytes of memory, which an idle process would otherwise keep.
@@ -207,25 +213,25 @@ async fn delete_records(
     finished.retain(DueRecord::needs_no_call);
     let entries = Vec::from_iter(finished.iter().map(|due| (due.name, &*due.text)));
     let outcomes = deliveries.store.delete_if_unchanged(&entries).await?;
-    let mut journals = Vec::new();
+    let mut journal_ids = Vec::new();
     for (due, was_deleted) in finished.iter().zip(outcomes) {
         if was_deleted {
-            journals.push(due.record.journal);
+            journal_ids.push(due.record.journal);
         }
     }
-    Ok(journals)
+    Ok(journal_ids)
 }
 
 /// Deletes all segments of the journals with these ids.
 async fn delete_journals(
     deliveries: &DeliveryStore,
-    journals: &HashSet<u64>,
+    journal_ids: &HashSet<u64>,
 ) -> Result<(), StoreError> {
     let mut segments = Vec::new();
     let mut pages = pin!(deliveries.store.key_pages(JOURNAL_PREFIX));
     while let Some(mut names) = pages.try_next().await? {
         names.retain(|name| {
-            DeliveryStore::journal_of(name).is_some_and(|id| journals.contains(&id))
+            DeliveryStore::journal_of(name).is_some_and(|id| journal_ids.contains(&id))
         });
         segments.append(&mut names);
     }

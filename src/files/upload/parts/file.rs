@@ -1,7 +1,7 @@
 //! Runs MASV's multipart upload of one file: adds the file, sends its parts, and finalizes it.
 //!
 //! Each request to storage follows a *blueprint*, which is a pre-signed request that MASV hands
-//! out.
+//! out. An *entry* is MASV's object for the file in its package.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
@@ -31,7 +31,8 @@ use crate::masv::{Blueprint, Call, EntryKind, PartLimits};
 
 /// Limits how many blueprints are fetched at once, because blueprints expire.
 const BLUEPRINT_BATCH: u64 = 16;
-/// Limits how much the stall timeout of a part grows from one attempt to the next.
+/// Limits the growth of a part's stall timeout. Attempt number N allows N times the time that
+/// network buffers need to drain, up to this factor.
 const MAX_DRAIN_FACTOR: u32 = 4;
 const MD5_HEX_DIGITS: usize = 32;
 
@@ -39,14 +40,22 @@ const MD5_HEX_DIGITS: usize = 32;
 struct FileEntry {
     id: String,
     upload_id: String,
-    /// Locates the journal event that holds the entry's id, and is `None` for an entry that an
-    /// earlier request added.
-    added_at: Option<Position>,
+    origin: EntryOrigin,
+}
+
+/// Says which request has added a file's entry to the package.
+#[derive(Clone, Copy, PartialEq)]
+enum EntryOrigin {
+    /// This request has added the entry. The journal event at `id_event` holds the entry's id.
+    ThisRequest { id_event: Position },
+    /// An earlier request has added the entry, so the stored journal has the entry's id already.
+    EarlierRequest,
 }
 
 /// Holds the state of one file's upload, which the tasks that send its parts share.
 pub struct OpenFile {
     pub package: Arc<OpenPackage>,
+    /// Holds the file's path, length and date, as the request's body announces them.
     pub new: NewFile,
     pub layout: Layout,
     /// Holds the file's entry. The file is added to the package when the entry is first needed.
@@ -54,8 +63,9 @@ pub struct OpenFile {
     /// Caches blueprints by the index of their part, which counts from 0.
     blueprints: Mutex<HashMap<u64, Blueprint>>,
     progress: parking_lot::Mutex<FileProgress>,
+    /// Is true once this request has begun to send any part of the file.
     has_sent_a_part: AtomicBool,
-    was_refused: AtomicBool,
+    upload_id_was_refused: AtomicBool,
 }
 
 /// Tracks whether a file is *whole*, which means that it has been read to its end and that storage
@@ -78,7 +88,7 @@ impl OpenFile {
             blueprints: Mutex::default(),
             progress: Default::default(),
             has_sent_a_part: false.into(),
-            was_refused: false.into(),
+            upload_id_was_refused: false.into(),
         }
     }
 
@@ -87,7 +97,7 @@ impl OpenFile {
         let entry = FileEntry {
             id,
             upload_id,
-            added_at: None,
+            origin: EntryOrigin::EarlierRequest,
         };
         Self {
             entry: entry.into(),
@@ -95,7 +105,8 @@ impl OpenFile {
         }
     }
 
-    /// Adds the file to the package at once, and updates `limits` with the limits in MASV's reply.
+    /// Opens the file like [`Self::new`], but adds it to the package at once instead of when its
+    /// first part is sent. Updates `limits` with the limits that MASV names in its reply.
     pub async fn add_now(
         package: &Arc<OpenPackage>,
         new: NewFile,
@@ -106,6 +117,7 @@ impl OpenFile {
         let mut file = Self::new(package, new, layout);
         let (entry, named_limits) = file.add().await?;
         *limits = limits.updated(&named_limits);
+        // MASV's limits may call for another part size, so the layout is chosen again.
         file.layout = limits.layout(&file.new.path, file.new.length, settings)?;
         file.entry = file.note_start(entry).into();
         Ok(file)
@@ -117,20 +129,21 @@ impl OpenFile {
 
     /// Returns whether MASV or storage has refused the upload id, as they do when they have lost
     /// the upload.
-    pub fn was_refused(&self) -> bool {
-        self.was_refused.load(Relaxed)
+    pub fn upload_id_was_refused(&self) -> bool {
+        self.upload_id_was_refused.load(Relaxed)
     }
 
     /// Returns the file's entry, and first adds the file to the package if necessary.
     async fn entry(&self) -> Result<&FileEntry, Failure> {
         let add = || async {
-            let (entry, _) = self.add().await?;
+            let (entry, _limits) = self.add().await?;
             Ok(self.note_start(entry))
         };
         self.entry.get_or_try_init(add).await
     }
 
-    /// Adds an entry for the file, and starts its multipart upload.
+    /// Adds an entry for the file, and starts its multipart upload. Returns the entry, and the
+    /// limits on parts that MASV names in its reply.
     ///
     /// MASV gives the blueprint that starts an upload only once. If that blueprint has expired, the
     /// next attempt therefore adds a new entry.
@@ -145,14 +158,17 @@ impl OpenFile {
             let blueprint = blueprint.ok_or_else(|| unsupported("no blueprint"))?;
             let upload_id = match start_upload(self.context(), &blueprint).await {
                 Ok(upload_id) => upload_id,
-                // `start_upload` has already retried transient errors.
+                // `start_upload` has already retried transient errors, so they are final here.
                 Err(StorageError::Transient(failure)) => return Err(Setback::Final(failure)),
+                // Of the other errors, only an expired blueprint leads to another attempt.
                 Err(error) => return Err(error.into()),
             };
             let entry = FileEntry {
                 id: added.id,
                 upload_id,
-                added_at: Some(added.position),
+                origin: EntryOrigin::ThisRequest {
+                    id_event: added.position,
+                },
             };
             Ok((entry, added.reply.limits))
         };
@@ -178,14 +194,16 @@ impl OpenFile {
         self.package.journal.note(&self.new.path, event)
     }
 
-    /// Sends one part to storage, with retries, and returns the part's ETag.
+    /// Sends one part to storage, with retries, and returns the part's ETag. `in_flight` is the
+    /// part's place among the bytes that the scheduler lets onto the network.
     pub async fn send_part(
         &self,
         index: u64,
         part: &Part,
         in_flight: InFlight,
     ) -> Result<String, Failure> {
-        let (md5, _) = tokio::try_join!(part.md5(), self.entry())?;
+        // The part is hashed while the file is added to the package, if that is still to be done.
+        let (md5, _entry) = tokio::try_join!(part.md5(), self.entry())?;
         self.has_sent_a_part.store(true, Relaxed);
         let attempt = |attempt: Attempt<Failure>| {
             let md5 = &md5;
@@ -225,7 +243,7 @@ impl OpenFile {
         part: &Part,
         md5: &str,
         in_flight: &InFlight,
-        attempt: u32,
+        attempt_number: u32,
     ) -> Result<String, StorageError> {
         let context = self.context();
         let throttle = &context.throttles.up;
@@ -241,23 +259,29 @@ impl OpenFile {
                 reqwest::Body::wrap_stream(pieces.inspect(move |_| moved.notify_one()));
         };
         // Bytes that have left the proxy may still wait in network buffers. Each retry allows more
-        // time for that, because the link may be slower than it was measured to be.
-        let limit = || {
-            context.files.timeouts.stall + in_flight.drain_time() * attempt.min(MAX_DRAIN_FACTOR)
+        // time for that, because the network may be slower than it was measured to be.
+        let stall_timeout = || {
+            context.files.timeouts.stall
+                + in_flight.drain_time() * attempt_number.min(MAX_DRAIN_FACTOR)
         };
-        // This future ends when no bytes have moved for `limit()`, unless the throttle is the
-        // cause.
+        // This future ends when no bytes have moved for `stall_timeout()`. A pause that the proxy's
+        // own bandwidth limit causes does not count.
         let stalled = async {
-            let mut has_begun = false;
-            while timeout_awake(limit(), moved.notified()).await.is_some()
+            let mut is_past_first_piece = false;
+            while timeout_awake(stall_timeout(), moved.notified())
+                .await
+                .is_some()
                 || throttle.is_holding_back()
             {
-                // Until an upload has made progress, its retries end after `SHORT_LIMIT`. On a slow
-                // link the first part alone takes longer, so moving bytes count as progress.
-                if has_begun && started.elapsed() > SHORT_RETRY_LIMIT / 2 {
+                // Until an upload has made progress, its retries end after `SHORT_RETRY_LIMIT`.
+                // Progress normally means a stored part, but on a slow network the first part alone
+                // takes longer than that limit. Bytes that are still moving after half the limit
+                // therefore count as progress too. The first piece does not count, because it only
+                // shows that the sending has begun.
+                if is_past_first_piece && started.elapsed() > SHORT_RETRY_LIMIT / 2 {
                     context.api.retries.note_progress();
                 }
-                has_begun = true;
+                is_past_first_piece = true;
             }
         };
         let storage = context.files.storage();
@@ -291,12 +315,18 @@ impl OpenFile {
 
     /// Returns the position of the journal event that holds the file's id, or `None` if no such
     /// event is waiting to be stored.
-    pub fn unstored_id(&self) -> Option<Position> {
-        let position = self.entry.get()?.added_at?;
-        (!self.package.journal.is_stored_to(position)).then_some(position)
+    pub fn unstored_id_event(&self) -> Option<Position> {
+        match self.entry.get()?.origin {
+            EntryOrigin::ThisRequest { id_event }
+                if !self.package.journal.is_stored_to(id_event) =>
+            {
+                Some(id_event)
+            }
+            EntryOrigin::ThisRequest { .. } | EntryOrigin::EarlierRequest => None,
+        }
     }
 
-    /// Finalizes a file that is whole.
+    /// Asks MASV to finalize the file, which must be whole, and records the success in the journal.
     pub async fn finalize(&self) -> Result<(), Failure> {
         let entry = self.entry().await?;
         let progress = self.progress.lock().clone();
@@ -312,10 +342,11 @@ impl OpenFile {
         );
         // A later request can replace or remove a finalized file only if it knows the file's id, so
         // the id must be stored first.
-        self.package
-            .fence
-            .pass(entry.added_at.unwrap_or_default())
-            .await?;
+        let must_be_stored = match entry.origin {
+            EntryOrigin::ThisRequest { id_event } => id_event,
+            EntryOrigin::EarlierRequest => Position::START,
+        };
+        self.package.fence.pass(must_be_stored).await?;
         let api = &self.context().api;
         let attempt = |attempt: Attempt<Failure>| {
             let call = &call;
@@ -326,9 +357,9 @@ impl OpenFile {
                     Err(CallError::Uncertain(failure)) => {
                         Err(Setback::Transient(with_file_path(&self.new.path)(failure)))
                     }
-                    Err(CallError::Refused(refusal)) => {
-                        Ok(self.check_finalized(entry, size, refusal, attempt).await?)
-                    }
+                    Err(CallError::Refused(refusal)) => Ok(self
+                        .accept_if_already_finalized(entry, size, refusal, attempt)
+                        .await?),
                     Err(CallError::Unavailable(failure)) => Err(Setback::Final(failure)),
                 }
             }
@@ -338,8 +369,9 @@ impl OpenFile {
         Ok(())
     }
 
-    /// Succeeds if MASV refused to finalize the file only because the file is finalized already.
-    async fn check_finalized(
+    /// Handles MASV's refusal to finalize the file. Succeeds if MASV's file list shows that the
+    /// file is finalized already, unless the file may have been finalized with other bytes.
+    async fn accept_if_already_finalized(
         &self,
         entry: &FileEntry,
         size: u64,
@@ -347,18 +379,23 @@ impl OpenFile {
         attempt: Attempt<Failure>,
     ) -> Result<(), Failure> {
         let refusal = with_file_path(&self.new.path)(refusal);
-        let is_finalized = self.is_listed_as_finalized(entry, size).await;
-        let is_repeat = attempt.previous.is_some();
-        let may_hold_other_parts = entry.added_at.is_none() && self.has_sent_a_part.load(Relaxed);
-        match is_finalized {
-            // A late call of an earlier request has finalized the file, perhaps with other parts
-            // than this request has sent.
-            Some(true) if may_hold_other_parts && !is_repeat => {
+        let listed_as_finalized = self.is_listed_as_finalized(entry, size).await;
+        let is_retry = attempt.previous.is_some();
+        // If this request has sent parts to an earlier request's entry, the two requests may
+        // disagree on the file's bytes.
+        let may_hold_other_parts =
+            entry.origin == EntryOrigin::EarlierRequest && self.has_sent_a_part.load(Relaxed);
+        match listed_as_finalized {
+            // This request's first call was refused, so a late call of an earlier request must have
+            // finalized the file. That call may have named other parts than this request has sent.
+            Some(true) if may_hold_other_parts && !is_retry => {
                 self.spoil();
                 Err(self.must_be_sent_again())
             }
             Some(true) => Ok(()),
-            None if is_repeat => {
+            // This request's previous, unclear call may have finalized the file and so caused the
+            // refusal. The list does not say, so the file must be kept.
+            None if is_retry => {
                 self.package.note_file_in_doubt();
                 let failure = Failure {
                     reason: Reason::UpstreamError,
@@ -383,8 +420,8 @@ impl OpenFile {
         Some(is_completed && item.size == Some(size))
     }
 
-    /// Records that the file's entry at MASV cannot be continued, so that the next attempt replaces
-    /// it.
+    /// Records that the file's entry at MASV cannot be continued, so that the entry is replaced
+    /// when the file is sent again.
     pub fn spoil(&self) {
         self.note(Event::Spoiled);
     }
@@ -407,10 +444,15 @@ impl OpenFile {
         let entry = self.entry().await?;
         let mut blueprints = self.blueprints.lock().await;
         if !blueprints.contains_key(&index) {
-            let start = index - index % BLUEPRINT_BATCH;
-            let count = BLUEPRINT_BATCH.min(self.layout.parts - start);
-            let call =
-                Call::part_blueprints(&self.package.id, &entry.id, &entry.upload_id, start, count);
+            let batch_start = index - index % BLUEPRINT_BATCH;
+            let count = BLUEPRINT_BATCH.min(self.layout.parts - batch_start);
+            let call = Call::part_blueprints(
+                &self.package.id,
+                &entry.id,
+                &entry.upload_id,
+                batch_start,
+                count,
+            );
             let batch = match self.context().api.fetch(&call).await {
                 Ok(batch) => batch,
                 Err(CallError::Refused(failure)) => {
@@ -418,7 +460,7 @@ impl OpenFile {
                 }
                 Err(error) => return Err(with_file_path(&self.new.path)(error)),
             };
-            blueprints.extend((start..).zip(batch));
+            blueprints.extend((batch_start..).zip(batch));
         }
         blueprints
             .get(&index)
@@ -426,14 +468,16 @@ impl OpenFile {
             .ok_or_else(|| unsupported("too few blueprints"))
     }
 
-    /// Sets `was_refused` to whether `failure` is a refusal by MASV or storage, and returns
-    /// `failure`.
+    /// Takes the failure of a call that named the upload id, and records whether MASV or storage
+    /// has refused that call. A refusal by the proxy itself says nothing about the upload id, and
+    /// does not count. Returns `failure` unchanged.
     fn note_refusal(&self, failure: Failure) -> Failure {
         let is_upstream_refusal = matches!(
             failure.reason,
             Reason::UpstreamRefused | Reason::NotFound | Reason::StorageError
         );
-        self.was_refused.store(is_upstream_refusal, Relaxed);
+        self.upload_id_was_refused
+            .store(is_upstream_refusal, Relaxed);
         failure
     }
 }
@@ -442,7 +486,8 @@ impl OpenFile {
 async fn start_upload(context: &Context, blueprint: &Blueprint) -> Result<String, StorageError> {
     let storage = context.files.storage();
     let start = || async {
-        let reply = storage.send(blueprint, |_| ()).await?;
+        let add_no_body = |_: &mut http::Request<reqwest::Body>| ();
+        let reply = storage.send(blueprint, add_no_body).await?;
         let upload_id = storage.xml_element(reply, "UploadId").await?;
         Ok(upload_id.ok_or_else(|| unsupported("storage that answers with no UploadId"))?)
     };
@@ -458,16 +503,18 @@ async fn start_upload(context: &Context, blueprint: &Blueprint) -> Result<String
 /// Returns the ETag from storage's reply to a part, and fails if the ETag shows that the part was
 /// corrupted.
 ///
-/// S3's ETag is the part's MD5, unless the bucket encrypts with a KMS key or a customer's key.
+/// S3's ETag is the part's MD5, unless the bucket encrypts with a KMS key or a customer's key. An
+/// ETag that is not an MD5 is accepted unchecked.
 fn verified_etag(headers: &HeaderMap, md5: &str) -> Result<String, StorageError> {
     let etag = headers.get(ETAG).and_then(|value| value.to_str().ok());
     let etag = etag.ok_or_else(|| StorageError::fatal("confirmed a part with no ETag"))?;
-    let is_encrypted = headers
+    // `AES256` names encryption with S3's own keys, under which the ETag is still the MD5.
+    let encryption_changes_etag = headers
         .get("x-amz-server-side-encryption")
         .is_some_and(|method| method != "AES256")
         || headers.contains_key("x-amz-server-side-encryption-customer-algorithm");
     let digits = etag.trim_matches('"');
-    let is_md5 = !is_encrypted
+    let is_md5 = !encryption_changes_etag
         && digits.len() == MD5_HEX_DIGITS
         && digits.bytes().all(|digit| digit.is_ascii_hexdigit());
     if is_md5 && !digits.eq_ignore_ascii_case(md5) {
@@ -478,6 +525,8 @@ fn verified_etag(headers: &HeaderMap, md5: &str) -> Result<String, StorageError>
     Ok(etag.to_owned())
 }
 
+/// Returns the failure for a reply that does not fit an S3 multipart upload. `what` completes the
+/// sentence "MASV gave ... for the upload".
 fn unsupported(what: &str) -> Failure {
     Reason::UpstreamError.because(format!(
         "MASV gave {what} for the upload. The proxy supports only S3 multipart uploads. Report \

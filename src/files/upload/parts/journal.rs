@@ -1,9 +1,13 @@
 //! Records what an upload has put in its package, so that a later request can continue the upload
 //! or clean it up.
 //!
-//! The journal is stored as a log of events, so the cost of storing it is proportional to the
-//! number of parts. The log is a sequence of numbered *segments*, each of which is written once.
-//! After a crash the log may lack its last events, which only means that some data is sent again.
+//! An *entry* is MASV's object for one file or folder of the package. To *note* an event is to
+//! record it in memory, and to *flush* is to write the noted events to the store.
+//!
+//! The journal is stored as a log of events, so each write holds only what is new, and the total
+//! cost is proportional to the number of parts. The log is a sequence of numbered *segments*, each
+//! of which is written once. After a crash the log may lack its last events, which only means that
+//! some data is sent again.
 //!
 //! A request that takes over a delivery *seals* the log by writing an empty segment. The previous
 //! request then finds that its next segment number is taken, so it cannot add an event that its
@@ -27,8 +31,9 @@ use crate::store::StoreError;
 
 const EVENTS_PER_SEGMENT: usize = 500;
 const SEGMENTS_PER_READ: u64 = 256;
-/// Sets how long `let_events_gather` waits after the last write. The lease's background writes then
-/// store the events of most waiting callers.
+/// Sets how long `let_events_gather` waits after the last write. Meanwhile the lease's background
+/// task usually stores the caller's event together with many others, so that the caller needs no
+/// separate write.
 const MIN_WRITE_GAP: Duration = Duration::from_millis(25);
 /// Holds the text of the empty segment that seals a log.
 const SEAL: &str = "[]";
@@ -63,7 +68,8 @@ pub enum Event {
     Replacing(u64),
     /// MASV has finalized the file.
     Finalized { size: u64, xxh64: u64 },
-    /// The entry may still exist, but its upload cannot be continued.
+    /// The entry may still exist at MASV, but no request may continue or rely on it. The entry can
+    /// only be removed.
     Spoiled,
     /// The package has no entry of this delivery at the path.
     Removed,
@@ -75,25 +81,31 @@ pub struct StoredFile {
     /// Holds the entry's id, and is `None` until MASV has confirmed the entry.
     pub id: Option<String>,
     pub is_folder: bool,
+    /// Describes the file's multipart upload, once storage has started it.
     pub upload: Option<MultipartUpload>,
-    /// Holds the parts that an earlier request has stored, by their index.
+    /// Holds the parts that an earlier request has sent to storage, by their index. A part that is
+    /// missing is `None`.
     parts: Vec<Option<StoredPart>>,
     /// Holds the file's checksum once the file is finalized.
     pub finalized: Option<Checksum>,
 }
 
+/// Identifies a multipart upload at storage, and says for which shape of file it was started.
 #[derive(Clone)]
 pub struct MultipartUpload {
     pub id: String,
     pub shape: Shape,
 }
 
+/// Describes a part that storage has accepted.
 #[derive(Clone)]
 pub struct StoredPart {
+    /// Holds the proxy's hash of the part, which shows whether a later request has the same bytes.
     pub xxh64: u64,
     pub etag: String,
 }
 
+/// Identifies a file's content by its size and its XXH64 hash.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Checksum {
     pub size: u64,
@@ -103,6 +115,12 @@ pub struct Checksum {
 /// Marks a place in the log, as the number of events that this request has noted up to that place.
 #[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd)]
 pub struct Position(usize);
+
+impl Position {
+    /// Marks the place before this request's first event. The log always counts as stored up to
+    /// here, so waiting for this position waits for no event.
+    pub const START: Self = Self(0);
+}
 
 #[derive(Debug, PartialEq)]
 pub enum FlushError {
@@ -117,7 +135,7 @@ impl From<StoreError> for FlushError {
     }
 }
 
-/// Holds the state of each file of a delivery, and writes the events behind that state to the
+/// Holds the state of each file of a delivery, and writes each event that changes a state to the
 /// store.
 pub struct Journal {
     deliveries: Arc<DeliveryStore>,
@@ -134,6 +152,7 @@ pub struct Journal {
     pub changed: Notify,
 }
 
+/// Holds the events that this request has noted but not yet stored.
 #[derive(Default)]
 struct Backlog {
     unwritten: Segment,
@@ -141,12 +160,14 @@ struct Backlog {
     written: Position,
 }
 
+/// Says where the next write to the stored log goes.
 #[derive(Default)]
 struct Tail {
     next_segment: u64,
-    /// Counts the events of a write whose outcome is not known. The retry must write the same
-    /// events, so that it can recognize the segment if the first write succeeded.
-    unconfirmed_events: Option<usize>,
+    /// Counts the events of a write whose outcome is not known, and is `None` if there is no such
+    /// write. The retry must write exactly the same events. If the first write did succeed, the
+    /// retry then finds its own text, and does not mistake the segment for a seal.
+    events_in_doubt: Option<usize>,
 }
 
 impl Journal {
@@ -178,17 +199,21 @@ impl Journal {
 
     /// Reads the log to its end, and makes sure that no earlier request can add to it.
     pub async fn load_and_seal(&self) -> Result<(), StoreError> {
+        // A journal that is kept only in memory has no stored log to read or seal.
         if self.backlog.lock().is_none() {
             return Ok(());
         }
         let mut tail = self.tail.lock().await;
         loop {
             self.read_to_end(&mut tail).await?;
-            let existing = self.write_segment(tail.next_segment, SEAL).await?;
+            let existing = self
+                .write_segment_if_absent(tail.next_segment, SEAL)
+                .await?;
             if existing.is_none() {
                 tail.next_segment += 1;
                 return Ok(());
             }
+            // An earlier request has just written that segment, so the next round reads it too.
         }
     }
 
@@ -201,6 +226,8 @@ impl Journal {
                 let Some(segment) = segment else {
                     return Ok(());
                 };
+                // A segment that cannot be parsed counts as empty, so that the rest can still be
+                // read.
                 let events: Segment = serde_json::from_str(&segment.text).unwrap_or_default();
                 for (path, event) in events {
                     self.apply(path, event);
@@ -217,8 +244,9 @@ impl Journal {
             backlog.unwritten.push((path.clone(), event.clone()));
             self.changed.notify_one();
         }
-        // Only a later request needs the parts, or the upload id of a finalized file, so this
-        // request does not keep them in memory.
+        // To save memory, this request keeps less than it stores. Only a later request needs the
+        // parts, so those events are not applied here. Of a finalized file, only the id and the
+        // checksum are kept.
         match event {
             Event::Stored(..) | Event::Replacing(_) => {}
             Event::Finalized { size, xxh64 } => {
@@ -239,7 +267,7 @@ impl Journal {
     pub fn end(&self) -> Position {
         match &*self.backlog.lock() {
             Some(backlog) => Position(backlog.written.0 + backlog.unwritten.len()),
-            None => Position::default(),
+            None => Position::START,
         }
     }
 
@@ -279,24 +307,28 @@ impl Journal {
         }
     }
 
-    /// Stores the events up to `position`, together with any later events that fit in the last
-    /// segment.
+    /// Stores the events up to `position`. The last segment that is written also takes any later
+    /// events that fit in it.
     pub async fn flush_to(&self, position: Position) -> Result<(), FlushError> {
-        // A caller whose events are stored already must not wait for a write of later events.
+        // This check comes before the lock, so that a caller whose events are stored already does
+        // not wait for another caller's write.
         if self.is_stored_to(position) {
             return Ok(());
         }
         let mut tail = self.tail.lock().await;
-        while let Some((count, text)) = self.next_write(position, tail.unconfirmed_events) {
-            tail.unconfirmed_events = Some(count);
+        while let Some((count, text)) = self.next_segment_to_write(position, tail.events_in_doubt) {
+            // The count stays set if the write fails or is cancelled.
+            tail.events_in_doubt = Some(count);
             *self.last_write.lock() = Some(Instant::now());
-            let existing = self.write_segment(tail.next_segment, &text).await?;
+            let existing = self
+                .write_segment_if_absent(tail.next_segment, &text)
+                .await?;
             // An existing segment with the same text comes from an earlier try whose reply was
-            // lost.
+            // lost, and counts as a success. Any other text was written by another request.
             if existing.is_some_and(|existing| existing != text) {
                 return Err(FlushError::Sealed);
             }
-            tail.unconfirmed_events = None;
+            tail.events_in_doubt = None;
             tail.next_segment += 1;
             if let Some(backlog) = &mut *self.backlog.lock() {
                 backlog.unwritten.drain(..count);
@@ -323,18 +355,20 @@ impl Journal {
             .is_none_or(|backlog| backlog.written >= position)
     }
 
-    /// Returns the number of events in the next segment and the segment's text, or `None` if the
-    /// log is stored up to `position`.
-    fn next_write(
+    /// Returns the number of events in the next segment and the segment's text, or `None` if there
+    /// is nothing to write up to `position`. If `events_in_doubt` is set, the segment has exactly
+    /// that many events.
+    fn next_segment_to_write(
         &self,
         position: Position,
-        unconfirmed_events: Option<usize>,
+        events_in_doubt: Option<usize>,
     ) -> Option<(usize, String)> {
         let backlog = self.backlog.lock();
-        let backlog = backlog
-            .as_ref()
-            .filter(|backlog| backlog.written < position)?;
-        let count = unconfirmed_events.unwrap_or(backlog.unwritten.len().min(EVENTS_PER_SEGMENT));
+        let backlog = backlog.as_ref()?;
+        if backlog.written >= position {
+            return None;
+        }
+        let count = events_in_doubt.unwrap_or(backlog.unwritten.len().min(EVENTS_PER_SEGMENT));
         if count == 0 {
             return None;
         }
@@ -345,7 +379,11 @@ impl Journal {
 
     /// Writes a segment and returns `None`. If the segment exists already, returns its text and
     /// writes nothing.
-    async fn write_segment(&self, number: u64, text: &str) -> Result<Option<String>, StoreError> {
+    async fn write_segment_if_absent(
+        &self,
+        number: u64,
+        text: &str,
+    ) -> Result<Option<String>, StoreError> {
         let name = DeliveryStore::segment_name(self.id, number);
         self.deliveries
             .cell(&name)
@@ -363,13 +401,15 @@ impl Journal {
             .await
     }
 
-    /// Deletes the log from the store. The last segments go first, so that an interruption leaves
-    /// no gap.
+    /// Deletes the log from the store, after which the journal is kept only in memory.
+    ///
+    /// The last segments go first. Reading stops at the first missing segment, so a gap left by an
+    /// interrupted deletion would hide the later segments from the next clean-up.
     pub async fn delete(&self) -> Result<(), StoreError> {
         let mut tail = self.tail.lock().await;
         *self.backlog.lock() = None;
         let mut end = tail.next_segment;
-        if tail.unconfirmed_events.is_some() {
+        if tail.events_in_doubt.is_some() {
             // A write whose outcome is not known may have created one more segment.
             end += 1;
         }
@@ -391,6 +431,7 @@ impl Journal {
         self.files.lock().len()
     }
 
+    /// Returns whether the journal has a file or folder at `path`.
     pub fn knows(&self, path: &str) -> bool {
         self.files.lock().contains_key(path)
     }
@@ -425,7 +466,9 @@ impl StoredFile {
             // Most files have one part, and a `Vec` would otherwise reserve room for several.
             self.parts.reserve_exact(1);
         }
-        self.parts.resize(self.parts.len().max(index + 1), None);
+        if self.parts.len() <= index {
+            self.parts.resize(index + 1, None);
+        }
         self.parts[index] = part;
     }
 }

@@ -10,12 +10,14 @@ use crate::masv::{Call, PartLimits};
 
 /// Sets the usual size of a part. Small parts let many transfers share the memory budget.
 const PREFERRED_PART_BYTES: u64 = 8 * MIB;
-/// A resumable file below this length gets the smallest parts, because an interruption loses the
-/// parts that are in flight.
+/// In a resumable upload, a file below this length gets the smallest parts that MASV documents. An
+/// interruption loses the parts that are in flight, so smaller parts leave less to send again.
 const SHORT_FILE_BYTES: u64 = 256 * MIB;
+/// Limits the size of one file, whatever MASV's limits on parts would allow.
 const MAX_FILE_BYTES: u64 = 15 * TB;
 
-/// Holds MASV's limits on the number and size of a file's parts.
+/// Holds what the choice of a part size depends on: MASV's limits on the number and size of a
+/// file's parts, and whether the upload can be resumed.
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
     max_parts: u64,
@@ -28,12 +30,14 @@ pub struct Limits {
 /// Describes how one file is cut into parts.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Layout {
+    /// Sets the size of every part but the last.
     pub part_bytes: u64,
     /// Counts the parts. If the file's length is not known, the count is the most that MASV allows.
     pub parts: u64,
 }
 
 impl Limits {
+    /// Holds the limits that MASV's documentation states.
     const DOCUMENTED: Self = Self {
         max_parts: 10_000,
         min_part_bytes: 5 * MIB,
@@ -43,25 +47,27 @@ impl Limits {
 
     /// Asks MASV for its limits, and falls back on the documented limits if MASV does not answer.
     pub async fn fetch(api: &ClientApi, is_resumable: bool) -> Self {
-        let named = api.fetch_once(&Call::upload_limits()).await;
+        let from_masv = api.fetch_once(&Call::upload_limits()).await;
         let documented = Self {
             is_resumable,
             ..Self::DOCUMENTED
         };
-        documented.updated(&named.unwrap_or_default())
+        documented.updated(&from_masv.unwrap_or_default())
     }
 
-    /// Returns these limits, with each limit that MASV has named replaced by MASV's value.
-    pub fn updated(self, named: &PartLimits) -> Self {
+    /// Returns a copy that takes over each limit that `from_masv` states, and keeps the other
+    /// limits.
+    pub fn updated(self, from_masv: &PartLimits) -> Self {
         Self {
-            max_parts: named.max_parts().unwrap_or(self.max_parts),
-            min_part_bytes: named.min_part_bytes().unwrap_or(self.min_part_bytes),
-            max_part_bytes: named.max_part_bytes().unwrap_or(self.max_part_bytes),
+            max_parts: from_masv.max_parts().unwrap_or(self.max_parts),
+            min_part_bytes: from_masv.min_part_bytes().unwrap_or(self.min_part_bytes),
+            max_part_bytes: from_masv.max_part_bytes().unwrap_or(self.max_part_bytes),
             ..self
         }
     }
 
-    /// Chooses the part size for a file, and fails if the file is too large for MASV.
+    /// Chooses the part size for a file, and fails if the file is too large for MASV. A file of
+    /// unknown `length` gets the part size in the settings. `path` is only for the error message.
     pub fn layout(
         &self,
         path: &str,
@@ -70,32 +76,34 @@ impl Limits {
     ) -> Result<Layout, Failure> {
         let within_limits = |bytes: u64| bytes.max(self.min_part_bytes).min(self.max_part_bytes);
         let Some(length) = length else {
-            return Ok(self.with_part_bytes(None, within_limits(settings.stream_part_size)));
+            return Ok(self.layout_with_part_bytes(None, within_limits(settings.stream_part_size)));
         };
-        let largest = self
+        let max_file_bytes = self
             .max_parts
             .saturating_mul(self.max_part_bytes)
             .min(MAX_FILE_BYTES);
-        if length > largest {
+        if length > max_file_bytes {
             return Err(Reason::FileTooLarge.because(format!(
                 "{} has {length} bytes, and MASV takes files of up to {}. Split it.",
                 quoted(path),
-                ByteSize(largest).display().si()
+                ByteSize(max_file_bytes).display().si()
             )));
         }
-        let is_short = self.is_resumable && length < SHORT_FILE_BYTES;
-        let preferred = if is_short {
+        let wants_smallest_parts = self.is_resumable && length < SHORT_FILE_BYTES;
+        let preferred = if wants_smallest_parts {
             Self::DOCUMENTED.min_part_bytes
         } else {
             PREFERRED_PART_BYTES
         };
+        // The file must fit in `max_parts` parts. The size needed for that is rounded up to whole
+        // MiB.
         let smallest_that_fits = length.div_ceil(self.max_parts).next_multiple_of(MIB);
         let part_bytes = within_limits(smallest_that_fits.max(preferred));
-        Ok(self.with_part_bytes(Some(length), part_bytes))
+        Ok(self.layout_with_part_bytes(Some(length), part_bytes))
     }
 
     /// Returns the layout of a file whose part size is already chosen.
-    pub fn with_part_bytes(&self, length: Option<u64>, part_bytes: u64) -> Layout {
+    pub fn layout_with_part_bytes(&self, length: Option<u64>, part_bytes: u64) -> Layout {
         let parts = match length {
             // An empty file has one empty part.
             Some(length) => length.div_ceil(part_bytes).max(1),

@@ -1,8 +1,12 @@
 //! Adds files and folders to a package, and removes them again.
 //!
-//! The journal says which entries belong to this delivery. If the reply to adding an entry is lost,
-//! the entry's path is *unconfirmed*: MASV may have an entry there whose id the journal lacks. Such
-//! an entry is a *stray*, and is found through MASV's file list and removed.
+//! An *entry* is MASV's object for one file or folder, and the journal says which entries belong to
+//! this delivery. If the reply to adding an entry is lost, the entry's path is *unconfirmed*: MASV
+//! may have an entry there whose id the journal lacks. Such an entry is a *stray*, and is found
+//! through MASV's file list and removed.
+//!
+//! *The client's package* is an existing package that the client has named. Unlike a package that
+//! the delivery has created, it may also hold entries of other uploads, which must stay.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -26,11 +30,13 @@ const PARALLEL_REMOVALS: usize = 8;
 /// Keeps a request from changing the package after a newer request has taken over its delivery.
 ///
 /// Each call that adds, finalizes or removes an entry passes the fence first. Sending a part does
-/// not pass the fence, because a part that is overwritten only makes storage refuse the file.
+/// not pass the fence. At worst, a late part overwrites a part of the newer request. Storage then
+/// refuses to finalize the file, because the part's ETag no longer matches.
 #[async_trait]
 pub trait Fence: Send + Sync {
     /// Waits until the journal is stored up to `position` and the request is sure that it still
-    /// holds the delivery.
+    /// holds the delivery's lease. With `Position::START`, only the lease is checked. Fails if a
+    /// newer request has taken over, or if the wait for the store ends.
     async fn pass(&self, position: Position) -> Result<(), Failure>;
 }
 
@@ -53,7 +59,7 @@ pub struct OpenPackage {
     pub journal: Arc<Journal>,
     pub fence: Arc<dyn Fence>,
     /// Holds the paths at which MASV may have made an entry whose id the proxy never learned.
-    unconfirmed: Mutex<HashSet<Arc<str>>>,
+    unconfirmed_paths: Mutex<HashSet<Arc<str>>>,
     has_file_in_doubt: AtomicBool,
 }
 
@@ -65,24 +71,27 @@ impl OpenPackage {
         journal: Arc<Journal>,
         fence: Arc<dyn Fence>,
     ) -> Self {
-        let unconfirmed = journal.select(|path, file| file.id.is_none().then(|| path.clone()));
+        let unconfirmed_paths =
+            journal.select(|path, file| file.id.is_none().then(|| path.clone()));
         Self {
             context,
             id,
             is_own,
             journal,
             fence,
-            unconfirmed: HashSet::from_iter(unconfirmed).into(),
+            unconfirmed_paths: HashSet::from_iter(unconfirmed_paths).into(),
             has_file_in_doubt: false.into(),
         }
     }
 
+    /// Returns whether adding any entry has had an unknown outcome, so that the package may hold a
+    /// stray.
     pub fn has_unconfirmed_entries(&self) -> bool {
-        !self.unconfirmed.lock().is_empty()
+        !self.unconfirmed_paths.lock().is_empty()
     }
 
-    /// Returns whether a file has all its parts, but MASV does not say whether the file was
-    /// finalized.
+    /// Returns whether any file is in doubt: the proxy has asked MASV to finalize the file, and
+    /// cannot find out whether MASV did.
     pub fn has_file_in_doubt(&self) -> bool {
         self.has_file_in_doubt.load(Relaxed)
     }
@@ -91,7 +100,8 @@ impl OpenPackage {
         self.has_file_in_doubt.store(true, Relaxed);
     }
 
-    /// Adds a file or a folder in place of what this delivery had at `path`.
+    /// Adds a file or a folder to the package. If this delivery already has an entry at `path`,
+    /// that entry is removed first.
     pub(super) async fn add(
         &self,
         path: &Arc<str>,
@@ -102,15 +112,19 @@ impl OpenPackage {
         if let Some(id) = self.journal.get(path).and_then(|file| file.id) {
             self.remove(path, &id).await.map_err(with_file_path(path))?;
         }
-        let intent = self.journal.note(path, Event::Adding);
+        let adding_event = self.journal.note(path, Event::Adding);
         if self.is_own {
-            self.fence.pass(Position::default()).await?;
+            // Every unknown entry of the delivery's own package is a stray, so the event need not
+            // be stored first.
+            self.fence.pass(Position::START).await?;
         } else {
-            // In the client's package, only the `Adding` event tells this entry from another
-            // upload's entry after a crash. The event is flushed here because the fence does
-            // nothing for an upload with no key. Such an upload goes on if the store fails.
-            let _ = self.journal.flush_to(intent).await;
-            self.fence.pass(intent).await?;
+            // In the client's package, the event must be stored first. After a crash, nothing else
+            // shows that an unknown entry at this path is a stray and not another upload's entry.
+            // The fence stores the event only for an upload with an `Idempotency-Key`, so the event
+            // is also flushed here. An error is ignored, because an upload with no key goes on
+            // without the store, and for any other upload the fence tries again.
+            let _ = self.journal.flush_to(adding_event).await;
+            self.fence.pass(adding_event).await?;
         }
         let (folder, name) = path::split(path);
         let modified = dates::format(modified.unwrap_or_else(SystemTime::now));
@@ -147,17 +161,20 @@ impl OpenPackage {
         call: &Call<AddedEntry>,
         attempt: Attempt<Failure>,
     ) -> Result<AddedEntry, Setback<Failure>> {
-        if let Some(unclear) = attempt.previous {
-            self.clear_path(path).await.map_err(|_| unclear)?;
-            self.fence.pass(Position::default()).await?;
+        if let Some(previous_failure) = attempt.previous {
+            self.remove_strays_at(path)
+                .await
+                .map_err(|_| previous_failure)?;
+            self.fence.pass(Position::START).await?;
         }
         match self.context.api.fetch(call).await {
             Ok(reply) => Ok(reply),
             Err(CallError::Uncertain(failure)) => {
-                self.unconfirmed.lock().insert(path.clone());
+                self.unconfirmed_paths.lock().insert(path.clone());
                 Err(Setback::Transient(failure))
             }
             Err(error) => {
+                // MASV has certainly added nothing, so the `Adding` event is taken back.
                 self.journal.note(path, Event::Removed);
                 Err(Setback::Final(with_file_path(path)(error)))
             }
@@ -165,18 +182,20 @@ impl OpenPackage {
     }
 
     /// Removes the entries at `path` that may belong to this delivery.
-    async fn clear_path(&self, path: &str) -> Result<(), CallError> {
+    async fn remove_strays_at(&self, path: &str) -> Result<(), CallError> {
         let mut strays = self.list().await?;
-        strays.retain(|item| item.raw_path() == path && self.may_be_own(item));
+        strays.retain(|item| item.raw_path() == path && self.may_be_stray(item));
         self.remove_strays(strays).await
     }
 
     /// Makes the package and the journal agree after an interruption.
     ///
     /// Strays are removed from the package, and entries that MASV does not have are removed from
-    /// the journal. Nothing happens if the client may not list the package.
+    /// the journal. Nothing happens if the client is not allowed to list the package.
     pub async fn reconcile(&self) -> Result<(), CallError> {
         let mut list = match self.list().await {
+            // A refusal with `Retry-After`, such as a rate limit, is temporary, so it stays an
+            // error.
             Err(CallError::Refused(failure)) if failure.retry_after.is_none() => return Ok(()),
             list => list?,
         };
@@ -184,8 +203,11 @@ impl OpenPackage {
         let journal_ids =
             HashSet::<String>::from_iter(self.journal.select(|_, file| file.id.clone()));
         list.retain(|item| {
-            let may_be_stray = self.is_own || self.unconfirmed.lock().contains(&*item.raw_path());
-            !journal_ids.contains(&item.id) && may_be_stray && self.may_be_own(item)
+            // In the client's package, strays can be only at unconfirmed paths. An unknown entry
+            // elsewhere belongs to another upload.
+            let path_may_have_stray =
+                self.is_own || self.unconfirmed_paths.lock().contains(&*item.raw_path());
+            !journal_ids.contains(&item.id) && path_may_have_stray && self.may_be_stray(item)
         });
         self.remove_strays(list).await?;
 
@@ -193,6 +215,7 @@ impl OpenPackage {
         // gone when it is not listed.
         let is_gone = |file: &StoredFile| match &file.id {
             Some(id) => file.finalized.is_some() && !listed_ids.contains(id),
+            // If MASV had made this unconfirmed entry, it has just been removed as a stray.
             None => true,
         };
         let gone_paths = self
@@ -204,10 +227,14 @@ impl OpenPackage {
         Ok(())
     }
 
-    /// Returns whether a listed entry could be a stray of this delivery. In the client's package, a
-    /// finalized file never counts as a stray.
-    fn may_be_own(&self, item: &ListedFile) -> bool {
-        !item.is_zip() && (self.is_own || item.completed != Some(true) || item.is_folder())
+    /// Returns whether a listed entry could be a stray of this delivery.
+    ///
+    /// A zip that MASV itself adds to the list is never a stray. In the client's package, a
+    /// finalized file is not a stray either. The proxy cannot finalize a file whose id it never
+    /// learned, so such a file belongs to another upload.
+    fn may_be_stray(&self, item: &ListedFile) -> bool {
+        let is_finalized_file = item.completed == Some(true) && !item.is_folder();
+        !item.is_zip() && (self.is_own || !is_finalized_file)
     }
 
     /// Removes everything that this delivery has added.
@@ -215,12 +242,14 @@ impl OpenPackage {
         if self.has_unconfirmed_entries() {
             self.reconcile().await?;
         }
-        self.remove_where(|_, _| true).await
+        self.remove_where(|_path, _file| true).await
     }
 
     /// Removes this delivery's half-written files.
     pub async fn remove_unfinished(&self) -> Result<(), CallError> {
         self.reconcile().await?;
+        // A crash may have kept the journal from recording that a file was finalized, so MASV's
+        // list is checked too. If the list is refused, the journal alone decides.
         let list = match self.list().await {
             Ok(list) => list,
             Err(CallError::Refused(_)) => Vec::new(),
@@ -231,7 +260,7 @@ impl OpenPackage {
             .filter(|item| item.completed == Some(true))
             .map(|item| item.id)
             .collect();
-        let is_whole = |file: &StoredFile| {
+        let is_finished = |file: &StoredFile| {
             file.is_folder
                 || file.finalized.is_some()
                 || file
@@ -239,7 +268,7 @@ impl OpenPackage {
                     .as_ref()
                     .is_some_and(|id| completed_ids.contains(id))
         };
-        self.remove_where(|_, file| !is_whole(file)).await
+        self.remove_where(|_, file| !is_finished(file)).await
     }
 
     /// Removes each entry of this delivery for which `choose` returns `true`. Stops at the first
@@ -252,6 +281,8 @@ impl OpenPackage {
             let id = file.id.clone()?;
             choose(path, file).then(|| (path.clone(), id))
         });
+        // The journal's order is arbitrary, so the removals are started in the order of their
+        // paths.
         chosen.sort();
         let removals =
             stream::iter(chosen).map(|(path, id)| async move { self.remove(&path, &id).await });
@@ -263,35 +294,37 @@ impl OpenPackage {
 
     /// Removes an entry that the journal knows.
     ///
-    /// The entry is first recorded as spoiled. The removal may take effect late, so a later request
-    /// must not rely on the entry.
+    /// The entry is first recorded as spoiled, which means that no request may rely on it. If this
+    /// request is interrupted, its removal may still take effect while a later request is running.
     async fn remove(&self, path: &Arc<str>, id: &str) -> Result<(), CallError> {
-        let intent = self.journal.note(path, Event::Spoiled);
-        self.remove_id(id, intent).await?;
+        let spoiled_event = self.journal.note(path, Event::Spoiled);
+        self.remove_id(id, spoiled_event).await?;
         self.journal.note(path, Event::Removed);
         Ok(())
     }
 
+    /// Removes entries that the journal does not know, and for which it therefore needs no event.
     async fn remove_strays(&self, strays: Vec<ListedFile>) -> Result<(), CallError> {
         let removals = stream::iter(strays)
-            .map(|item| async move { self.remove_id(&item.id, Position::default()).await });
+            .map(|item| async move { self.remove_id(&item.id, Position::START).await });
         removals
             .buffer_unordered(PARALLEL_REMOVALS)
             .try_collect()
             .await
     }
 
-    /// Asks MASV to remove the entry `id`, once the journal is stored up to `intent`.
-    async fn remove_id(&self, id: &str, intent: Position) -> Result<(), CallError> {
+    /// Asks MASV to remove the entry `id`, once the journal is stored up to `must_be_stored`.
+    async fn remove_id(&self, id: &str, must_be_stored: Position) -> Result<(), CallError> {
         self.fence
-            .pass(intent)
+            .pass(must_be_stored)
             .await
             .map_err(CallError::Unavailable)?;
         let call = Call::remove_entry(&self.id, id);
         match self.context.api.send(&call).await {
             Ok(_) => Ok(()),
             // A 404 may mean that a retried call has already removed the entry, or that MASV does
-            // not have this route. The file list tells which.
+            // not have this route. The removal has failed only if the file list still shows the
+            // entry. If the list is refused, the entry is taken to be gone.
             Err(CallError::Refused(failure)) if failure.reason == Reason::NotFound => {
                 match self.list().await {
                     Ok(list) if list.iter().any(|item| item.id == id) => {
@@ -305,6 +338,7 @@ impl OpenPackage {
         }
     }
 
+    /// Fetches the package's file list from MASV.
     pub(super) async fn list(&self) -> Result<Vec<ListedFile>, CallError> {
         catalog::list(&self.context.api, &self.id).await
     }

@@ -21,14 +21,14 @@ use crate::files::blocking::blocking;
 use crate::files::scheduler::{Permit, TransferSlot};
 use crate::files::upload::body::Contents;
 
-/// Sets the size of the buffers that a part is made of. With one size for all parts, the allocator
-/// can reuse a freed buffer at once.
+/// Sets the size of a *piece*, which is one of the buffers that a part is made of. With one size
+/// for all parts, the allocator can reuse a freed buffer at once.
 const PIECE_BYTES: u64 = 256 << 10;
 /// A client counts as slow once it has taken this long to fill a part. A slow client's part moves
 /// to disk if another transfer is waiting for memory.
-const FILL_GRACE: Duration = Duration::from_secs(1);
+const SLOW_FILL_TIME: Duration = Duration::from_secs(1);
 /// A client also counts as slow when it has sent nothing for this long.
-const SILENCE: Duration = Duration::from_millis(50);
+const SLOW_READ_TIME: Duration = Duration::from_millis(50);
 /// Limits how many pieces are hashed in one call to the blocking thread pool.
 const PIECES_PER_HASH_BATCH: usize = 255;
 
@@ -38,8 +38,10 @@ pub struct Part {
     /// Locates the bytes that have been moved to disk.
     disk: Option<(TempFile, Range<u64>)>,
     pieces: Vec<Bytes>,
+    /// Counts the part's bytes, on disk and in memory together.
     pub length: u64,
-    /// Hashes the part, but only in an upload that can be resumed.
+    /// Hashes the part so that a later request can recognize it, and is `None` in an upload that
+    /// cannot be resumed.
     hasher: Option<Box<Xxh64>>,
     /// Holds the part's share of the memory budget, and is `None` for a part that is kept on disk.
     memory: Option<Permit>,
@@ -65,25 +67,31 @@ impl Part {
             hasher: source.is_resumable.then(|| Box::new(Xxh64::new(0))),
             ..Self::default()
         };
-        // Memory is reserved only after the first byte, so that a silent client holds no memory.
+        // Memory is reserved only after the first byte, so that a client that sends nothing holds
+        // no memory. An empty file has a `limit` of 0, and is still asked for 1 byte in order to
+        // find its end.
         let Some(first) = source.read(limit.clamp(1, PIECE_BYTES)).await? else {
             return Ok(part);
         };
+        // A part that is too large for the memory budget gets no permit, and goes to disk.
         part.memory = slot.memory(limit).await;
         let started = Instant::now();
         let mut is_disk_usable = true;
+        // The buffer collects the piece that is being filled.
         let mut buffer = Vec::new();
-        // `received` is `None` after a read that has timed out.
+        // Each round takes in the bytes of the last read, moves the part to disk if necessary, and
+        // reads again. `received` is `None` after a read that has timed out.
         let mut received = Some(first);
         loop {
-            let is_slow = received.is_none() || started.elapsed() > FILL_GRACE;
+            let is_slow = received.is_none() || started.elapsed() > SLOW_FILL_TIME;
             let piece_bytes = part.next_piece_bytes(limit);
             if let Some(bytes) = received {
                 buffer.reserve_exact(piece_bytes as usize - buffer.len());
                 buffer.extend_from_slice(&bytes);
             }
+            let belongs_on_disk = part.memory.is_none();
             let must_move_to_disk =
-                part.memory.is_none() || (is_disk_usable && is_slow && slot.is_memory_contended());
+                belongs_on_disk || (is_disk_usable && is_slow && slot.is_memory_contended());
             if must_move_to_disk || buffer.len() as u64 == piece_bytes {
                 part.push(std::mem::take(&mut buffer));
             }
@@ -91,6 +99,7 @@ impl Part {
                 // With no usable disk, the part stays in memory even if its client is slow. The
                 // upload fails only if the part is too large for memory.
                 is_disk_usable = false;
+                // A part that has already given up its permit needs a new permit.
                 if part.memory.is_none() {
                     let Some(permit) = slot.memory(limit).await else {
                         return Err(no_disk(directory, &error));
@@ -101,11 +110,14 @@ impl Part {
 
             let room = part.next_piece_bytes(limit) - buffer.len() as u64;
             if room == 0 {
+                // The part has reached `limit`.
                 break;
             }
+            // While the part holds memory that it could give up, the read has a timeout. The next
+            // round can then move the part to disk even if the client sends nothing more.
             let can_free_memory = part.memory.is_some() && is_disk_usable;
             let read = if can_free_memory {
-                let Ok(read) = timeout(SILENCE, source.read(room)).await else {
+                let Ok(read) = timeout(SLOW_READ_TIME, source.read(room)).await else {
                     received = None;
                     continue;
                 };
@@ -115,12 +127,14 @@ impl Part {
             };
             match read? {
                 Some(bytes) if !bytes.is_empty() => received = Some(bytes),
+                // The file has ended.
                 _ => break,
             }
         }
         part.push(buffer);
-        // Under a client's bandwidth limit, sending the part can take minutes. The part would keep
-        // memory from other clients for all that time.
+        // Under a client's bandwidth limit, sending the part can take minutes. A part of more than
+        // one piece therefore moves to disk, so that it does not keep memory from other clients for
+        // so long. If the disk fails, the part is sent from memory.
         if slot.throttle.has_client_limit() && part.memory.is_some() && part.length > PIECE_BYTES {
             let _ = part.move_to_own_file(directory).await;
         }
@@ -132,6 +146,7 @@ impl Part {
         PIECE_BYTES.min(limit - self.length)
     }
 
+    /// Appends a piece to the part, and adds the piece to the part's length and hash.
     fn push(&mut self, piece: Vec<u8>) {
         self.length += piece.len() as u64;
         if let Some(hasher) = &mut self.hasher {
@@ -156,12 +171,14 @@ impl Part {
 
     /// Copies the part to the end of a file that many parts share, and then frees the part's memory
     /// and its previous temporary file.
-    pub async fn move_to(&mut self, file: &TempFile) -> io::Result<()> {
+    pub async fn move_to_shared_file(&mut self, file: &TempFile) -> io::Result<()> {
         let mut end = 0;
         let mut pieces = pin!(self.pieces());
         while let Some(piece) = pieces.try_next().await? {
             end = file.append(vec![piece]).await?;
         }
+        // The caller appends one part at a time, so the part is the last `length` bytes of the
+        // file.
         self.keep_only_on_disk(file.clone(), end - self.length..end);
         Ok(())
     }
@@ -199,11 +216,10 @@ impl Part {
         let hash = async {
             let mut hasher = Md5::new();
             let mut batches = pin!(self.pieces().try_ready_chunks(PIECES_PER_HASH_BATCH));
-            while let Some(batch) = batches
-                .try_next()
-                .await
-                .map_err(|TryReadyChunksError(_, error)| error)?
-            {
+            let read_error = |TryReadyChunksError(_pieces, error)| error;
+            while let Some(batch) = batches.try_next().await.map_err(read_error)? {
+                // Hashing takes too long for an async thread. The hasher moves to the blocking
+                // thread with each batch, and comes back updated.
                 hasher = blocking(move || Ok(batch.iter().fold(hasher, Md5::chain_update))).await?;
             }
             Ok(format!(

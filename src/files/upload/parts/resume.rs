@@ -1,9 +1,10 @@
 //! Continues a file of which an earlier request has stored some or all parts.
 //!
-//! A part that storage already has is skipped. However, the file has to start over if MASV turns
-//! out to have lost its upload, or if the file was finalized and has changed since. The client
-//! cannot send the skipped parts again within this request, so they wait on disk until a restart is
-//! ruled out.
+//! A part that storage already has is skipped. However, the file has to *start over*, with a new
+//! entry at MASV, in two cases: MASV turns out to have lost the file's multipart upload, or the
+//! file was finalized and its bytes have changed since. The skipped parts are then needed after
+//! all, and the request's body cannot be read twice. The skipped parts therefore wait on disk until
+//! starting over is ruled out.
 
 use std::sync::Arc;
 
@@ -22,18 +23,19 @@ use crate::files::upload::body::NewFile;
 /// Limits how many bytes of one file's skipped parts wait on disk.
 const MAX_SKIPPED_BYTES: u64 = GIB;
 
-/// Says how far a file can build on what an earlier request has stored.
+/// Says what is known of an earlier request's upload of a file. In each variant, `stored` is what
+/// the journal says of that upload.
 pub enum Resumption {
     /// No earlier upload is being continued, or the file has started over.
     Fresh,
     /// Storage has accepted no part from this request yet, so MASV may turn out to have lost the
     /// upload.
-    Unconfirmed {
+    MayBeLost {
         stored: StoredFile,
         skipped: SkippedParts,
     },
-    /// Storage has accepted a part, so the upload goes on.
-    Confirmed { stored: StoredFile },
+    /// Storage has accepted a part from this request, which proves that the upload still exists.
+    StillExists { stored: StoredFile },
     /// An earlier request has finalized the file. The file stays if every part is the same, and
     /// otherwise starts over.
     Finalized {
@@ -48,17 +50,22 @@ pub enum Resumption {
 pub enum SkippedParts {
     Kept {
         parts: Vec<Part>,
+        /// Counts the bytes of all skipped parts.
         bytes: u64,
-        /// Holds the file in which the parts wait. Without a file, only the last part can be kept.
+        /// Holds the temporary file in which the parts wait. If there is no temporary file, only
+        /// the last part of the upload can be kept, in memory.
         disk: Option<TempFile>,
     },
     /// At least one skipped part could not be kept, so the file cannot start over in this request.
-    Lost,
+    Discarded,
 }
 
 impl Resumption {
-    /// Opens `new` as the continuation of an earlier request's entry, and returns the file with its
-    /// state. Returns `None` if there is nothing to continue.
+    /// Looks in the journal for an earlier request's upload of the file `new`. Returns the file,
+    /// opened to continue that upload, and what is known of the upload.
+    ///
+    /// Returns `None` if there is no such upload, if the file's length or date has changed, or if
+    /// the upload is found to be lost.
     pub async fn find(
         package: &Arc<OpenPackage>,
         new: &NewFile,
@@ -77,9 +84,11 @@ impl Resumption {
         {
             return Ok(None);
         }
-        let layout = limits.with_part_bytes(new.length, upload.shape.part_bytes);
+        let layout = limits.layout_with_part_bytes(new.length, upload.shape.part_bytes);
         let file = OpenFile::new(package, new.clone(), layout).continuing(id, upload.id);
         let may_fit_on_disk = new.length.is_none_or(|length| length <= MAX_SKIPPED_BYTES);
+        // A file of one part needs no disk, because a last part stays in memory. A disk that fails
+        // is not an error, because the skipped parts are needed only to start over.
         let disk = if layout.parts > 1 && may_fit_on_disk {
             TempFile::create(package.context.files.temp_dir.clone())
                 .await
@@ -87,6 +96,7 @@ impl Resumption {
         } else {
             None
         };
+        // A file of unknown length may outgrow `MAX_SKIPPED_BYTES`.
         let can_keep_all = disk.is_some() && new.length.is_some();
         let skipped = SkippedParts::Kept {
             parts: Vec::new(),
@@ -99,12 +109,12 @@ impl Resumption {
                 checksum,
                 skipped,
             },
-            // If the skipped parts may not all be kept, a lost upload must be found before any part
-            // is skipped.
+            // Starting over needs every skipped part. If some might not be kept, the upload is
+            // tested now, while the file can still be sent from its first byte.
             None if !can_keep_all && is_upload_lost(&file, &stored, slot).await? => {
                 return Ok(None);
             }
-            None => Self::Unconfirmed { stored, skipped },
+            None => Self::MayBeLost { stored, skipped },
         };
         Ok(Some((file, resumption)))
     }
@@ -112,21 +122,22 @@ impl Resumption {
     fn stored(&self) -> Option<&StoredFile> {
         match self {
             Self::Fresh => None,
-            Self::Unconfirmed { stored, .. }
-            | Self::Confirmed { stored }
+            Self::MayBeLost { stored, .. }
+            | Self::StillExists { stored }
             | Self::Finalized { stored, .. } => Some(stored),
         }
     }
 
     /// Returns the stored part's ETag if storage has the same bytes as `part` at `index`.
-    pub fn etag_of(&self, index: u64, part: &Part) -> Option<String> {
+    pub fn etag_if_unchanged(&self, index: u64, part: &Part) -> Option<String> {
         let stored = self.stored()?.part(index)?;
         (Some(stored.xxh64) == part.xxh64()).then(|| stored.etag.clone())
     }
 
-    /// Removes a part from the stored journal before the part is overwritten. Otherwise a later
-    /// request could take the old part's record to describe the new bytes.
-    pub async fn before_sending(&self, file: &OpenFile, index: u64) -> Result<(), Failure> {
+    /// Records in the store that the part at `index` is about to be overwritten, if the journal has
+    /// such a part. Otherwise a later request could skip that part in the belief that storage still
+    /// has the old bytes.
+    pub async fn forget_stored_part(&self, file: &OpenFile, index: u64) -> Result<(), Failure> {
         if let Some(stored) = self.stored()
             && stored.part(index).is_some()
         {
@@ -136,70 +147,77 @@ impl Resumption {
         Ok(())
     }
 
-    /// Takes a part that need not be sent, and keeps it for as long as the file may start over.
+    /// Takes a part that need not be sent. The part is kept if the file may still start over, and
+    /// is dropped otherwise.
     pub async fn skip(&mut self, part: Part, is_last: bool) {
         match self {
-            Self::Unconfirmed { skipped, .. } | Self::Finalized { skipped, .. } => {
+            Self::MayBeLost { skipped, .. } | Self::Finalized { skipped, .. } => {
                 skipped.keep(part, is_last).await
             }
-            Self::Fresh | Self::Confirmed { .. } => {}
+            Self::Fresh | Self::StillExists { .. } => {}
         }
     }
 
-    /// Notes that storage has accepted a part.
-    pub fn confirm(&mut self) {
-        if let Self::Unconfirmed { stored, .. } = self {
-            *self = Self::Confirmed {
+    /// Notes that storage has accepted a part. The upload therefore still exists, and the skipped
+    /// parts are dropped.
+    pub fn note_part_accepted(&mut self) {
+        if let Self::MayBeLost { stored, .. } = self {
+            *self = Self::StillExists {
                 stored: std::mem::take(stored),
             };
         }
     }
 
-    /// Marks the file's entry as spoiled, and returns the parts that were skipped. Fails if those
-    /// parts could not be kept.
+    /// Gives up the earlier upload, and records in the journal that its entry must be replaced.
+    /// Returns the skipped parts, which now have to be sent. Fails if those parts were not kept.
     pub fn give_up(&mut self, file: &OpenFile) -> Result<Vec<Part>, Failure> {
         file.spoil();
         let kept_parts = match std::mem::replace(self, Self::Fresh) {
-            Self::Unconfirmed { skipped, .. } | Self::Finalized { skipped, .. } => {
+            Self::MayBeLost { skipped, .. } | Self::Finalized { skipped, .. } => {
                 skipped.into_parts()
             }
-            Self::Fresh | Self::Confirmed { .. } => None,
+            Self::Fresh | Self::StillExists { .. } => None,
         };
         kept_parts.ok_or_else(|| file.must_be_sent_again())
     }
 }
 
 impl SkippedParts {
-    /// Keeps a skipped part, or changes to `Lost` if that is not possible.
+    /// Keeps a skipped part, or changes to `Discarded` if that is not possible.
     async fn keep(&mut self, mut part: Part, is_last: bool) {
         let Self::Kept { parts, bytes, disk } = self else {
             return;
         };
         *bytes += part.length;
-        let is_kept = match disk {
+        let is_kept = if is_last {
             // The last part can stay in memory, because no later part of the file needs that
             // memory.
-            _ if is_last => true,
-            Some(disk) if *bytes <= MAX_SKIPPED_BYTES => part.move_to(disk).await.is_ok(),
-            _ => false,
+            true
+        } else if let Some(disk) = disk
+            && *bytes <= MAX_SKIPPED_BYTES
+        {
+            part.move_to_shared_file(disk).await.is_ok()
+        } else {
+            false
         };
         if is_kept {
             parts.push(part);
         } else {
-            *self = Self::Lost;
+            *self = Self::Discarded;
         }
     }
 
     fn into_parts(self) -> Option<Vec<Part>> {
         match self {
             Self::Kept { parts, .. } => Some(parts),
-            Self::Lost => None,
+            Self::Discarded => None,
         }
     }
 }
 
-/// Returns whether storage has lost the file's upload. To find out, it sends an empty part in place
-/// of the first missing part.
+/// Returns whether storage has lost the file's upload. The test is to send an empty part in place
+/// of the first missing part, which the real part overwrites later. Returns `false` without a test
+/// if no part is missing, or if the very first part is missing.
 async fn is_upload_lost(
     file: &OpenFile,
     stored: &StoredFile,
@@ -207,15 +225,17 @@ async fn is_upload_lost(
 ) -> Result<bool, Failure> {
     let missing = (0..file.layout.parts).find(|index| stored.part(*index).is_none());
     let index = match missing {
+        // Storage has every part, so an empty part would destroy a stored part.
         None => return Ok(false),
         // The first part is sent before any part is skipped, so it reveals a lost upload in time.
         Some(0) => return Ok(false),
         Some(index) => index,
     };
-    let (_turn, in_flight) = slot.turn(0).await;
-    match file.send_part(index, &Part::default(), in_flight).await {
+    let empty_part = Part::default();
+    let (_turn, in_flight) = slot.turn(empty_part.length).await;
+    match file.send_part(index, &empty_part, in_flight).await {
         Ok(_) => Ok(false),
-        Err(_) if file.was_refused() => Ok(true),
+        Err(_) if file.upload_id_was_refused() => Ok(true),
         Err(failure) => Err(failure),
     }
 }

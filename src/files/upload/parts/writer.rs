@@ -2,7 +2,9 @@
 //! storage.
 //!
 //! Each part is sent by a background task, called a *job*. A job needs a *turn* from the scheduler,
-//! which is the permit to have one request in flight.
+//! which is the permit to have one request in flight. A file is *whole* once it has been read to
+//! its end and storage has all its parts. A continued file *starts over* if an earlier request's
+//! parts turn out to be of no use, as `resume` explains.
 
 use std::sync::Arc;
 
@@ -23,6 +25,9 @@ use crate::files::transfers::Transfer;
 use crate::files::upload::body::{Contents, NewFile, cut_off};
 use crate::masv::EntryKind;
 
+/// Gives the size of a turn for a call that sends no part, such as finalizing a file.
+const NO_PART_BYTES: u64 = 0;
+
 /// Keeps two uploads from writing to the same path of a package.
 #[async_trait]
 pub trait PathClaims: Send + Sync {
@@ -33,14 +38,16 @@ pub trait PathClaims: Send + Sync {
 /// Writes the files of one request's body into an open package.
 pub struct Writer {
     package: Arc<OpenPackage>,
+    /// Reports the upload's progress.
     transfer: Arc<Transfer>,
+    /// Hands out this upload's share of the scheduler's memory and turns.
     slot: TransferSlot,
     limits: Limits,
     pub claims: Box<dyn PathClaims>,
     /// Is true once this request has opened a new entry for a file.
     has_added_a_file: bool,
     /// Holds the time at which the latest job for a part started.
-    last_start: Instant,
+    last_job_started_at: Instant,
     /// Holds the running jobs. A job that sends the last missing part of a file also finalizes the
     /// file.
     jobs: JoinSet<Result<(), Failure>>,
@@ -61,7 +68,7 @@ impl Writer {
             limits,
             claims,
             has_added_a_file: false,
-            last_start: Instant::now(),
+            last_job_started_at: Instant::now(),
             jobs: JoinSet::new(),
         }
     }
@@ -74,12 +81,14 @@ impl Writer {
         for path in contents.paths.empty_folders() {
             self.claims.take(&path, EntryKind::Folder).await?;
             let stored = self.package.journal.get(&path);
-            if stored.is_some_and(|stored| stored.is_folder) {
+            let is_added_already = stored.is_some_and(|stored| stored.is_folder);
+            if is_added_already {
                 continue;
             }
             let package = self.package.clone();
-            let (turn, _) = self.turn(0).await?;
+            let (turn, _) = self.wait_for_turn(NO_PART_BYTES).await?;
             self.jobs.spawn(async move {
+                // The job holds the turn until the folder is added.
                 let _turn = turn;
                 package.add(&path, EntryKind::Folder, None, None).await?;
                 Ok(())
@@ -94,11 +103,11 @@ impl Writer {
         let (mut file, mut resumption) = self.open(&new).await?;
         let slot = self.slot.clone();
         let layout = file.layout;
-        let mut size = 0;
+        let mut bytes_read = 0;
         self.transfer.note_part_bytes(layout.part_bytes);
         for index in 0..layout.parts {
             let limit = match new.length {
-                Some(length) => layout.part_bytes.min(length - size),
+                Some(length) => layout.part_bytes.min(length - bytes_read),
                 None => layout.part_bytes,
             };
             let temp_dir = &file.context().files.temp_dir;
@@ -108,32 +117,36 @@ impl Writer {
             if new.length.is_some() && part.length < limit {
                 return Err(cut_off());
             }
+            // A file of unknown length has ended. An empty first part is still sent, because an
+            // empty file consists of one empty part.
             if part.length == 0 && index > 0 {
                 break;
             }
-            size += part.length;
-            if let Some(etag) = resumption.etag_of(index, &part) {
+            bytes_read += part.length;
+            if let Some(etag) = resumption.etag_if_unchanged(index, &part) {
                 self.transfer.skip(part.length);
                 file.record_part(index, etag);
                 let is_last = index + 1 == layout.parts;
                 resumption.skip(part, is_last).await;
             } else {
-                self.put_new_part(&mut file, &mut resumption, index, part)
+                self.send_changed_or_new_part(&mut file, &mut resumption, index, part)
                     .await?;
             }
         }
+        // A file of unknown length may have filled the most parts that MASV allows, and still go
+        // on.
         let bytes_after_last_part = self.unless_job_fails(contents.read(1)).await?;
         if bytes_after_last_part.is_some() {
             return Err(Reason::FileTooLarge.because(format!(
                 "An upload of unknown length can have {}. Send it with a length, or raise \
                  files.stream_part_size.",
-                ByteSize(size)
+                ByteSize(bytes_read)
             )));
         }
-        let read = contents.end_file(new);
+        let read_file = contents.end_file(new);
         let checksum = Checksum {
-            size: read.size,
-            xxh64: read.xxh64,
+            size: read_file.size,
+            xxh64: read_file.xxh64,
         };
         self.end_file(file, resumption, checksum).await
     }
@@ -152,17 +165,18 @@ impl Writer {
             let layout = self.limits.layout(&new.path, new.length, settings)?;
             OpenFile::new(&self.package, new.clone(), layout)
         } else {
-            // The first file is added before its bytes are read, since MASV may refuse it or name
-            // other limits.
+            // Other files are added to the package when their first part is sent. The first file is
+            // added before its bytes are read, because MASV may refuse the upload, or may name
+            // limits that change the size of the parts.
             OpenFile::add_now(&self.package, new.clone(), &mut self.limits).await?
         };
         self.has_added_a_file = true;
         Ok((file.into(), Resumption::Fresh))
     }
 
-    /// Sends a part that storage does not have. If the file has to start over first, `file` is
-    /// replaced.
-    async fn put_new_part(
+    /// Sends a part whose bytes storage does not have, usually in a background job. If the file has
+    /// to start over first, `file` is replaced by the newly opened file.
+    async fn send_changed_or_new_part(
         &mut self,
         file: &mut Arc<OpenFile>,
         resumption: &mut Resumption,
@@ -171,56 +185,62 @@ impl Writer {
     ) -> Result<(), Failure> {
         match resumption {
             Resumption::Fresh => {}
-            Resumption::Confirmed { .. } => resumption.before_sending(file, index).await?,
+            Resumption::StillExists { .. } => resumption.forget_stored_part(file, index).await?,
+            // The file has changed, and a finalized file takes no more parts.
             Resumption::Finalized { .. } => *file = self.start_over(file, resumption).await?,
-            Resumption::Unconfirmed { .. } => {
-                // The writer waits for this part, because the result shows whether the earlier
-                // upload still exists.
-                resumption.before_sending(file, index).await?;
+            Resumption::MayBeLost { .. } => {
+                // This part is sent here and not in a job, because the result shows whether the
+                // earlier upload still exists.
+                resumption.forget_stored_part(file, index).await?;
                 let transfer = self.transfer.clone();
-                let (turn, in_flight) = self.turn(part.length).await?;
+                let (turn, in_flight) = self.wait_for_turn(part.length).await?;
                 let sent = self
-                    .unless_job_fails(send(file, index, &part, in_flight, &transfer))
+                    .unless_job_fails(send_and_record(file, index, &part, in_flight, &transfer))
                     .await;
                 drop(turn);
                 match sent {
-                    Ok(_) => {
-                        resumption.confirm();
+                    // The file cannot be whole yet, because its end has not been recorded.
+                    Ok(_is_whole) => {
+                        resumption.note_part_accepted();
                         return Ok(());
                     }
-                    Err(_) if file.was_refused() => {
+                    Err(_) if file.upload_id_was_refused() => {
                         *file = self.start_over(file, resumption).await?
                     }
                     Err(failure) => return Err(failure),
                 }
             }
         }
-        self.put_part(file, index, part).await
+        self.start_part_job(file, index, part).await
     }
 
     /// Waits for a turn, and starts a job that sends `part`.
-    async fn put_part(
+    async fn start_part_job(
         &mut self,
         file: &Arc<OpenFile>,
         index: u64,
         part: Part,
     ) -> Result<(), Failure> {
         // Parts that start together also end together, and a crash just before their end would lose
-        // them all. A resumable upload therefore staggers its parts, unless no job is running.
+        // them all. A resumable upload therefore leaves a gap between the starts of two parts. The
+        // wait ends early once no job is running, or if a job fails.
         let is_resumable = part.xxh64().is_some();
         if let Some(gap) = self.slot.gap_between_parts(part.length)
             && is_resumable
-            && let Ok(outcome) = timeout_at(self.last_start + gap, self.finish()).await
         {
-            outcome?;
+            let end_of_gap = self.last_job_started_at + gap;
+            if let Ok(Err(job_failure)) = timeout_at(end_of_gap, self.finish()).await {
+                return Err(job_failure);
+            }
         }
         let file = file.clone();
         let transfer = self.transfer.clone();
-        let (turn, in_flight) = self.turn(part.length).await?;
-        self.last_start = Instant::now();
+        let (turn, in_flight) = self.wait_for_turn(part.length).await?;
+        self.last_job_started_at = Instant::now();
         let slot = self.slot.clone();
         self.jobs.spawn(async move {
-            let is_whole = send(&file, index, &part, in_flight, &transfer).await?;
+            let is_whole = send_and_record(&file, index, &part, in_flight, &transfer).await?;
+            // The part's memory is freed before the wait for finalizing.
             drop(part);
             if is_whole {
                 finalize(&file, turn, &slot).await
@@ -231,32 +251,38 @@ impl Writer {
         Ok(())
     }
 
-    /// Handles the end of a file whose bytes had the checksum `read`. If storage has all parts, the
-    /// file is finalized here, and otherwise by the job of its last part.
+    /// Handles the end of a file. `read_checksum` describes the bytes that this request has read.
+    ///
+    /// If storage already has all parts, this method has the file finalized. Otherwise the job that
+    /// stores the last missing part finalizes the file.
     async fn end_file(
         &mut self,
         mut file: Arc<OpenFile>,
         mut resumption: Resumption,
-        read: Checksum,
+        read_checksum: Checksum,
     ) -> Result<(), Failure> {
         match resumption {
-            Resumption::Fresh | Resumption::Confirmed { .. } => {}
-            Resumption::Finalized { checksum, .. } if checksum == read => return Ok(()),
+            Resumption::Fresh | Resumption::StillExists { .. } => {}
+            // An earlier request has finalized the same bytes, so nothing is left to do.
+            Resumption::Finalized { checksum, .. } if checksum == read_checksum => return Ok(()),
             Resumption::Finalized { .. } => file = self.start_over(&file, &mut resumption).await?,
-            Resumption::Unconfirmed { .. } => {
+            Resumption::MayBeLost { .. } => {
                 // Every part was skipped, so only finalizing shows whether the parts still exist.
-                if file.record_end(read) {
-                    let _turn = self.turn(0).await?;
+                let is_whole = file.record_end(read_checksum);
+                if is_whole {
+                    let _turn = self.wait_for_turn(NO_PART_BYTES).await?;
                     match self.unless_job_fails(file.finalize()).await {
-                        Err(_) if file.was_refused() => {}
+                        // The earlier upload is lost, so the file starts over below.
+                        Err(_) if file.upload_id_was_refused() => {}
                         outcome => return outcome,
                     }
                 }
                 file = self.start_over(&file, &mut resumption).await?;
             }
         }
-        if file.record_end(read) {
-            let (turn, _) = self.turn(0).await?;
+        let is_whole = file.record_end(read_checksum);
+        if is_whole {
+            let (turn, _) = self.wait_for_turn(NO_PART_BYTES).await?;
             let slot = self.slot.clone();
             self.jobs
                 .spawn(async move { finalize(&file, turn, &slot).await });
@@ -264,7 +290,8 @@ impl Writer {
         Ok(())
     }
 
-    /// Gives the file a new entry, and sends the parts that were skipped.
+    /// Opens the file anew, so that it gets a new entry at MASV, and starts jobs for the parts that
+    /// were skipped. Returns the newly opened file.
     async fn start_over(
         &mut self,
         old: &OpenFile,
@@ -274,26 +301,31 @@ impl Writer {
         self.transfer
             .rewind(skipped.iter().map(|part| part.length).sum());
         let file = Arc::new(OpenFile::new(&self.package, old.new.clone(), old.layout));
+        // A file starts over before any part of this request is stored, so the skipped parts are
+        // the file's first parts.
         for (index, part) in (0..).zip(skipped) {
-            self.put_part(&file, index, part).await?;
+            self.start_part_job(&file, index, part).await?;
         }
         Ok(file)
     }
 
     /// Waits for a turn to send `bytes`, unless a job fails first.
-    async fn turn(&mut self, bytes: u64) -> Result<(Turn, InFlight), Failure> {
+    async fn wait_for_turn(&mut self, bytes: u64) -> Result<(Turn, InFlight), Failure> {
         let slot = self.slot.clone();
         self.unless_job_fails(async { Ok(slot.turn(bytes).await) })
             .await
     }
 
-    /// Runs `work`, unless a job fails first.
+    /// Runs `work` and returns its result. If a job fails first, `work` is cancelled and the job's
+    /// failure is returned.
     async fn unless_job_fails<T>(
         &mut self,
         work: impl Future<Output = Result<T, Failure>>,
     ) -> Result<T, Failure> {
         tokio::select! {
             biased;
+            // If all jobs succeed, this pattern does not match, and `select!` waits for `work`
+            // alone.
             Err(failure) = self.finish() => Err(failure),
             outcome = work => outcome,
         }
@@ -320,7 +352,7 @@ impl Writer {
 }
 
 /// Sends a part and records it. Returns whether the file is now whole.
-async fn send(
+async fn send_and_record(
     file: &OpenFile,
     index: u64,
     part: &Part,
@@ -329,6 +361,7 @@ async fn send(
 ) -> Result<bool, Failure> {
     let etag = file.send_part(index, part, in_flight).await?;
     transfer.advance(part.length);
+    // Only the parts of a resumable upload have a hash, and only those parts need a journal event.
     if let Some(xxh64) = part.xxh64() {
         file.note(Event::Stored(index, xxh64, etag.clone()));
     }
@@ -337,14 +370,15 @@ async fn send(
 
 /// Finalizes a whole file.
 ///
-/// If the file's id is not stored yet, the job gives up its turn while it waits for the journal.
-/// Other files can then go on, so one write to the store serves many files.
+/// The journal must have the file's id in the store before the file is finalized. If the id is not
+/// stored yet, the job gives up its turn while it waits for that write. Other files can then go on,
+/// so one write to the store serves many files.
 async fn finalize(file: &OpenFile, mut turn: Turn, slot: &TransferSlot) -> Result<(), Failure> {
-    if let Some(position) = file.unstored_id() {
+    if let Some(position) = file.unstored_id_event() {
         drop(turn);
         file.package.journal.let_events_gather().await;
         file.package.fence.pass(position).await?;
-        (turn, _) = slot.turn(0).await;
+        (turn, _) = slot.turn(NO_PART_BYTES).await;
     }
     let outcome = file.finalize().await;
     drop(turn);

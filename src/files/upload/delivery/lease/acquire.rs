@@ -17,25 +17,30 @@ pub fn attempt_limit(timeouts: Timeouts) -> Duration {
     timeouts.connect + timeouts.reply
 }
 
+/// Returns the time limits and the store that every lease of this process uses.
 pub fn lease_terms(files: &FileEngine) -> LeaseTerms {
     LeaseTerms {
         deliveries: files.deliveries.clone(),
         outage: files.settings.outage,
-        // The proxy assumes that MASV acts on a call within `timeouts.reply` or not at all.
+        // The call may be sent as late as the end of its attempt. The proxy assumes that MASV then
+        // acts on the call within `timeouts.reply` or not at all.
         doubt: attempt_limit(files.timeouts) + files.timeouts.reply,
         stopping: files.stopping.clone(),
     }
 }
 
-/// Returns the lease on the record of the request's key, or on a new record.
+/// Returns the lease on the record that the request's `Idempotency-Key` names, and waits for any
+/// request that holds that lease. A request with no key, or with an unused key, gets a new record.
 pub async fn lease_for(context: &Context, request: &UploadRequest) -> Result<Arc<Lease>, Failure> {
     let caller = context.api.caller();
+    // The teams show whether a stored record belongs to this account. Only a request with a key
+    // reads a stored record, so only such a request waits for MASV to name the teams.
     let teams = match caller.broker.known_teams() {
         Some(teams) => teams,
         None if request.key.is_some() => caller.broker.teams().await?,
         None => Default::default(),
     };
-    let new = DeliveryRecord {
+    let new_record = DeliveryRecord {
         format: FORMAT,
         account: caller.broker.name().to_owned(),
         teams: teams.iter().map(|team| team.id.clone()).collect(),
@@ -49,12 +54,13 @@ pub async fn lease_for(context: &Context, request: &UploadRequest) -> Result<Arc
     let prefix = format!(
         "{}{}|{}|",
         terms.deliveries.record_prefix(),
-        new.account,
-        new.client
+        new_record.account,
+        new_record.client
     );
     let Some(key) = &request.key else {
+        // A random name keeps this record apart from the client's other records.
         let name = format!("{prefix}-{:032x}", rand::random::<u128>());
-        return Ok(Lease::without_key(terms, name, new));
+        return Ok(Lease::without_key(terms, name, new_record));
     };
     let mut name = format!("{prefix}{key}");
     let stored = terms
@@ -64,11 +70,12 @@ pub async fn lease_for(context: &Context, request: &UploadRequest) -> Result<Arc
         .await
         .map_err(store_unavailable)?;
     let stored = stored.as_deref().and_then(DeliveryRecord::parse);
-    if stored.is_some_and(|stored| !stored.belongs_to(&new.teams)) {
-        // Another account with the same name has used this key, so a team's id sets this record
-        // apart.
-        let first_team = new.teams.iter().min().map_or("", String::as_str);
-        name = format!("{name}|{first_team}");
+    if stored.is_some_and(|stored| !stored.belongs_to(&new_record.teams)) {
+        // An account's name is only a label in the settings, and a different MASV account has used
+        // this key under the same name. Appending a team's id gives this account a separate record.
+        // The smallest id is the same in whatever order MASV lists the teams.
+        let smallest_team_id = new_record.teams.iter().min().map_or("", String::as_str);
+        name = format!("{name}|{smallest_team_id}");
     }
-    Lease::take_over(terms, name, new).await
+    Lease::take_over(terms, name, new_record).await
 }

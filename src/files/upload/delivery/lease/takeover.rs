@@ -1,4 +1,5 @@
-//! Takes the record of a key over from the request that holds it.
+//! Takes a delivery's record over from an earlier request with the same `Idempotency-Key`, which is
+//! called the *holder*.
 //!
 //! The new request writes its id into the record as the successor, and then polls the record until
 //! the holder has released it or has stopped renewing it.
@@ -14,20 +15,22 @@ use crate::store::{Cell, StoreError, Update};
 
 /// A successor takes over once it has seen no renewal for this long, measured on its own clock.
 pub const TAKE_OVER_AFTER: Duration = Duration::from_secs(3);
-const POLL: Duration = Duration::from_millis(50);
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 /// Holds the state of a request that is waiting to take over a record.
 struct Successor {
+    /// Holds the random id that stands for this request in the record.
     id: u64,
     /// Holds the record to create if the store has no record.
-    new: DeliveryRecord,
+    new_record: DeliveryRecord,
+    /// Sets how long the holder's last call may still take effect, as in `LeaseTerms::doubt`.
     doubt: Duration,
     /// Is true once this request has written its id into the record as the successor.
     has_asked: bool,
     /// Holds the time of the holder's last renewal, as the record states it.
-    renewal: Option<f64>,
+    last_renewal: Option<f64>,
     /// Holds the time at which this request first saw that renewal.
-    seen_at: Instant,
+    renewal_seen_at: Instant,
 }
 
 /// Says what one poll of the record has achieved.
@@ -36,23 +39,24 @@ enum PollOutcome {
     Taken(Box<DeliveryRecord>),
     /// The request has just named itself as the successor.
     Asked,
+    /// The request has asked earlier, and the holder is still at work.
     Waiting,
 }
 
-/// Waits until this request has taken over the record in `cell`. Returns the record as it was
-/// written, and the time at which that write began.
+/// Waits until this request has taken over the record in `cell`. If `cell` is empty, `new_record`
+/// is stored. Returns the record as it was written, and the time at which that write began.
 pub async fn take_over(
     cell: &Cell<String>,
-    new: DeliveryRecord,
+    new_record: DeliveryRecord,
     doubt: Duration,
 ) -> Result<(DeliveryRecord, Moment), Failure> {
     let mut successor = Successor {
         id: rand::random(),
-        new,
+        new_record,
         doubt,
         has_asked: false,
-        renewal: None,
-        seen_at: Instant::now(),
+        last_renewal: None,
+        renewal_seen_at: Instant::now(),
     };
     loop {
         let began = Moment::now();
@@ -66,33 +70,40 @@ pub async fn take_over(
             PollOutcome::Asked => successor.has_asked = true,
             PollOutcome::Waiting => {}
         }
-        sleep(POLL).await;
+        sleep(POLL_INTERVAL).await;
     }
 }
 
 impl Successor {
     /// Takes the record if its holder has released it or has stopped renewing, and otherwise asks
-    /// the holder for it.
+    /// the holder for it. Returns the write to make in the store, and what that write achieves.
+    /// Fails if this request must not have the record.
     fn poll(&mut self, stored: Option<&str>) -> Result<(Update<String>, PollOutcome), Failure> {
         let Some(stored) = stored else {
-            return Ok(self.take(self.new.clone()));
+            return Ok(self.take(self.new_record.clone()));
         };
         let mut found = DeliveryRecord::parse(stored).ok_or_else(unreadable)?;
-        // A request that failed before it had a package has not used up its key.
+        // A key normally belongs to one path, query and password, of which the fingerprint is a
+        // hash. But if the earlier request has ended before it had a package, any request may use
+        // the key.
         let is_key_free = found.stage.is_blank() && !found.is_alive();
-        if found.fingerprint != self.new.fingerprint && !is_key_free {
+        if found.fingerprint != self.new_record.fingerprint && !is_key_free {
             return Err(key_reused("another path, query or link password"));
         }
         // If two requests wait, the newer request has overwritten `successor`, and wins.
         if self.has_asked && found.successor != Some(self.id) {
             return Err(superseded());
         }
-        if self.renewal != Some(found.used) {
-            self.renewal = Some(found.used);
-            self.seen_at = Instant::now();
+        if self.last_renewal != Some(found.renewed_at) {
+            self.last_renewal = Some(found.renewed_at);
+            self.renewal_seen_at = Instant::now();
         }
-        if !found.is_alive() || self.seen_at.elapsed() > TAKE_OVER_AFTER {
-            found.fingerprint.clone_from(&self.new.fingerprint);
+        let has_holder_stopped =
+            !found.is_alive() || self.renewal_seen_at.elapsed() > TAKE_OVER_AFTER;
+        if has_holder_stopped {
+            // The fingerprints differ only if the key was free. The key now belongs to this
+            // request.
+            found.fingerprint.clone_from(&self.new_record.fingerprint);
             return Ok(self.take(found));
         }
         if self.has_asked {
@@ -102,6 +113,7 @@ impl Successor {
         Ok((Update::Set(found.text()), PollOutcome::Asked))
     }
 
+    /// Returns the write that makes this request the holder of `found`, and that write's outcome.
     fn take(&self, found: DeliveryRecord) -> (Update<String>, PollOutcome) {
         let record = found.taken_over(self.id, self.doubt);
         (
