@@ -39,12 +39,14 @@ use process::print;
 /// Runs the command that the process's arguments name, and returns its exit code.
 pub fn main() -> ExitCode {
     let mut program = Cli::command();
-    // `exit` ends the process on `--help`, and on a command line that clap refuses.
+    // clap reports `--help` as an error too. The error's `exit` method prints the help or the
+    // complaint, and ends the process.
     let matches = program
         .try_get_matches_from_mut(std::env::args_os())
         .unwrap_or_else(|error| with_tip(error).exit());
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let command = cli.command.unwrap_or(Command::Serve(cli.serve));
+    // `execute` consumes the command, so what `report_failure` needs is taken from it first.
     let proxy_inputs = match &command {
         Command::Serve(args) => Some(args.inputs()),
         Command::Run(args) => Some(args.proxy.inputs()),
@@ -52,7 +54,8 @@ pub fn main() -> ExitCode {
     };
 
     let variables_check = flag_variables::check(&program, &matches);
-    // A server would otherwise keep the parser in memory for as long as it runs.
+    // The parser is dropped before the command starts. A server would otherwise keep it in memory
+    // for as long as it runs.
     drop(program);
     drop(matches);
     let outcome = variables_check.and_then(|()| execute(command));
@@ -68,10 +71,11 @@ pub fn main() -> ExitCode {
 
 /// Writes the message of a failed command to standard error.
 ///
-/// `proxy_inputs` is given only for `serve` and `run`. Their standard error is a log, so the
-/// message must be JSON if the settings ask for that format.
+/// `proxy_inputs` holds the sources of the settings, and is given only for `serve` and `run`. Their
+/// standard error is a log, so the message must be JSON if the settings ask for that format.
 fn report_failure(message: &str, proxy_inputs: Option<&Inputs>) {
     let log_format = proxy_inputs.map(|inputs| {
+        // If the command failed before logging started, the format is read from the settings.
         telemetry::log_format().unwrap_or_else(|| Config::log_format_alone(inputs, None))
     });
     if log_format == Some(LogFormat::Json) {
@@ -79,6 +83,7 @@ fn report_failure(message: &str, proxy_inputs: Option<&Inputs>) {
         tracing::error!("{message}");
         telemetry::flush();
     } else {
+        // If standard error is closed, there is nowhere left to report that.
         let _ = writeln!(std::io::stderr(), "masv-proxy: {message}");
     }
 }
@@ -108,8 +113,9 @@ fn execute(command: Command) -> Result<u8, Exit> {
 fn print_completions(shell: clap_complete::Shell) {
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut Cli::command(), "masv-proxy", &mut script);
-    // For bash, clap_complete spells the hyphen of the program's name in two ways. Without this
-    // repair, no subcommand would match.
+    // In the script for bash, clap_complete writes the hyphen of `masv-proxy` as `__` in some
+    // places and as `__subcmd__` in others. No subcommand would match, so the spellings are made
+    // the same.
     print(&String::from_utf8_lossy(&script).replace("masv__subcmd__proxy", "masv__proxy"));
 }
 

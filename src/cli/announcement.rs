@@ -11,11 +11,12 @@ use crate::telemetry;
 
 /// Holds the facts from the settings that decide the form of the start-up message.
 pub(super) struct Announcement {
+    /// Says whether the message includes the notice that the sandbox stands in for MASV.
     mentions_sandbox: bool,
     output: OutputFormat,
     /// Says whether the settings give a TLS certificate. Otherwise a TLS listener uses a
     /// certificate from the CA of `--intercept`.
-    has_own_certificate: bool,
+    has_configured_certificate: bool,
     /// Says whether a caller on this machine is admitted without a client certificate.
     admits_local_curl: bool,
 }
@@ -31,6 +32,7 @@ enum OutputFormat {
 
 impl Announcement {
     pub fn new(config: &Config, mentions_sandbox: bool) -> Self {
+        // An audit log on standard output is JSON too, and plain text must not get mixed into it.
         let has_json_output = config.settings.log_format == LogFormat::Json
             || config.audit_log == Some(AuditDestination::StandardOutput);
         Self {
@@ -40,7 +42,7 @@ impl Announcement {
             } else {
                 OutputFormat::Text
             },
-            has_own_certificate: config.tls.is_some(),
+            has_configured_certificate: config.tls.is_some(),
             admits_local_curl: config.clients.iter().any(matches_local_curl),
         }
     }
@@ -49,12 +51,14 @@ impl Announcement {
     /// they would work.
     pub fn print(&self, server: &Server) {
         let address = &server.addresses[0];
-        let intercepted = server
+        let intercepted_host = server
             .interception()
             .map(|interception| interception.hosts[0].clone());
         let page_address = server.admin_address.as_ref().unwrap_or(address);
-        let page = self.status_page(page_address, intercepted.as_deref());
+        let page = self.status_page(page_address, intercepted_host.as_deref());
         let store = server.describe_store();
+        // Some descriptions start with "in", as in "in memory", and the sentence already has that
+        // word.
         let store = store.strip_prefix("in ").unwrap_or(&store);
         let line = format!(
             "The proxy is at {address} and keeps its state in {store}. The status page is at {page}"
@@ -65,16 +69,20 @@ impl Announcement {
             }
             tracing::info!("{line}");
         } else if self.mentions_sandbox {
-            // curl may not trust a certificate that the settings give.
-            let has_unknown_certificate = address.is_tls() && self.has_own_certificate;
+            // The examples are left out if they could fail: the proxy may not admit curl, and curl
+            // may not trust a certificate that the settings give.
+            let has_unknown_certificate = address.is_tls() && self.has_configured_certificate;
             let examples = if self.admits_local_curl && !has_unknown_certificate {
-                example_calls(address, intercepted)
+                example_calls(address, intercepted_host)
             } else {
                 String::new()
             };
+            // The log is flushed first, so that its earlier lines come before the message.
             telemetry::flush();
             print(&format!("\n{NOTICE}\n{examples}{line}\n"));
         } else if tracing::enabled!(tracing::Level::INFO) {
+            // The line bypasses the log's filter, so the condition above makes `--quiet` suppress
+            // it.
             telemetry::write_plain_line(&line);
         }
     }
@@ -83,7 +91,9 @@ impl Announcement {
     fn status_page(&self, address: &Listen, intercepted_host: Option<&str>) -> String {
         match (address.for_local_client(), intercepted_host) {
             (socket @ Listen::Unix(_), _) => format!("/_proxy/ on {socket}"),
-            (Listen::Tls(address), Some(host)) if !self.has_own_certificate => {
+            // The listener's certificate is valid only for the intercepted hosts, so the URL must
+            // name such a host.
+            (Listen::Tls(address), Some(host)) if !self.has_configured_certificate => {
                 format!("https://{host}:{}/_proxy/", address.port())
             }
             (address, _) => format!("{address}/_proxy/"),
@@ -101,12 +111,14 @@ fn matches_local_curl(client: &Client) -> bool {
 
 /// Returns curl commands that call the sandbox through the proxy at `proxy`.
 fn example_calls(proxy: &Listen, intercepted_host: Option<String>) -> String {
+    // With interception, the examples start with a command that fetches the CA for curl to trust.
     let mut fetch_ca = String::new();
     let (curl, base) = match (proxy.for_local_client(), intercepted_host) {
         (Listen::Unix(path), _) => (
             format!("curl --unix-socket '{}'", path.display()),
             "http://localhost".to_owned(),
         ),
+        // `--connect-to` makes curl reach the TLS listener under MASV's host name.
         (Listen::Tls(address), Some(host)) => {
             fetch_ca = format!("curl --insecure -o ca.pem https://{address}/_proxy/ca.pem\n  ");
             (
@@ -114,6 +126,7 @@ fn example_calls(proxy: &Listen, intercepted_host: Option<String>) -> String {
                 format!("https://{host}"),
             )
         }
+        // A plain listener intercepts as an HTTPS proxy.
         (address, Some(host)) => {
             fetch_ca = format!("curl -o ca.pem {address}/_proxy/ca.pem\n  ");
             (

@@ -4,7 +4,9 @@
 //! notes for developers on those items are plain comments.
 //!
 //! Some structs also derive `Serialize`. A flag that is serialized overrides the setting of the
-//! same name, and is validated in the same way as a value from the settings file.
+//! same name, and is validated in the same way as a value from the settings file. That is why
+//! such a flag is often a plain `String` here. A field with `#[serde(skip)]` is either no setting,
+//! or a group of flags that its own `inputs` method adds.
 
 mod transfer;
 
@@ -110,6 +112,7 @@ pub enum Command {
     Man { directory: PathBuf },
 }
 
+// This flag belongs to every command that reads the settings.
 #[derive(Args)]
 pub struct ConfigArg {
     /// A TOML file of settings [variable: MASV_PROXY_CONFIG]
@@ -296,6 +299,7 @@ pub struct UsageArgs {
 
 /// How a command finds what a proxy has stored.
 #[derive(Args)]
+// RENAME StoreCommandArgs
 pub struct StoredArgs {
     #[command(flatten)]
     config: ConfigArg,
@@ -351,6 +355,8 @@ impl ConfigArg {
 fn with_flags(mut inputs: Inputs, args: impl Serialize) -> Inputs {
     let flags = toml::Table::try_from(args).expect("flags are text, lists and switches");
     for (name, value) in flags {
+        // A switch that was not given is serialized as `false`, and a list that was not given as
+        // `[]`. Such values must not override the settings file.
         let is_absent_switch = value.as_bool() == Some(false);
         let is_empty_list = value.as_array().is_some_and(Vec::is_empty);
         if !is_absent_switch && !is_empty_list {
@@ -361,7 +367,8 @@ fn with_flags(mut inputs: Inputs, args: impl Serialize) -> Inputs {
 }
 
 impl ProxyArgs {
-    /// Returns whether a flag was given that makes no sense for a proxy that is already running.
+    /// Returns whether a flag chooses the upstream, the settings file or the store. Such a flag
+    /// makes sense only for a proxy that the command starts itself.
     pub fn describes_own_proxy(&self) -> bool {
         self.sandbox
             || self.upstream.is_some()
@@ -370,18 +377,21 @@ impl ProxyArgs {
             || self.store.store.is_some()
     }
 
+    /// Returns the sources of settings: the file, the variables and these flags.
     pub fn inputs(&self) -> Inputs {
         with_flags(self.config.inputs(), self)
     }
 }
 
 impl StoredArgs {
+    /// Returns the sources of settings: the file, the variables and the store's flags.
     pub fn inputs(&self) -> Inputs {
         with_flags(self.config.inputs(), &self.store)
     }
 }
 
 impl ServeArgs {
+    /// Returns the sources of settings: the file, the variables and all flags of `serve`.
     pub fn inputs(&self) -> Inputs {
         with_flags(self.proxy.inputs(), self)
     }

@@ -10,7 +10,7 @@ use crate::proxy::intercept::StoredCa;
 use crate::store::{self, StoreCache};
 use crate::telemetry;
 
-/// Prints the CA's certificate from the store. If the store has no CA yet, it creates a CA first.
+/// Prints the CA's certificate from the store. If the store has no CA, a CA is created first.
 pub(super) fn ca(args: &StoredArgs) -> Result<u8, Exit> {
     let (settings, secrets) = Config::store_alone(&args.inputs())?;
     telemetry::start_logging(settings.log_format, LogLevel::Warn);
@@ -19,6 +19,8 @@ pub(super) fn ca(args: &StoredArgs) -> Result<u8, Exit> {
         let now = SystemTime::now();
         let stored = StoredCa::new(StoreCache::new(store.clone()), &settings.intercept);
         let ca = stored.load_or_create(now).await.map_err(Exit::failed)?;
+        // A new CA gets `now` as its time of creation. The user may have expected the CA of an
+        // existing proxy, so a new CA gets a warning.
         let was_just_created = ca.created == now;
         if was_just_created {
             tracing::warn!(

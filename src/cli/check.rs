@@ -25,6 +25,7 @@ use write::TestAccount;
 pub(super) fn check(args: &CheckArgs) -> Result<u8, Exit> {
     let report = Report::begin(args);
     let code = match run_checks(args, &report) {
+        // All checks have run, so their findings decide the exit code.
         Ok(0) if !report.passes() => 1,
         Ok(code) => code,
         Err(exit) => {
@@ -36,28 +37,31 @@ pub(super) fn check(args: &CheckArgs) -> Result<u8, Exit> {
     Ok(code)
 }
 
-/// Adds the findings of all checks to `report`. Returns 0, unless a signal has interrupted
-/// `--write`.
+/// Adds the findings of all checks to `report`. Returns 0 whatever the findings are, or the exit
+/// code for a signal that has interrupted `--write`.
 fn run_checks(args: &CheckArgs, report: &Report) -> Result<u8, Exit> {
     let wants_write = args.write.write;
     let mut inputs = args.serve.inputs();
     inputs.skips_secrets = args.no_secrets;
     if wants_write {
-        // The findings already say everything that the proxy would log.
+        // `--write` starts a proxy, whose log would only repeat the findings. Unless `--log-level`
+        // is given, that proxy logs nothing but errors.
         inputs.flags.entry("log_level").or_insert("error".into());
     }
     let mut launch = Launch::prepare(inputs, args.serve.proxy.sandbox, None)?;
     let config = &launch.config;
+    // `--write` checks one account. Otherwise all accounts are checked.
     let only_account = if wants_write {
         Some(account_to_write(&args.write, config)?)
     } else {
         None
     };
-    hide_private(&args.write, config, report);
+    hide_secrets_and_ids(&args.write, config, report);
     let api = server::api(config)?;
     let store = store::configured(&config.settings, &config.store, launch.default_store())?;
     report_settings(config, report);
-    // The output of `--write` may go into a bug report, and these lines hold names and addresses.
+    // With `--write`, the clients are not listed. That output may go into a bug report, and these
+    // lines hold names and addresses.
     if !wants_write {
         for client in &config.clients {
             let description = format!("{} ({})", client.name, client.describe());
@@ -72,6 +76,7 @@ fn run_checks(args: &CheckArgs, report: &Report) -> Result<u8, Exit> {
         launch.start_sandbox()?;
         check_store(&store, &launch, report).await;
         check_audit_log(&launch.config, report);
+        // Only `--write` uses `test_account`, and the loop then checks just one account.
         let mut test_account = None;
         for (name, account) in &launch.config.accounts {
             if only_account.as_ref().is_none_or(|only| only == name) {
@@ -97,6 +102,7 @@ fn report_settings(config: &Config, report: &Report) {
         report.add("intercept", Finding::ok(format!("answers for {hosts}")));
     }
     for warning in &config.warnings {
+        // A serious warning, such as about an expired certificate, fails the check.
         let finding = if config.serious_warnings.contains(warning) {
             Finding::fatal(warning)
         } else {
@@ -106,6 +112,7 @@ fn report_settings(config: &Config, report: &Report) {
     }
 }
 
+/// Reports whether the audit log can be written, if the settings ask for an audit log.
 fn check_audit_log(config: &Config, report: &Report) {
     let Some(destination) = &config.audit_log else {
         return;
@@ -155,7 +162,8 @@ async fn check_account(
 /// State that is kept only in memory gets no finding.
 async fn check_store(store: &Store, launch: &Launch, report: &Report) {
     let settings = &launch.config.settings;
-    let outcome = if settings.store.is_some() {
+    let uses_redis = settings.store.is_some();
+    let outcome = if uses_redis {
         store.check().await
     } else if let Some(directory) = store::state_directory(settings, launch.default_store()) {
         store::check_state_directory(store, &directory).await
@@ -165,12 +173,14 @@ async fn check_store(store: &Store, launch: &Launch, report: &Report) {
     let place = store.describe();
     let risk = store.risk().await;
     if let Some(cluster @ Risk::Cluster) = &risk {
-        // In a Redis cluster, `outcome` means nothing: it depends on the shard of the test's keys.
+        // A Redis cluster is always fatal, and `outcome` is not reported. Whether the test passed
+        // there depends only on which shard its entries fell on.
         report.add("store", Finding::fatal(cluster));
         return;
     }
     let finding = match outcome {
-        Ok(()) if settings.store.is_some() => Finding::ok(format!("{place}, and the key fits")),
+        // "The key" is the key that encrypts the entries in Redis.
+        Ok(()) if uses_redis => Finding::ok(format!("{place}, and the key fits")),
         Ok(()) => Finding::ok("the state directory can be written"),
         Err(error) if error.prevents_startup() => Finding::fatal(error),
         Err(error) => Finding::fatal(format!(
@@ -202,7 +212,7 @@ fn account_to_write(args: &WriteArgs, config: &Config) -> Result<String, Exit> {
 }
 
 /// Tells `report` to redact the secrets and ids that the settings and the flags hold.
-fn hide_private(args: &WriteArgs, config: &Config, report: &Report) {
+fn hide_secrets_and_ids(args: &WriteArgs, config: &Config, report: &Report) {
     report.hide_secrets(config.secrets());
     for client in &config.clients {
         for id in client.teams.iter().chain(&client.portals) {

@@ -40,7 +40,8 @@ struct Problem {
 pub struct ProxyClient {
     http: reqwest::Client,
     origin: Origin,
-    /// Connects to a proxy inside this process. If it is set, `http` only builds the requests.
+    /// Connects to a proxy inside this process, or is `None` for a running proxy. With a connector,
+    /// `http` only builds the requests and never sends them.
     connector: Option<InProcessConnector>,
 }
 
@@ -89,6 +90,7 @@ impl ProxyClient {
             .get(RETRY_AFTER)
             .and_then(|value| value.to_str().ok()?.parse().ok())
             .map(Duration::from_secs);
+        // A body that is not the proxy's JSON, as from a load balancer, gives no reason or detail.
         let problem: Problem = response.json().await.unwrap_or_default();
         let detail = match &problem.detail {
             Some(detail) => printable(detail),
@@ -112,8 +114,8 @@ impl ProxyClient {
     }
 }
 
-/// Sends a request to a proxy inside this process. It uses hyper, because reqwest can connect only
-/// to sockets.
+/// Sends a request to a proxy inside this process. The request goes through hyper, because reqwest
+/// can connect only to sockets.
 ///
 /// Each request gets a new connection, since a connection in memory costs next to nothing.
 async fn send_in_process(
@@ -121,6 +123,8 @@ async fn send_in_process(
     request: reqwest::Request,
 ) -> Result<Response, ClientError> {
     let mut request = Request::<reqwest::Body>::try_from(request)?;
+    // hyper's low-level client sends the URI as it is and adds no `Host`. The URI is therefore cut
+    // down to its path and query, and the header is added here.
     let target = request.uri().path_and_query().cloned();
     *request.uri_mut() = target.map(Uri::from).unwrap_or_default();
     request
@@ -130,28 +134,34 @@ async fn send_in_process(
     let broken = |error: hyper::Error| ClientError::Broken(with_causes(&error));
     let io = TokioIo::new(connector.connect());
     let (mut sender, connection) = http1::handshake(io).await.map_err(broken)?;
+    // The task moves the connection's bytes. If it fails, the request or the reply's body fails
+    // too.
     tokio::spawn(connection);
     let response = sender.send_request(request).await.map_err(broken)?;
     Ok(response.map(reqwest::Body::wrap).into())
 }
 
 /// Parses the value of `--url`. Returns the origin to call, and a builder for a client that reaches
-/// that origin.
+/// that origin. `timeout` limits how long the client may take to connect.
 pub fn client_builder(url: &str, timeout: Duration) -> Result<(Origin, ClientBuilder), Exit> {
     let socket = url.strip_prefix("unix:");
     let origin = match socket {
+        // A request over a Unix socket still needs a host in its URL.
         Some(_) => Origin::parse_allowing_plain_http("http://localhost"),
         None if url.contains("://") => Origin::parse_allowing_plain_http(url),
         None => Origin::parse_allowing_plain_http(&format!("http://{url}")),
     };
     let origin = origin.map_err(|fault| Exit::usage(format!("--url: {fault}")))?;
+    // `Timeouts` needs all four values, but the builder uses only `connect`.
     let timeouts = Timeouts {
         connect: timeout,
         reply: timeout,
         stall: timeout,
         connection_age: timeout,
     };
-    let mut builder = Transport::new(&origin, &[], timeouts, None)
+    let extra_roots = &[];
+    let loop_guard = None;
+    let mut builder = Transport::new(&origin, extra_roots, timeouts, loop_guard)
         .map_err(Exit::usage)?
         .client_builder();
     if let Some(path) = socket {
@@ -178,8 +188,10 @@ pub enum ClientError {
         detail: String,
         retry_after: Option<Duration>,
     },
+    /// No connection could be made, so the request was not sent.
     #[error("No connection to the proxy could be made ({0}). Check that it runs, and --url.")]
     Unreachable(String),
+    /// The connection broke, so the proxy may have received the request.
     #[error("The connection to the proxy broke ({0}). Run the same command again to continue.")]
     Broken(String),
     /// The call failed in a way that no retry can mend.

@@ -15,6 +15,10 @@ use crate::masv::{Accepts, ApiPath, Effect, METHODS, Owner, Role, Route, Row, Ta
 use crate::proxy::{CallPermit, blame_empty_segment, not_in_scope};
 use file_calls::file_calls;
 
+/// Stands for the team in a file endpoint's API calls if the request names no team. The function
+/// `file_calls` writes this text into the paths of those calls.
+const UNNAMED_TEAM: &str = "TEAM";
+
 /// Holds one entry of the output: a label, and a text that may have several lines.
 type Entry = (&'static str, String);
 
@@ -59,12 +63,14 @@ pub(super) fn explain(args: &ExplainArgs) -> Result<u8, Exit> {
         entries.extend(describe_decision(client, explanation.decision));
     }
     for (label, text) in entries {
+        // Further lines of a text are indented, so that they start below its first line.
         let indented = text.replace('\n', "\n            ");
         print(&format!("{label:<11} {indented}\n"));
     }
     Ok(exit_code)
 }
 
+/// Returns the HTTP method called `name`, in any letter case.
 fn find_method(name: &str) -> Result<&'static Method, Exit> {
     let method = METHODS
         .iter()
@@ -103,6 +109,8 @@ fn path_and_query(target: &str) -> (&str, &str) {
     let rest = after_scheme.unwrap_or(target);
     let first_slash = rest.find('/').unwrap_or(rest.len());
     let (first_segment, path) = rest.split_at(first_slash);
+    // Without a scheme, a host is recognized by a port or a dot, as in `api.massive.app/v1/teams`.
+    // The dot in a version, as in `v1.1/teams`, does not make a host.
     let starts_with_host = after_scheme.is_some()
         || first_segment == "localhost"
         || first_segment.contains(':')
@@ -129,7 +137,12 @@ fn explain_api_call(
     };
     let decision = match rules {
         Ok(rules) => Decision::Allowed(rules),
-        Err(failure) => Decision::Refused(describe_refusal(&blame_empty_segment(path, failure))),
+        Err(failure) => {
+            // If the path has an empty segment, as in `/v1/teams//packages`, the proxy rewords its
+            // refusal to point that out. Any other refusal stays as it is.
+            let refusal = blame_empty_segment(path, failure);
+            Decision::Refused(describe_refusal(&refusal))
+        }
     };
     Ok(Explanation {
         route: describe_route(&route),
@@ -137,6 +150,8 @@ fn explain_api_call(
     })
 }
 
+/// Returns one entry that holds the name of the refusal's reason, and then a line for each sentence
+/// of its message.
 fn describe_refusal(failure: &Failure) -> Vec<Entry> {
     let sentences = failure.detail.replace(". ", ".\n");
     vec![("rule", format!("{}\n{sentences}", failure.reason.name()))]
@@ -168,6 +183,7 @@ fn explain_file_endpoint(
     for (method, path) in &calls {
         match explain_api_call(client, table, method, path)?.decision {
             Decision::Allowed(mut rules) => {
+                // Several calls may be allowed by the same rule, which is printed only once.
                 rules.retain(|rule| !all_rules.contains(rule));
                 all_rules.extend(rules);
             }
@@ -207,26 +223,28 @@ fn allowing_rules(
     route: &Route,
 ) -> Result<Vec<Entry>, Failure> {
     let permit = CallPermit::decide(client, table, method, path, route)?;
+    // The permit has a pattern only if no role covers the call, and the client's `allow` setting
+    // lets the call through.
     let rule = match permit.pattern {
         Some(pattern) => format!("\"{pattern}\" is in the client's allow list"),
         None => format!("the role {} covers this route", permit.role.name()),
     };
     let mut entries = vec![("rule", rule)];
-    // A confined client reaches only the teams and portals that the settings list for it.
+    // A confined client reaches only the teams and portals that the settings list for it, and what
+    // belongs to them. The row's `owner` says what kind of thing the call is about.
     if client.is_confined() {
         match route.row.owner {
+            // A public call is open to every scope. `CallPermit::decide` has already refused a
+            // route with no owner.
             None | Some(Owner::Public) => {}
+            // The settings list all teams of the client, so a team can be checked here.
             Some(Owner::Team) => {
-                let id = route.ids.first;
-                // The placeholder `TEAM` stands for any team of the client.
-                let is_in_scope = client
-                    .teams
-                    .iter()
-                    .any(|team| id == Some(team) || id == Some("TEAM"));
-                if !is_in_scope {
+                if !reaches_team(client, route.ids.first) {
                     return Err(not_in_scope(client, Owner::Team));
                 }
             }
+            // Anything else, such as a package, may belong to one of the client's teams or portals.
+            // Only MASV can tell, and this command never calls MASV, so it prints the condition.
             Some(owner) => {
                 let limit = format!("the {} must be in the client's scope", owner.noun());
                 entries.push(("limit", limit));
@@ -241,6 +259,15 @@ fn allowing_rules(
         ));
     }
     Ok(entries)
+}
+
+/// Returns whether the confined `client` may reach the team `id`.
+fn reaches_team(client: &Client, id: Option<&str>) -> bool {
+    if id == Some(UNNAMED_TEAM) {
+        // Any team of the client will do, but a client that is confined to portals has no team.
+        return !client.teams.is_empty();
+    }
+    client.teams.iter().any(|team| id == Some(team))
 }
 
 /// Describes a route's row: the tokens that it takes and returns, and the roles that may call it.
@@ -262,6 +289,7 @@ fn describe_route(route: &Route) -> Vec<Entry> {
                 .into(),
         ));
     } else {
+        // The row lists the kinds of token that the route takes, with the preferred kind first.
         for (index, takes) in row.takes.iter().enumerate() {
             let is_first_choice = index == 0;
             let label = if is_first_choice { "token" } else { "or else" };
@@ -274,6 +302,7 @@ fn describe_route(route: &Route) -> Vec<Entry> {
             ));
         }
     }
+    // The path of such a route may not tell the proxy which package's or transfer's token to add.
     if !route.is_listed || row.needs_handle() {
         let note = "if the client sends back a token placeholder (a handle) from a reply, that \
             selects the token";
@@ -281,6 +310,7 @@ fn describe_route(route: &Route) -> Vec<Entry> {
     }
     entries.extend([
         ("least role", describe_roles(row)),
+        // The evidence says how the route is known to exist, such as from MASV's documentation.
         ("evidence", row.evidence.meaning().into()),
     ]);
     entries
@@ -303,6 +333,8 @@ fn describe_token(takes: Accepts, is_first_choice: bool) -> &'static str {
             "package (management), as X-Package-Token\ncached from an earlier reply, or else \
              found by searching the account's teams for the package"
         }
+        // A link stays in the account, so the proxy creates a link only if a read token is the
+        // route's first choice. For a later choice, it uses only a link that already exists.
         Accepts::Read if is_first_choice => {
             "package (read), as X-Package-Token\nfrom the link that this client opened, or else \
              from one private link that the proxy creates"
@@ -318,7 +350,7 @@ fn describe_token(takes: Accepts, is_first_choice: bool) -> &'static str {
     }
 }
 
-/// Names the least role that a row needs, and then all roles that may call it.
+/// Names the least powerful role that may call a row, and then all roles that may call it.
 fn describe_roles(row: &Row) -> String {
     let all = [
         Role::ReadOnly,

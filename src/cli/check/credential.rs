@@ -9,18 +9,18 @@ use crate::config::{Account, Login, setting_name};
 use crate::failure::{Failure, Reason};
 use crate::masv::{Api, Call, Credential, Listing, Reply, TokenKind};
 
-/// Sets the difference between the two clocks from which the clock check fails.
+/// The clock check fails if MASV's clock and this machine's clock differ by this much or more.
 const NOTABLE_SKEW_SECONDS: f64 = 60.0;
 
-/// Holds a working credential and the reply that lists its teams, or else the reason why the
-/// credential does not work.
+/// Holds a working credential and MASV's reply to its test, or else the reason why the credential
+/// does not work. The reply gives the account's teams and MASV's time.
 type Attempt = Result<(Credential, Reply), Failure>;
 
-/// Tries each credential of the account `name`. Returns the first working credential and the ids of
+/// Tries each credential of `account`. Returns the first working credential and the ids of
 /// its teams, or `None` if no credential works.
 pub(super) async fn check(
     api: &Api,
-    name: &str,
+    account_name: &str,
     account: &Account,
     report: &Report,
 ) -> Option<(Credential, Vec<String>)> {
@@ -28,15 +28,16 @@ pub(super) async fn check(
     if let Some(secret) = &account.api_key
         && let Some(key) = Credential::new(TokenKind::ApiKey, secret.expose_secret())
     {
-        attempts.push(("API key", try_key(api, key, name, account).await));
+        attempts.push(("API key", try_key(api, key, account_name, account).await));
     }
     if let Some(login) = &account.login {
-        attempts.push(("sign-in", try_login(api, name, login).await));
+        attempts.push(("sign-in", try_login(api, account_name, login).await));
     }
     let any_works = attempts.iter().any(|(_, attempt)| attempt.is_ok());
     for (check, attempt) in &attempts {
         let finding = match attempt {
             Ok(_) => Finding::ok("MASV accepts it"),
+            // The proxy can run as long as one of the credentials works.
             Err(fault) if any_works => Finding::failed(fault),
             Err(fault) => Finding::fatal(fault),
         };
@@ -47,6 +48,7 @@ pub(super) async fn check(
 
     let mut teams: Vec<String> = reply.teams().into_iter().map(|team| team.id).collect();
     report.add("teams", check_teams(&teams, account.team_id.as_ref()));
+    // If MASV has listed no team, the later checks use the team that the settings name.
     if teams.is_empty() {
         teams.extend(account.team_id.clone());
     }
@@ -77,7 +79,7 @@ fn check_teams(teams: &[String], configured: Option<&String>) -> Finding {
 
 /// Tests an API key. A key that cannot list the teams still counts as working if it can list the
 /// packages of the configured team.
-async fn try_key(api: &Api, key: Credential, name: &str, account: &Account) -> Attempt {
+async fn try_key(api: &Api, key: Credential, account_name: &str, account: &Account) -> Attempt {
     let reply = api.send(&Call::teams(), Some(&key)).await?;
     if reply.status.is_success() {
         return Ok((key, reply));
@@ -88,26 +90,28 @@ async fn try_key(api: &Api, key: Credential, name: &str, account: &Account) -> A
             .await
         && page.status.is_success()
     {
+        // The caller gets the failed reply, and finds no teams in it.
         return Ok((key, reply));
     }
+    // An outage or a rate limit says nothing about the key, so the key is not blamed.
     if !reply.is_denial() {
         return Err(reply.unexpected());
     }
     Err(Reason::CredentialRejected.because(format!(
         "MASV answered {}. Check {} (or its file): the key may be mistyped, expired or deleted",
         reply.status.as_u16(),
-        setting_name(name, "api_key")
+        setting_name(account_name, "api_key")
     )))
 }
 
 /// Tests an email address and password by signing in.
-async fn try_login(api: &Api, name: &str, login: &Login) -> Attempt {
+async fn try_login(api: &Api, account_name: &str, login: &Login) -> Attempt {
     let sign_in = Call::sign_in(&login.email, login.password.expose_secret());
     let reply = api.send(&sign_in, None).await?;
     match reply.token(TokenKind::User) {
         Some(token) => Ok((token, reply)),
         None if reply.refuses_login() => {
-            let detail = reply.why_no_login(|key| setting_name(name, key));
+            let detail = reply.why_no_login(|setting| setting_name(account_name, setting));
             Err(Reason::CredentialRejected.because(detail))
         }
         None => Err(reply.unexpected()),

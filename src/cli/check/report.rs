@@ -1,5 +1,9 @@
 //! Collects and prints the findings of `check`, either as a table that grows line by line or as
 //! JSON at the end. The output never holds a secret.
+//!
+//! The output of `--write` may go into a bug report, and its findings may quote MASV's messages.
+//! Known secrets are therefore redacted from those findings. The JSON of `--write` also loses ids,
+//! and each word that could identify the user.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -7,15 +11,16 @@ use std::collections::BTreeMap;
 use serde::Serialize;
 use serde_json::json;
 
-use super::scrub::{anonymous, without};
+use super::scrub::{redact_strings, redact_unusual_words};
 use crate::cli::args::CheckArgs;
 use crate::cli::process::print;
 use crate::cli::terminal::{count, printable, warn};
 
-/// Sets the length from which a secret or an id is redacted. A shorter text would also match inside
-/// ordinary words.
+/// Sets the least length of a secret or an id that is redacted. A shorter text would also match
+/// inside ordinary words.
 const MIN_HIDDEN_BYTES: usize = 4;
 
+/// Says how one check has turned out.
 #[derive(Clone, Copy, PartialEq, Serialize)]
 #[serde(rename_all = "snake_case")]
 enum Verdict {
@@ -49,7 +54,7 @@ impl Finding {
         }
     }
 
-    /// Returns a failure in spite of which the proxy can run.
+    /// Returns a minor failure, which does not keep the proxy from running or fail the command.
     pub fn failed(detail: impl ToString) -> Self {
         Self {
             result: Verdict::Failed,
@@ -82,7 +87,7 @@ impl Finding {
     }
 
     /// Adds a template for the settings, which is printed below the finding.
-    pub fn with_fix(self, remedy: &'static str) -> Self {
+    pub fn with_remedy(self, remedy: &'static str) -> Self {
         Self {
             remedy: Some(remedy),
             ..self
@@ -90,8 +95,11 @@ impl Finding {
     }
 }
 
+/// Holds a finding together with the name of its check.
 #[derive(Serialize)]
 struct ReportLine {
+    /// Names the account that the finding is about, or is `None` for a finding about the settings,
+    /// the store or the audit log.
     account: Option<String>,
     check: &'static str,
     #[serde(flatten)]
@@ -100,6 +108,7 @@ struct ReportLine {
 
 /// Collects the findings of one run of `check`, and prints them.
 pub(super) struct Report {
+    // These three fields say whether `--json`, `--write` and `--strict` were given.
     is_json: bool,
     is_write: bool,
     is_strict: bool,
@@ -161,7 +170,7 @@ impl Report {
         self.state.borrow_mut().account = Some(name.to_owned());
     }
 
-    /// Has `secrets` redacted from all further findings of `--write`.
+    /// Registers `secrets`, so that they are redacted from all further findings of `--write`.
     pub fn hide_secrets<'a>(&self, secrets: impl IntoIterator<Item = &'a str>) {
         let secrets = secrets
             .into_iter()
@@ -172,7 +181,7 @@ impl Report {
             .extend(secrets.map(str::to_owned));
     }
 
-    /// Has `id` redacted from the JSON of `--write`. The table still shows ids.
+    /// Registers `id`, so that it is redacted from the JSON of `--write`. The table shows ids.
     pub fn hide_id(&self, id: &str) {
         if id.len() >= MIN_HIDDEN_BYTES {
             self.state.borrow_mut().ids.push(id.to_owned());
@@ -183,7 +192,7 @@ impl Report {
     pub fn add(&self, check: &'static str, mut finding: Finding) {
         let state = &mut *self.state.borrow_mut();
         if self.is_write {
-            finding.detail = printable(&without(&finding.detail, &state.secrets));
+            finding.detail = printable(&redact_strings(&finding.detail, &state.secrets));
         }
         let result = match finding.result {
             Verdict::Ok => "ok",
@@ -205,7 +214,8 @@ impl Report {
         });
     }
 
-    /// Records what was observed for an open question about MASV's behaviour.
+    /// Records `seen` as the answer to `unknown`, which names an open question about how MASV
+    /// behaves.
     pub fn note(&self, unknown: &'static str, seen: impl ToString) {
         self.state
             .borrow_mut()
@@ -226,7 +236,8 @@ impl Report {
         !lines.iter().any(|line| line.finding.fatal)
     }
 
-    /// Returns whether the findings allow the exit code 0.
+    /// Returns whether the findings allow the exit code 0: no finding is fatal, and with `--strict`
+    /// no finding is a warning.
     pub fn passes(&self) -> bool {
         let lines = &self.state.borrow().lines;
         let has_warning = lines
@@ -253,7 +264,8 @@ impl Report {
         let mut collected = self.state.into_inner();
         if self.is_write {
             for line in &mut collected.lines {
-                line.finding.detail = anonymous(&without(&line.finding.detail, &collected.ids));
+                let without_ids = redact_strings(&line.finding.detail, &collected.ids);
+                line.finding.detail = redact_unusual_words(&without_ids);
             }
         }
         let json = json!({

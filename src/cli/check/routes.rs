@@ -30,6 +30,7 @@ struct ListedPackage {
     token: Credential,
     /// Holds the time on MASV's clock at which the token was received.
     issued: SystemTime,
+    /// Says whether the package is still open, and so has not been finalized.
     is_unfinished: bool,
 }
 
@@ -48,8 +49,8 @@ pub(super) struct RouteChecks<'a> {
 impl RouteChecks<'_> {
     /// Runs all checks, using the packages on the first page of each team's lists.
     pub async fn run(self, teams: &[String]) {
-        let sent = self.list("list", teams, Listing::Sent).await;
-        let received = self.list("inbox", teams, Listing::Inbox).await;
+        let sent = self.check_list("list", teams, Listing::Sent).await;
+        let received = self.check_list("inbox", teams, Listing::Inbox).await;
         let finished = sent.iter().find(|package| !package.is_unfinished);
         let unfinished = sent.iter().find(|package| package.is_unfinished);
         for (check, package) in [
@@ -57,8 +58,9 @@ impl RouteChecks<'_> {
             ("look-up, unfinished", unfinished),
             ("look-up, portal", received.first()),
         ] {
-            self.add_result(check, self.look_up(package).await);
+            self.add_result(check, self.check_look_up(package).await);
         }
+        // The remaining checks need any one package with a token, and prefer a finalized package.
         let Some(package) = finished.or(received.first()).or(unfinished) else {
             for check in [
                 "package token",
@@ -74,15 +76,16 @@ impl RouteChecks<'_> {
             return;
         };
         let findings = [
-            ("package token", self.package_token(package).await),
+            ("package token", self.check_package_token(package).await),
             (
                 "token claims",
                 Ok(check_claims(&package.token, package.issued)),
             ),
-            ("bad token", self.bad_token(package).await),
+            ("bad token", self.check_bad_token(package).await),
             (
                 "transfer routes",
-                self.transfers(sent.iter().chain(&received)).await,
+                self.check_transfer_routes(sent.iter().chain(&received))
+                    .await,
             ),
         ];
         for (check, result) in findings {
@@ -90,15 +93,21 @@ impl RouteChecks<'_> {
         }
     }
 
+    /// Reports the finding of a check, whether the check ran to its end or was skipped.
     fn add_result(&self, check: &'static str, result: CheckResult) {
         match result {
             Ok(finding) | Err(finding) => self.report.add(check, finding),
         }
     }
 
-    /// Makes a call, and returns the reply if MASV has accepted or denied it. An outage gives a
-    /// finding that skips the check.
-    async fn get(&self, call: &AnyCall, credential: &Credential) -> Result<Reply, Finding> {
+    /// Makes a call, and returns the reply if MASV has accepted or denied it. Any other outcome,
+    /// such as an outage, says nothing about the route, so the error is a finding that skips the
+    /// check.
+    async fn call_or_skip(
+        &self,
+        call: &AnyCall,
+        credential: &Credential,
+    ) -> Result<Reply, Finding> {
         let reply = self
             .api
             .send(call, Some(credential))
@@ -115,48 +124,52 @@ impl RouteChecks<'_> {
     }
 
     /// Checks that the packages in `listing` come with tokens, and returns the packages that do.
-    async fn list(
+    /// One finding covers all teams, and is reported under the name `check`.
+    async fn check_list(
         &self,
         check: &'static str,
         teams: &[String],
         listing: Listing,
     ) -> Vec<ListedPackage> {
         let mut packages = Vec::new();
-        let mut records = 0;
-        let mut fault = None;
+        let mut record_count = 0;
+        let mut last_fault = None;
         for team in teams {
-            let reply = match self.get(&Call::page(team, listing, 1), &self.user).await {
+            let reply = match self
+                .call_or_skip(&Call::page(team, listing, 1), &self.user)
+                .await
+            {
                 Ok(reply) if reply.status.is_success() => reply,
                 Ok(reply) => {
-                    fault = Some(Finding::failed(format!(
+                    last_fault = Some(Finding::failed(format!(
                         "MASV answered {} for a team, so its packages are found by look-up only",
                         reply.status.as_u16()
                     )));
                     continue;
                 }
                 Err(finding) => {
-                    fault = Some(finding);
+                    last_fault = Some(finding);
                     continue;
                 }
             };
             let listed: Vec<PackageInfo> = reply.items();
-            records += listed.len();
+            record_count += listed.len();
             packages.extend(packages_with_tokens(team, &reply, &listed));
         }
-        let tokens = packages.len();
-        let finding = if let Some(fault) = fault {
+        let token_count = packages.len();
+        let finding = if let Some(fault) = last_fault {
             fault
-        } else if records == 0 {
+        } else if record_count == 0 {
             Finding::skipped("it answers, but has no package")
-        } else if tokens == 0 {
+        } else if token_count == 0 {
             let detail = format!(
-                "none of {records} packages has a token where the route table expects it. Say \
-                 where it is:"
+                "none of {record_count} packages has a token where the route table expects it. \
+                 Say where it is:"
             );
-            Finding::failed(detail).with_fix(LIST_REMEDY)
+            Finding::failed(detail).with_remedy(LIST_REMEDY)
         } else {
             Finding::ok(format!(
-                "{tokens} of {records} packages on the first pages have a token"
+                "{token_count} of {record_count} packages on the first pages have a token"
             ))
         };
         self.report.add(check, finding);
@@ -164,10 +177,10 @@ impl RouteChecks<'_> {
     }
 
     /// Checks that looking up a package by its id gives its management token.
-    async fn look_up(&self, package: Option<&ListedPackage>) -> CheckResult {
+    async fn check_look_up(&self, package: Option<&ListedPackage>) -> CheckResult {
         let package = package.ok_or_else(|| Finding::skipped("no such package was listed"))?;
         let reply = self
-            .get(&Call::look_up(&package.team, &package.id), &self.user)
+            .call_or_skip(&Call::look_up(&package.team, &package.id), &self.user)
             .await?;
         Ok(match reply.token(TokenKind::Management) {
             Some(_) => Finding::ok("gives the package's token"),
@@ -179,14 +192,16 @@ impl RouteChecks<'_> {
         })
     }
 
-    /// Checks that MASV accepts the token with which it has listed `package`.
-    async fn package_token(&self, package: &ListedPackage) -> CheckResult {
-        let files = self.get(&Call::files(&package.id), &package.token).await?;
+    /// Checks that MASV accepts the token that came with `package` in its list.
+    async fn check_package_token(&self, package: &ListedPackage) -> CheckResult {
+        let files = self
+            .call_or_skip(&Call::files(&package.id), &package.token)
+            .await?;
         let mut is_accepted = files.status.is_success();
         if !is_accepted {
             // An expired package may have no files to list, so its transfers are a second test.
             let transfers = self
-                .get(&Call::transfers(&package.id), &package.token)
+                .call_or_skip(&Call::transfers(&package.id), &package.token)
                 .await?;
             is_accepted = transfers.status.is_success();
         }
@@ -201,12 +216,13 @@ impl RouteChecks<'_> {
 
     /// Checks that MASV answers an invalid token with a status that makes the proxy renew the
     /// token.
-    async fn bad_token(&self, package: &ListedPackage) -> CheckResult {
+    async fn check_bad_token(&self, package: &ListedPackage) -> CheckResult {
         let reply = self
-            .get(&Call::files(&package.id), &invalid_token())
+            .call_or_skip(&Call::files(&package.id), &invalid_token())
             .await?;
         let code = reply.status.as_u16();
-        if is_refusal(reply.status) {
+        let triggers_renewal = is_refusal(reply.status);
+        if triggers_renewal {
             return Ok(Finding::ok(format!(
                 "gets {code}, on which the proxy renews and replays"
             )));
@@ -218,25 +234,31 @@ impl RouteChecks<'_> {
 
     /// Finds a cloud transfer of any of `packages`, and checks that its status is at a path that
     /// the proxy assumes.
-    async fn transfers(&self, packages: impl Iterator<Item = &ListedPackage>) -> CheckResult {
+    async fn check_transfer_routes(
+        &self,
+        packages: impl Iterator<Item = &ListedPackage>,
+    ) -> CheckResult {
         for package in packages.take(PACKAGES_ASKED_FOR_TRANSFERS) {
             let list = self
-                .get(&Call::transfers(&package.id), &package.token)
+                .call_or_skip(&Call::transfers(&package.id), &package.token)
                 .await?;
             let Some(token) = list.token(TokenKind::Transfer) else {
                 continue;
             };
+            // In a list of transfers, the id beside a token is the id of the token's transfer.
             let Some(id) = list.tokens.first().and_then(|found| found.id.as_deref()) else {
                 continue;
             };
-            for (form, call) in Call::transfer_status_guesses(&package.id, id) {
-                if self.get(&call, &token).await?.status.is_success() {
-                    return Ok(Finding::ok(format!("a transfer's status is at {form}")));
+            for (path_template, call) in Call::transfer_status_guesses(&package.id, id) {
+                if self.call_or_skip(&call, &token).await?.status.is_success() {
+                    return Ok(Finding::ok(format!(
+                        "a transfer's status is at {path_template}"
+                    )));
                 }
             }
             let detail = "a transfer's status is at none of the assumed paths. Calls that echo \
                 its handle still work; for others, add:";
-            return Ok(Finding::failed(detail).with_fix(TRANSFER_REMEDY));
+            return Ok(Finding::failed(detail).with_remedy(TRANSFER_REMEDY));
         }
         Ok(Finding::skipped(
             "the newest packages list no transfer with a token",
@@ -275,12 +297,14 @@ pub(super) fn invalid_token() -> Credential {
 /// Checks that `token` is a JWT that expires after `issued`, and reports the names of its claims
 /// and its lifetime.
 pub(super) fn check_claims(token: &Credential, issued: SystemTime) -> Finding {
-    const BY_AGE: &str = "so tokens are renewed after broker.max_token_age, or when refused";
+    const CONSEQUENCE: &str = "so tokens are renewed after broker.max_token_age, or when refused";
     let token = token.value.to_str().unwrap_or_default();
     let Some(names) = Claims::names(token) else {
-        return Finding::failed(format!("the token is no JWT, {BY_AGE}"));
+        return Finding::failed(format!("the token is no JWT, {CONSEQUENCE}"));
     };
+    // The names come from MASV, so control characters are escaped before they reach the terminal.
     let names = names.join(", ").escape_debug().to_string();
+    // An expiry in the past gives a negative number of seconds, and so no `Duration`.
     let life = Claims::of(token).exp.and_then(|expiry| {
         let seconds = (expiry - unix_seconds(issued)).round();
         Duration::try_from_secs_f64(seconds).ok()
@@ -290,6 +314,8 @@ pub(super) fn check_claims(token: &Credential, issued: SystemTime) -> Finding {
             "{names}; it lives {}",
             humantime::format_duration(life)
         )),
-        None => Finding::failed(format!("{names}; there is no exp in the future, {BY_AGE}")),
+        None => Finding::failed(format!(
+            "{names}; there is no exp in the future, {CONSEQUENCE}"
+        )),
     }
 }

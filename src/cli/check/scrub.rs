@@ -13,22 +13,22 @@ const MAX_WORD_BYTES: usize = 20;
 const MAX_WORD_WITH_DIGITS_BYTES: usize = 8;
 
 /// Redacts every occurrence of each of the `hidden` strings.
-pub(super) fn without(text: &str, hidden: &[String]) -> String {
+pub(super) fn redact_strings(text: &str, hidden: &[String]) -> String {
     let mut text = text.to_owned();
-    for private in hidden {
-        text = text.replace(private, REDACTED);
+    for string in hidden {
+        text = text.replace(string, REDACTED);
     }
     text
 }
 
 /// Redacts each word that could be an address, a path, an id or a signature.
-pub(super) fn anonymous(text: &str) -> String {
-    let words: Vec<_> = text.split(' ').map(anonymous_word).collect();
+pub(super) fn redact_unusual_words(text: &str) -> String {
+    let words: Vec<_> = text.split(' ').map(redact_unless_plain).collect();
     words.join(" ")
 }
 
 /// Redacts a word unless it is plain, and keeps the punctuation around it.
-fn anonymous_word(word: &str) -> String {
+fn redact_unless_plain(word: &str) -> String {
     let bare = word.trim_matches(|character| PUNCTUATION.contains(character));
     if is_plain(bare) {
         word.to_owned()
@@ -41,14 +41,18 @@ fn anonymous_word(word: &str) -> String {
 /// word.
 fn is_plain(word: &str) -> bool {
     let is_number = word.len() <= MAX_NUMBER_BYTES && word.parse::<f64>().is_ok();
+    // A pattern such as `/v1/transfers/{transfer}` has a name in braces where a real path has an
+    // id.
     let is_route = word.starts_with("/v1/") && word.ends_with('}');
     if is_number || is_route {
         return true;
     }
+    // A dot would make a word look like a host name, so a setting is judged without its section.
     let name = SECTIONS
         .iter()
         .find_map(|section| word.strip_prefix(section))
         .unwrap_or(word);
+    // Ids and signatures tend to have digits, so a word with a digit must be shorter.
     let has_digit = name.contains(|character: char| character.is_ascii_digit());
     let max_bytes = if has_digit {
         MAX_WORD_WITH_DIGITS_BYTES
@@ -68,7 +72,7 @@ mod tests {
     fn addresses_ids_and_signatures_go_and_advice_stays() {
         let advice = "MASV answered 403 (\"not allowed\") after 1.5 s. Raise timeouts.stall, or \
             add [[routes]] for /v1/transfers/{transfer}.";
-        assert_eq!(anonymous(advice), advice);
+        assert_eq!(redact_unusual_words(advice), advice);
         for private in [
             "me@example.com",
             "https://a.test/x?X-Amz-Signature=ab",
@@ -81,7 +85,7 @@ mod tests {
             "id=7",
         ] {
             assert_eq!(
-                anonymous(&format!("no (\"{private}\").")),
+                redact_unusual_words(&format!("no (\"{private}\").")),
                 "no (\"REDACTED\")."
             );
         }

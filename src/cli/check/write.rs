@@ -1,11 +1,14 @@
 //! Implements `check --write`, which makes a round trip on the account through a private proxy.
 //!
 //! The round trip is a series of steps that create, fill, finalize and download a small package.
-//! Each step adds one finding to the report, and the first step that fails ends the series. The
+//! Each step adds one finding to the report, and the first [`StepError`] ends the series. The
 //! packages are deleted at the end, whatever has happened.
 //!
-//! A function that runs several steps returns `None` if a step has failed or was interrupted. The
-//! report then already says why.
+//! Between the steps, the round trip makes *observations* of how MASV behaves where that is not
+//! documented. An observation is not a step: it adds no finding, and it cannot fail.
+//!
+//! A function that runs several steps returns `None` after a [`StepError`] or a signal. The user
+//! has then already been told why.
 
 mod extras;
 mod files;
@@ -32,7 +35,7 @@ use packages::TestPackage;
 
 /// Gives the exit code after a signal, which is the code that a shell reports for Ctrl+C.
 const INTERRUPTED: u8 = 130;
-/// Limits how often MASV is asked whether a call has had its effect.
+/// Limits how many times MASV is asked whether a call has had its effect.
 const CONFIRM_ATTEMPTS: usize = 5;
 /// Sets the pause before MASV is asked again. What MASV shows may lag behind what it has done.
 const MASV_LAG: Duration = Duration::from_secs(1);
@@ -41,6 +44,9 @@ const MASV_LAG: Duration = Duration::from_secs(1);
 struct StepError(String);
 
 /// Holds the value that a step has produced for later steps, and the step's finding.
+///
+/// `Ok` means that the round trip can go on, so its finding may still be a minor failure. `Err`
+/// ends the round trip, and becomes a fatal finding.
 type StepResult<T = ()> = Result<(T, Finding), StepError>;
 
 impl<E: Into<crate::failure::Failure>> From<E> for StepError {
@@ -68,6 +74,7 @@ struct RoundTrip<'a> {
     proxy: ProxyClient,
     /// Shows the progress of the private proxy's transfers.
     engine: Arc<FileEngine>,
+    /// Holds the access code of the portal that `--portal` names, from `MASV_ACCESS_CODE`.
     access_code: Option<HeaderValue>,
     report: &'a Report,
     /// Tells the steps that a signal has interrupted the command.
@@ -91,8 +98,8 @@ pub(super) async fn check(
     let mut signals = Signals::new().map_err(Exit::failed)?;
     report.hide_secrets(access_code.iter().filter_map(|code| code.to_str().ok()));
     report.say(&announcement(args));
-    let trial = launch.into_trial(&account.name);
-    let server = trial.start(AccessLogDefault::Off).await?;
+    let private_launch = launch.into_trial(&account.name);
+    let server = private_launch.start(AccessLogDefault::Off).await?;
     let proxy = ProxyClient::in_process(&server)?;
     let (engine, api) = server.file_engine();
     let trip = RoundTrip {
@@ -109,16 +116,18 @@ pub(super) async fn check(
         trip.run(args).await;
         trip.delete_packages().await;
     };
-    let interruption = async {
+    let clean_up_abandoned = async {
         signals.next().await;
         warn("Deleting what the check has created. Press Ctrl+C again to leave it.");
         trip.stop.cancel();
+        // Only Ctrl+C abandons the clean-up. Any other signal is ignored from here on.
         while signals.next().await != Signal::Interrupt {}
     };
     tokio::select! {
         () = work => {}
-        () = interruption => {}
+        () = clean_up_abandoned => {}
     }
+    // The clean-up has removed each deleted package from the list.
     for package in trip.packages.lock().iter() {
         warn(&format!(
             "masv-proxy: {package} may be left. Delete it in MASV's web app."
@@ -165,7 +174,7 @@ impl RoundTrip<'_> {
     /// Runs one step and reports it under `name`. Returns the step's value, or `None` if the step
     /// failed or was interrupted.
     ///
-    /// `hint` is added to a failure, and says which setting could help.
+    /// If the step fails, its message is followed by `hint`, which says what could help.
     async fn step<T>(
         &self,
         name: &'static str,
@@ -179,11 +188,13 @@ impl RoundTrip<'_> {
         self.record(name, hint, outcome)
     }
 
-    /// Confirms that a call which MASV has accepted has had its effect.
+    /// Fails with the message `fault` if MASV still shows the old state after it has accepted a
+    /// change.
     ///
-    /// It repeats the call `read` a few times, and fails with `fault` if `is_unchanged` holds for
-    /// every reply. If `read` itself fails, the effect counts as confirmed.
-    async fn confirm<T: DeserializeOwned>(
+    /// The call `read` fetches the state, and `is_unchanged` recognizes the old state. MASV may
+    /// lag, so the state is fetched a few times. A fetch that fails does not show that the change
+    /// was ignored, so the result is then `Ok`.
+    async fn fail_if_still<T: DeserializeOwned>(
         &self,
         read: &Call<T>,
         is_unchanged: impl Fn(&T) -> bool,
@@ -204,6 +215,7 @@ impl RoundTrip<'_> {
     fn record<T>(&self, name: &'static str, hint: &str, outcome: StepResult<T>) -> Option<T> {
         let (value, finding) = match outcome {
             Ok((value, finding)) => (Some(value), finding),
+            // After a signal, the hint is left out, because no setting is to blame.
             Err(StepError(detail)) if self.stop.is_cancelled() => (None, Finding::fatal(detail)),
             Err(StepError(detail)) => (None, Finding::fatal(format!("{detail} {hint}"))),
         };
@@ -214,5 +226,11 @@ impl RoundTrip<'_> {
 
 /// Returns the result of a step that has passed and produces no value.
 fn ok(detail: impl ToString) -> StepResult {
-    Ok(((), Finding::ok(detail)))
+    go_on_with(Finding::ok(detail))
+}
+
+/// Returns the result of a step that produces no value and lets the round trip go on, even if
+/// `finding` says that the step has failed or was skipped.
+fn go_on_with(finding: Finding) -> StepResult {
+    Ok(((), finding))
 }

@@ -61,7 +61,8 @@ impl ProxyOptions {
         let mut inputs = args.proxy.inputs();
         inputs.mode = Mode::InProcess;
         let (mut locations, files_read) = Locations::find(&inputs);
-        // Without `--key`, the private key is in the certificate's file.
+        // The client's private key is a secret too. Without `--key`, it is in the certificate's
+        // file.
         let key_file = tls_files.key.clone().or(tls_files.cert.clone());
         locations.secret_files.extend(key_file);
         Ok(Self {
@@ -90,7 +91,8 @@ fn running_proxy_url(args: &ClientArgs) -> Option<String> {
     if let Some(url) = &args.url {
         return Some(url.clone());
     }
-    // Flags override variables, so `--sandbox` never reaches a real proxy that a variable names.
+    // A flag such as `--sandbox` asks for a proxy of the command's own, and so overrides
+    // `MASV_PROXY_URL`. Otherwise a trial with `--sandbox` could reach a real proxy.
     if args.proxy.describes_own_proxy() {
         return None;
     }
@@ -107,12 +109,15 @@ impl ChosenProxy {
     /// disk.
     ///
     /// Such a proxy would forget the delivery, so a rerun would deliver the package a second time.
+    // RENAME require_lasting_state
     pub fn require_state(&self) -> Result<(), Exit> {
         let Self::Own(launch) = self else {
             return Ok(());
         };
         let settings = &launch.config.settings;
-        if launch.has_sandbox() || settings.store.is_some() {
+        let uses_redis = settings.store.is_some();
+        // The sandbox delivers nothing for real, and a proxy with Redis keeps its state there.
+        if launch.has_sandbox() || uses_redis {
             return Ok(());
         }
         let refusal = |cause: &str| {
@@ -146,7 +151,10 @@ impl ChosenProxy {
     ) -> Result<u8, Exit> {
         platform::raise_open_file_limit();
         match self {
-            Self::Running(client) => run_on(None, command(client)),
+            Self::Running(client) => {
+                let default_workers = None;
+                run_on(default_workers, command(client))
+            }
             Self::Own(launch) => run_on(launch.config.settings.workers, async {
                 let server = launch.start(AccessLogDefault::Off).await?;
                 let outcome = command(ProxyClient::in_process(&server)?).await;

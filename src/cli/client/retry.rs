@@ -1,9 +1,9 @@
 //! Retries the commands' calls to the proxy, with exponential backoff.
 //!
 //! [`with_retries`] is the only retry loop for these calls. Most temporary failures get a few
-//! retries. An outage is retried for up to ten minutes: either the proxy is busy, or it went away
-//! after the transfer had made progress. Both limits start again whenever an attempt gets further
-//! than all earlier attempts.
+//! retries. An *outage* is retried for up to ten minutes. A failure is an outage if the proxy is
+//! busy, or if the proxy went away after the transfer had made progress. Both limits start again
+//! whenever an attempt gets further than all earlier attempts.
 
 use std::time::Duration;
 
@@ -15,12 +15,12 @@ use crate::failure::Reason;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const MAX_PAUSE: Duration = Duration::from_secs(10);
-/// Limits the `Retry-After` for which a call that exceeds a quota is still retried.
+/// A call that exceeds a quota is retried only if its `Retry-After` is at most this long.
 const MAX_QUOTA_WAIT: Duration = Duration::from_secs(5);
 /// Limits how long a call is retried without making progress.
 const MAX_OUTAGE: Duration = Duration::from_secs(600);
-/// Limits the retries of failures that are no outage. Either the call has made no progress yet, or
-/// the proxy has already retried the failure itself.
+/// Limits the retries of a failure that is not an outage. Longer patience would not help: either
+/// the proxy has never been seen to work, or it has already retried the failure itself.
 const FEW_RETRIES: u32 = 3;
 
 /// Says why one attempt of [`with_retries`] failed.
@@ -28,8 +28,8 @@ pub enum AttemptError<E> {
     /// The call to the proxy failed, and is retried if the failure is temporary.
     Proxy {
         error: ClientError,
-        /// Says how far the transfer has come, in any unit that grows. Zero means that nothing
-        /// shows that the proxy has ever worked.
+        /// Says how far the transfer has come, in any unit that grows. A value above zero shows
+        /// that the proxy has worked, so a lost connection then counts as an outage.
         progress: u64,
     },
     /// Something failed that is never retried, such as a write to the disk.
@@ -69,8 +69,8 @@ struct Retry {
     failing_since: Option<Instant>,
     /// Counts all retries. The pause doubles with each retry.
     retries: u32,
-    /// Counts the failures that were no outage, which [`FEW_RETRIES`] limits.
-    errors: u32,
+    /// Counts the failures that were not part of an outage, which [`FEW_RETRIES`] limits.
+    non_outage_failures: u32,
 }
 
 /// Says how long a temporary failure is worth retrying.
@@ -109,9 +109,9 @@ impl Retry {
         let failing_since = self.failing_since.get_or_insert_with(Instant::now);
         let outage_after_pause = failing_since.elapsed().saturating_add(pause);
         if patience == Patience::FewRetries {
-            self.errors += 1;
+            self.non_outage_failures += 1;
         }
-        if self.errors > FEW_RETRIES || outage_after_pause > MAX_OUTAGE {
+        if self.non_outage_failures > FEW_RETRIES || outage_after_pause > MAX_OUTAGE {
             return Err(error);
         }
         self.retries += 1;
@@ -126,10 +126,12 @@ impl Retry {
             ClientError::Unreachable(_) | ClientError::Broken(_) => has_progress,
             ClientError::Refused { status, reason, .. } if is_temporary(*status, reason) => {
                 let is_busy = error.is(Reason::RateLimited) || error.is(Reason::TooManyConnections);
+                // A reply with no reason comes from a load balancer that cannot reach the proxy.
                 let is_restarting = reason.is_empty() || error.is(Reason::NotReady);
                 is_busy || (is_restarting && has_progress)
             }
-            // A download that was killed still reserves part of the quota, but only for seconds.
+            // A quota that frees up soon gets a few retries. A download that was killed still holds
+            // part of the quota, but only for seconds.
             ClientError::Refused {
                 retry_after: Some(wait),
                 ..

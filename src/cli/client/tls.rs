@@ -40,9 +40,11 @@ impl TlsFiles {
         Ok(Some(config))
     }
 
+    /// Returns the CAs in the file of `--cacert`, or else the public CAs.
     fn trusted_roots(&self, reader: &mut SettingsReader) -> Result<RootCertStore, Exit> {
         let Some(file) = &self.cacert else {
             let system_roots = rustls_native_certs::load_native_certs().certs;
+            // With this flag, the bundled roots are trusted in addition to the system's roots.
             let may_be_incomplete = true;
             return Ok(public_roots(system_roots, may_be_incomplete));
         };

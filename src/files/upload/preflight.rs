@@ -10,23 +10,28 @@ use crate::masv::{Owner, Role};
 
 /// Fails unless the client may make every call that an upload to `destination` needs.
 pub async fn check(api: &ClientApi, destination: &Destination) -> Result<(), Failure> {
-    // The calls are checked without a package id. A new package has no id yet, so no pattern in the
-    // client's rules can name it.
-    let calls = destination.calls().in_package(None);
+    // A package that the upload will create has no id yet, so its calls are checked with a stand-in
+    // id. That is enough, because no `allow` pattern of the client can name the real id in advance.
+    let created_package = None;
+    let calls = destination.calls().in_package(created_package);
+    // `role_for` fails if the client may not make the call.
     let roles = calls.iter().map(|call| api.role_for(call));
     let roles = roles.collect::<Result<Vec<_>, _>>()?;
     match destination {
         Destination::Package(id) => check_open_package(api, id, roles).await,
+        // The client will create the package itself, so there is no existing package to check.
         Destination::Team { .. } | Destination::Portal { .. } => Ok(()),
     }
 }
 
 /// Checks that the client may add files to the package `id`, and obtains the package's token, which
-/// shows that the package exists.
+/// shows that the package exists. `roles` holds the role under which each call will be made.
 async fn check_open_package(api: &ClientApi, id: &str, roles: Vec<Role>) -> Result<(), Failure> {
     let caller = api.caller();
     let package = id.into();
+    // The package must be in the client's scope.
     let access = caller.access(Owner::Package, &package, None).await?;
+    // The role `upload` reaches only the packages that the client has created.
     for role in roles {
         caller.check_creator(role, Some(id)).await?;
     }
@@ -34,6 +39,7 @@ async fn check_open_package(api: &ClientApi, id: &str, roles: Vec<Role>) -> Resu
         access,
         ..Need::upload(id, &caller.client.name)
     };
+    // The broker obtains a token here, but no call is sent with it.
     caller.broker.attempt(need).await?;
     Ok(())
 }

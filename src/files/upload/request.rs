@@ -14,9 +14,10 @@ use crate::files::{dates, path};
 use crate::masv::LINK_PASSWORD;
 use crate::store::hash;
 
-const MAX_KEY_BYTES: usize = 255;
+const MAX_IDEMPOTENCY_KEY_BYTES: usize = 255;
 
-/// Lists the text that appears in a path when the client has started its query with `&`.
+/// Lists the query fields that end up in the path if a client writes `&` in place of `?`, as in
+/// `/files/new/cut.mov&to=me@example.com`.
 const MISPLACED_QUERY_FIELDS: [&str; 9] = [
     "&to=",
     "&from=",
@@ -34,20 +35,24 @@ pub struct UploadRequest {
     pub destination: Destination,
     /// Names the file, or for a tar the folder that its files go under.
     pub path: String,
-    /// Holds the path as the client gave it, if the path had to be repaired.
+    /// Holds the path as the client gave it, if an unsafe name in the path had to be replaced.
     pub renamed_from: Option<String>,
+    /// Says whether `?unpack` was given, so that the body is a tar whose files are uploaded.
     pub is_tar: bool,
+    /// Says whether `?manifest` was given, which adds a file of checksums to the package.
     pub wants_manifest: bool,
     /// Holds the time from `Last-Modified`, which applies only to a single file.
     pub modified: Option<SystemTime>,
-    /// Holds a hash of the `Idempotency-Key`.
+    /// Holds a hash of the `Idempotency-Key`, or `None` if the request has no such header.
     pub key: Option<String>,
-    /// Holds a hash of everything except the body that a later request with the same key must have
-    /// in common with this request.
+    /// Holds a hash of the destination, the path, the query and the link password. A later request
+    /// with the same idempotency key must have the same fingerprint.
     pub fingerprint: String,
 }
 
 impl UploadRequest {
+    /// Reads the request, and fails if it is invalid. `length` is the length of the body, if the
+    /// client has stated it.
     pub fn new(
         target: &RequestTarget,
         head: &Parts,
@@ -71,14 +76,15 @@ impl UploadRequest {
         check_plain_body(&head.headers, length)?;
 
         let key = idempotency_key(&head.headers)?;
+        // The query is sorted, so that the order of its fields does not change the fingerprint.
         let mut query = target.query.clone();
         query.sort();
-        // The segment after `/files/` tells which kind of destination the upload has.
-        let route = head.uri.path().split('/').nth(2);
+        // The segment after `/files/` is `new`, `portals` or `packages`.
+        let destination_kind = head.uri.path().split('/').nth(2);
         let password = head.headers.get(LINK_PASSWORD);
         let fingerprinted = json!([
             key,
-            route,
+            destination_kind,
             target.id,
             path,
             query,
@@ -98,8 +104,8 @@ impl UploadRequest {
     }
 }
 
-/// Fails if the query starts with `&` and has thus become part of the path. Otherwise the file
-/// would get an odd name, and go to nobody.
+/// Fails if the query starts with `&` and has thus become part of the path. Without this check, the
+/// file would get an odd name and go to nobody.
 fn refuse_misplaced_query(raw_path: &str) -> Result<(), Failure> {
     if MISPLACED_QUERY_FIELDS
         .iter()
@@ -130,7 +136,7 @@ fn idempotency_key(headers: &HeaderMap) -> Result<Option<&[u8]>, Failure> {
         "is given twice"
     } else if key.is_empty() {
         "is empty"
-    } else if key.len() > MAX_KEY_BYTES {
+    } else if key.len() > MAX_IDEMPOTENCY_KEY_BYTES {
         "is too long"
     } else {
         return Ok(Some(key));
@@ -162,6 +168,8 @@ fn last_modified(headers: &HeaderMap) -> Result<Option<SystemTime>, Failure> {
 /// Fails if the body is a partial range, is encoded, or is a form. Such a body would be stored as a
 /// short or wrong file.
 fn check_plain_body(headers: &HeaderMap, length: Option<u64>) -> Result<(), Failure> {
+    // A `Content-Range` is allowed only if it covers the whole body. An empty body, or a body of
+    // unknown length, has no such range.
     let whole_range = length
         .filter(|length| *length > 0)
         .map(|length| format!("bytes 0-{}/{length}", length - 1));

@@ -3,7 +3,7 @@
 use http::{HeaderMap, HeaderName};
 
 use super::files::{CALL_HINT, KIB, UPLOAD_HINT};
-use super::{Finding, RoundTrip, StepError, StepResult, ok, unknowns};
+use super::{Finding, RoundTrip, StepError, StepResult, go_on_with, ok, unknowns};
 use crate::cli::check::routes::TRANSFER_REMEDY;
 use crate::failure::{Failure, Reason};
 use crate::files::CallError;
@@ -28,12 +28,13 @@ impl RoundTrip<'_> {
             Ok((id, Finding::ok("MASV knows the subdomain")))
         };
         let portal = self.step("portal", hint, find).await?;
-        let call = |mut fields: NewPackage| {
+        let build_call = |mut fields: NewPackage| {
+            // A portal's package needs a sender, so a made-up address is given.
             fields.sender = Some("masv-proxy@example.com".into());
             Call::create_portal_package(&portal, &fields).with_headers(headers.clone())
         };
         let id = self
-            .create("portal, create", hint, Listing::Inbox, call)
+            .create("portal, create", hint, Listing::Inbox, build_call)
             .await?;
         if self.access_code.is_some() {
             self.report.note(
@@ -47,9 +48,9 @@ impl RoundTrip<'_> {
             self.put_small(&id, "1 KiB with the write token"),
         )
         .await?;
-        self.stop
-            .run_until_cancelled(self.observe_portal(&id))
-            .await
+        // The observations cannot fail, and give `None` only on a signal.
+        let observations = self.observe_portal(&id);
+        self.stop.run_until_cancelled(observations).await
     }
 
     /// Starts a transfer to a cloud connection, and then cancels it.
@@ -71,9 +72,12 @@ impl RoundTrip<'_> {
         let hint = "--cloud-connection takes the id of a connection that can receive, from this \
             team's cloud_connections.";
         let transfer = self.step("cloud, start", hint, start).await?;
-        let find = self.find_transfer(id, &transfer);
-        if let Some(status) = self.step("cloud, status", CALL_HINT, find).await? {
-            self.step("cloud, cancel", CALL_HINT, self.cancel(&status))
+        let find = self.find_status_call(id, &transfer);
+        let status_call = self.step("cloud, status", CALL_HINT, find).await?;
+        // The calls that cancel a transfer are derived from the path of its status. Without that
+        // path, the transfer runs on.
+        if let Some(status_call) = status_call {
+            self.step("cloud, cancel", CALL_HINT, self.cancel(&status_call))
                 .await?;
         }
         Some(())
@@ -95,65 +99,64 @@ impl RoundTrip<'_> {
 
     /// Tries each path at which a transfer's status may be. Returns the call that works, or `None`
     /// if MASV knows none of the paths.
-    async fn find_transfer(
+    async fn find_status_call(
         &self,
         package: &str,
         transfer: &str,
     ) -> StepResult<Option<Call<TransferInfo>>> {
-        for (form, call) in Call::transfer_status_guesses(package, transfer) {
+        for (path_template, call) in Call::transfer_status_guesses(package, transfer) {
             if self.send_if_route_exists(&call).await? {
-                self.report.note(unknowns::TRANSFER_PATH, form);
+                self.report.note(unknowns::TRANSFER_PATH, path_template);
                 return Ok((
                     Some(call),
-                    Finding::ok(format!("MASV takes the transfer token at {form}")),
+                    Finding::ok(format!("MASV takes the transfer token at {path_template}")),
                 ));
             }
         }
         self.report
             .note(unknowns::TRANSFER_PATH, "none of the assumed paths");
         let detail = "it is at none of the assumed paths, so the transfer was not cancelled. Add:";
-        Ok((None, Finding::failed(detail).with_fix(TRANSFER_REMEDY)))
+        Ok((None, Finding::failed(detail).with_remedy(TRANSFER_REMEDY)))
     }
 
-    /// Cancels the transfer whose status the call `status` reads, by trying each call that may do
-    /// so.
-    async fn cancel(&self, status: &Call<TransferInfo>) -> StepResult {
+    /// Cancels the transfer whose status `status_call` reads. The right call for that is not known,
+    /// so each guess is tried in turn.
+    async fn cancel(&self, status_call: &Call<TransferInfo>) -> StepResult {
         let is_under_way = |transfer: &TransferInfo| {
             matches!(
                 transfer.state,
                 TransferState::Pending | TransferState::Started
             )
         };
-        for (form, call) in status.cancel_guesses() {
-            if let Some(finding) = self.finding_if_ended(status).await {
-                return Ok(((), finding));
+        for (description, call) in status_call.cancel_guesses() {
+            if let Some(finding) = self.finding_if_ended(status_call).await {
+                return go_on_with(finding);
             }
             match self.send_if_route_exists(&call).await {
                 Ok(true) => {
-                    self.confirm(status, is_under_way, "the transfer goes on")
+                    self.fail_if_still(status_call, is_under_way, "the transfer goes on")
                         .await?;
-                    return ok(format!("by {form}"));
+                    return ok(format!("by {description}"));
                 }
+                // MASV has no such route, so the next guess is tried.
                 Ok(false) => {}
                 // MASV may have refused because the transfer ended in the meantime.
                 Err(CallError::Refused(_))
-                    if let Some(finding) = self.finding_if_ended(status).await =>
+                    if let Some(finding) = self.finding_if_ended(status_call).await =>
                 {
-                    return Ok(((), finding));
+                    return go_on_with(finding);
                 }
                 Err(error) => return Err(error.into()),
             }
         }
-        Ok((
-            (),
-            Finding::failed("MASV knows neither of the assumed calls").with_fix(TRANSFER_REMEDY),
-        ))
+        let finding = Finding::failed("MASV knows neither of the assumed calls");
+        go_on_with(finding.with_remedy(TRANSFER_REMEDY))
     }
 
     /// Returns the finding for a transfer that has ended before it could be cancelled. Returns
     /// `None` if the transfer is not known to have ended.
-    async fn finding_if_ended(&self, status: &Call<TransferInfo>) -> Option<Finding> {
-        match self.api.fetch(status).await.ok()?.state {
+    async fn finding_if_ended(&self, status_call: &Call<TransferInfo>) -> Option<Finding> {
+        match self.api.fetch(status_call).await.ok()?.state {
             TransferState::Complete => Some(Finding::skipped("the transfer had already ended")),
             TransferState::Error => Some(Finding::failed(
                 "the transfer had ended with an error. Check the connection at MASV",

@@ -1,5 +1,9 @@
 //! Runs the main steps of the round trip, which fill a package, finalize it, and read it back
 //! through `/files/`.
+//!
+//! The package gets two files. The empty file reveals the size of a part, which is the unit in
+//! which storage takes a file. The large file is a little longer than one part, so that its upload
+//! can be interrupted between the parts and then continued.
 
 use std::io;
 use std::ops::Range;
@@ -12,7 +16,7 @@ use http::header::{CONTENT_LENGTH, CONTENT_RANGE, RANGE};
 use reqwest::RequestBuilder;
 use xxhash_rust::xxh64::xxh64;
 
-use super::{Finding, RoundTrip, StepError, StepResult, ok, unknowns};
+use super::{Finding, RoundTrip, StepError, StepResult, go_on_with, ok, unknowns};
 use crate::cli::client::ClientError;
 use crate::failure::Reason;
 use crate::files::{NOT_DELIVERED_YET, TransferStatus, dates, encode};
@@ -24,8 +28,10 @@ const LARGE_FILE: &str = "two-parts";
 pub(super) const KIB: u64 = 1024;
 const DAY: Duration = Duration::from_secs(86_400);
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
+/// Follows the message of a step that has failed to upload a file.
 pub(super) const UPLOAD_HINT: &str = "If storage cannot be reached, check HTTPS_PROXY and \
     upstream_ca. On a slow link, raise timeouts.stall.";
+/// Follows the message of a step whose call to MASV's API has failed.
 pub(super) const CALL_HINT: &str =
     "If MASV wants another token for this call, name it in [[routes]].";
 
@@ -56,15 +62,17 @@ impl RoundTrip<'_> {
             .step("upload, empty", UPLOAD_HINT, self.upload_empty(id))
             .await?;
 
-        // The large file has one whole part and a short second part.
+        // The large file has one whole part and a short second part. Only small samples of it are
+        // downloaded, because MASV may bill for downloads.
         let sample_bytes = KIB.min(part_bytes);
         let length = part_bytes + sample_bytes;
         let interrupt = self.interrupt(id, length);
         self.step("upload, interrupted", UPLOAD_HINT, interrupt)
             .await?;
-        self.stop
-            .run_until_cancelled(self.observe_draft(id, LARGE_FILE))
-            .await;
+        // The package holds an unfinished file only at this point, so the check observes how MASV
+        // shows such a file. If a signal cuts that short, the next step reports the interruption.
+        let observations = self.observe_draft(id, LARGE_FILE);
+        self.stop.run_until_cancelled(observations).await;
         self.step("upload, continued", UPLOAD_HINT, self.resume(id, length))
             .await?;
         self.step("expiry", CALL_HINT, self.set_expiry(id)).await?;
@@ -81,9 +89,9 @@ impl RoundTrip<'_> {
         let hint = "No setting helps. Please report this output.";
         self.step("compare", hint, async { compare(&ranges, length, &copies) })
             .await?;
-        self.stop
-            .run_until_cancelled(self.observe_finalized(id))
-            .await
+        // The remaining observations need a finalized package. They give `None` only on a signal.
+        let observations = self.observe_finalized(id);
+        self.stop.run_until_cancelled(observations).await
     }
 
     /// Makes the package expire tomorrow, and confirms that MASV shows the new expiry.
@@ -92,15 +100,16 @@ impl RoundTrip<'_> {
         self.api
             .send(&Call::set_expiry(package, &dates::format(tomorrow)))
             .await?;
-        // MASV may round the expiry to a whole day, so only an expiry that is over a day late
-        // counts as unchanged.
-        let is_later = |package: &PackageInfo| {
+        // If MASV has ignored the call, the package keeps its original expiry, which is assumed to
+        // be days away. MASV may also round the new expiry up to a whole day. So only an expiry
+        // after the day after tomorrow is taken for the original expiry.
+        let has_original_expiry = |package: &PackageInfo| {
             let expiry = package.expiry.as_deref().and_then(dates::parse);
             expiry.is_some_and(|expiry| expiry > tomorrow + DAY)
         };
-        self.confirm(
+        self.fail_if_still(
             &Call::package(package),
-            is_later,
+            has_original_expiry,
             "the package has another expiry",
         )
         .await?;
@@ -110,19 +119,25 @@ impl RoundTrip<'_> {
     /// Finalizes the package, and confirms that MASV no longer shows it as open.
     pub(super) async fn finalize(&self, package: &str) -> StepResult {
         self.api.send(&Call::finalize_package(package)).await?;
-        self.confirm(
+        let is_open = |package: &PackageInfo| package.state() == PackageState::Open;
+        self.fail_if_still(
             &Call::package(package),
-            |package| package.state() == PackageState::Open,
+            is_open,
             "the package is still open",
         )
         .await?;
         ok("with no recipient")
     }
 
+    /// Tests that MASV creates a link that is mailed to nobody. The link itself is not used.
+    ///
+    /// An upload to `/files/new` with no recipient makes this call, and puts the link into its
+    /// receipt. The round trip uploads to an open package instead, which creates no link.
     async fn create_link(&self, package: &str) -> StepResult {
-        self.api
-            .send(&Call::create_link(package, None, None))
-            .await?;
+        let recipient = None;
+        let password = None;
+        let call = Call::create_link(package, recipient, password);
+        self.api.send(&call).await?;
         ok("one for the receipt")
     }
 
@@ -183,33 +198,40 @@ impl RoundTrip<'_> {
     /// limits that MASV named during that upload.
     async fn upload_empty(&self, package: &str) -> StepResult<u64> {
         self.put(package, EMPTY_FILE, 0).await?;
-        let part = self
+        // Every successful upload has a part size in its status, so the default is a formality.
+        let part_bytes = self
             .last_upload(EMPTY_FILE)
             .and_then(|transfer| transfer.part_bytes)
             .unwrap_or(KIB);
-        Ok((part, Finding::ok("a file of one empty part")))
+        Ok((part_bytes, Finding::ok("a file of one empty part")))
     }
 
     /// Starts uploading the large file, and hangs up once storage has the first part. The last byte
     /// is held back, so that the upload cannot finish first.
     async fn interrupt(&self, package: &str, length: u64) -> StepResult {
         let body = content(0..length - 1).map(Ok).chain(stream::pending());
-        let is_one_part =
-            |transfer: &TransferStatus| transfer.part_bytes.is_some_and(|part| part >= length);
         // Dropping `hang_up` ends the body short of its length.
         let (hang_up, hung_up) = tokio::sync::oneshot::channel::<()>();
         let body = body.take_until(hung_up);
-        let watch = async {
+
+        // MASV's limits may give this file a larger part size than the empty file had. If the whole
+        // file fits in one part, storage gets nothing without the last byte, so waiting is futile.
+        let fits_in_one_part =
+            |transfer: &TransferStatus| transfer.part_bytes.is_some_and(|part| part >= length);
+        let hang_up_after_first_part = async {
             let transfer = self
-                .wait_for_upload(|transfer| transfer.moved_bytes > 0 || is_one_part(transfer))
+                .wait_for_upload(|transfer| transfer.moved_bytes > 0 || fits_in_one_part(transfer))
                 .await;
             drop(hang_up);
+            // The next step must not start until the proxy has ended this upload.
             self.wait_for_upload(|transfer| transfer.outcome.is_some())
                 .await;
             transfer.moved_bytes
         };
-        // The hang-up itself makes the upload fail, so only a refusal for another reason counts.
-        let refusal = async {
+        // The hang-up is meant to make the upload fail: either the connection breaks, or the proxy
+        // answers `InvalidBody` because the body is too short. This future therefore ends only on
+        // another refusal, and otherwise leaves it to `hang_up_after_first_part` to end the step.
+        let upload_until_refused = async {
             match self.put_body(package, LARGE_FILE, length, body).await {
                 Err(error @ ClientError::Refused { .. }) if !error.is(Reason::InvalidBody) => error,
                 _ => std::future::pending().await,
@@ -217,40 +239,48 @@ impl RoundTrip<'_> {
         };
         tokio::select! {
             biased;
-            error = refusal => Err(error.into()),
-            stored = watch => ok(format!("storage has {stored} of {length} bytes")),
+            error = upload_until_refused => Err(error.into()),
+            stored = hang_up_after_first_part => {
+                ok(format!("storage has {stored} of {length} bytes"))
+            }
         }
     }
 
     /// Uploads the large file again, and checks that the proxy sends storage only the part that it
     /// lacks.
     async fn resume(&self, package: &str, length: u64) -> StepResult {
-        let stored = self
-            .last_upload(LARGE_FILE)
-            .map_or(0, |transfer| transfer.moved_bytes);
+        let stored_earlier = self.bytes_of_last_upload();
         match self.put(package, LARGE_FILE, length).await {
+            // The proxy answers `SendAgain` if MASV refuses to continue the file, and the proxy has
+            // kept no copy of the part that it skipped. The proxy then gives up the stored part, so
+            // one more upload is enough: it sends the file from its start.
             Err(error) if error.is(Reason::SendAgain) => {
                 self.put(package, LARGE_FILE, length).await?
             }
             outcome => outcome?,
         }
-        let sent = self
-            .last_upload(LARGE_FILE)
-            .map_or(0, |transfer| transfer.moved_bytes);
-        if stored == 0 {
-            return Ok((
-                (),
-                Finding::skipped("MASV's limits leave the file in one part, which was sent whole"),
-            ));
+        let sent = self.bytes_of_last_upload();
+        if stored_earlier == 0 {
+            let detail = "MASV's limits leave the file in one part, which was sent whole";
+            return go_on_with(Finding::skipped(detail));
         }
         if sent < length {
+            // The upload was continued only seconds after its interruption. The answer says so,
+            // because MASV might refuse after a longer pause.
             self.report
                 .note(unknowns::CONTINUING, "yes, after a few seconds");
             return ok(format!("only the last {sent} bytes were sent"));
         }
         self.report.note(unknowns::CONTINUING, "no");
         let detail = "MASV refused to continue, so an interrupted file is sent from its start";
-        Ok(((), Finding::failed(detail)))
+        // The file has arrived all the same, so the later steps can still run.
+        go_on_with(Finding::failed(detail))
+    }
+
+    /// Returns how many bytes the most recent upload of the large file has sent to storage.
+    fn bytes_of_last_upload(&self) -> u64 {
+        self.last_upload(LARGE_FILE)
+            .map_or(0, |transfer| transfer.moved_bytes)
     }
 
     /// Downloads each of `ranges` of the large file, and then the empty file.
@@ -263,6 +293,7 @@ impl RoundTrip<'_> {
             copies.push(self.download_one(request).await?);
         }
         copies.push(self.download_one(get(EMPTY_FILE)).await?);
+        // The private proxy has no stored usage, so this month's count covers only these downloads.
         let meter = &self.api.caller().meter;
         let fetched = meter.this_month().downloaded;
         let detail = format!(
@@ -272,6 +303,7 @@ impl RoundTrip<'_> {
         Ok((copies, Finding::ok(detail)))
     }
 
+    /// Sends a download's request, and reads the whole reply.
     async fn download_one(&self, request: RequestBuilder) -> Result<Downloaded, StepError> {
         let response = self.proxy.send(request).await?;
         let header = response

@@ -30,25 +30,27 @@ impl fmt::Display for TestPackage {
 }
 
 impl RoundTrip<'_> {
-    /// Runs the step that creates a team package with no recipient, and returns the package's id.
-    pub(super) async fn create_team_package(&self, step: &'static str) -> Option<String> {
+    /// Creates a team package with no recipient, and reports that as the step `step_name`. Returns
+    /// the package's id.
+    pub(super) async fn create_team_package(&self, step_name: &'static str) -> Option<String> {
         let hint = "The credential must be allowed to send packages in this team. MASV_TEAM_ID \
             chooses another.";
-        let call = |mut fields: NewPackage| {
+        let build_call = |mut fields: NewPackage| {
             fields.recipients = Some(Vec::new());
             Call::create_team_package(&self.account.team, &fields)
         };
-        self.create(step, hint, Listing::Sent, call).await
+        self.create(step_name, hint, Listing::Sent, build_call)
+            .await
     }
 
     /// Runs a step that creates a package with the call that `build_call` returns, and returns the
-    /// package's id.
+    /// package's id. The clean-up will look for the package in the team's list `listing`.
     ///
     /// Unlike other steps, this step is not cut short by Ctrl+C. MASV could otherwise create the
     /// package after the clean-up, and the package would be left behind.
     pub(super) async fn create(
         &self,
-        step: &'static str,
+        step_name: &'static str,
         hint: &str,
         listing: Listing,
         build_call: impl FnOnce(NewPackage) -> Call<PackageInfo>,
@@ -56,6 +58,8 @@ impl RoundTrip<'_> {
         if self.stop.is_cancelled() {
             return None;
         }
+        // The random name lets the clean-up find the package even if MASV's answer with the id is
+        // lost.
         let name = format!("masv-proxy check {:06}", rand::random_range(0..1_000_000));
         let call = build_call(NewPackage {
             name: name.clone(),
@@ -79,39 +83,37 @@ impl RoundTrip<'_> {
             },
             // The package may exist, so it stays on the list for the clean-up.
             Err(error @ CallError::Uncertain(_)) => Err(error.into()),
+            // The call had no effect, so there is no package to delete.
             Err(error) => {
                 self.packages.lock().pop();
                 Err(error.into())
             }
         };
-        self.record(step, hint, outcome)
+        self.record(step_name, hint, outcome)
     }
 
     /// Deletes all packages of the round trip. A package that could not be deleted stays in
     /// `packages`.
     pub(super) async fn delete_packages(&self) {
         let packages = self.packages.lock().clone();
-        let mut failure = None;
+        let mut last_failure = None;
         for package in &packages {
             match self.delete(package).await {
                 Ok(()) => self
                     .packages
                     .lock()
                     .retain(|listed| listed.name != package.name),
-                Err(error) => failure = Some(error),
+                Err(error) => last_failure = Some(error),
             }
         }
         if !packages.is_empty() {
-            let outcome = match failure {
+            let outcome = match last_failure {
                 Some(error) => Err(error),
                 None => ok(format!("{} gone", count(packages.len(), "package"))),
             };
-            self.record(
-                "delete",
-                "A failed upload would leave its draft too. [[routes]] can change the call's \
-                 token.",
-                outcome,
-            );
+            let hint = "A failed upload would leave its draft too. [[routes]] can change the \
+                call's token.";
+            self.record("delete", hint, outcome);
         }
     }
 
@@ -133,9 +135,11 @@ impl RoundTrip<'_> {
         let is_team_package = matches!(package.listing, Listing::Sent);
         let id = match &package.id {
             Some(id) => id.clone(),
-            None if let Some(id) = self.find(package).await? => id,
+            None if let Some(id) = self.find_in_list(package).await? => id,
             // The team's list would show the package, so MASV has never created it.
             None if is_team_package => return Ok(()),
+            // The portal may belong to another account. The package could then exist without being
+            // in this team's inbox.
             None => {
                 return Err(StepError(
                     "MASV gave no id, and lists no package on another account's portal.".into(),
@@ -144,7 +148,8 @@ impl RoundTrip<'_> {
         };
         self.report.hide_id(&id);
         let deletion = self.api.send(&Call::delete_package(&id)).await;
-        let search = self.find(package).await;
+        let search = self.find_in_list(package).await;
+        // If the search has failed, neither of these two conditions holds.
         let is_still_listed = matches!(search, Ok(Some(_)));
         let is_unlisted = matches!(search, Ok(None));
         match deletion {
@@ -161,7 +166,7 @@ impl RoundTrip<'_> {
 
     /// Looks for the package by name on the first page of its list. Returns its id, or `None` if it
     /// is not listed or is deleted.
-    async fn find(&self, package: &TestPackage) -> Result<Option<String>, StepError> {
+    async fn find_in_list(&self, package: &TestPackage) -> Result<Option<String>, StepError> {
         let call = Call::page(&self.account.team, package.listing, 1);
         let records = self.api.fetch(&call).await?.records;
         let records = records.ok_or_else(|| StepError("MASV's list has no records.".into()))?;

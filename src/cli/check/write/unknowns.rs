@@ -1,7 +1,8 @@
 //! Observes how MASV behaves in cases that its documentation does not cover.
 //!
-//! Each constant names one such open question, as the report prints it. The proxy works whatever
-//! the answers are, so no observation can fail the check.
+//! Such an open question is called an *unknown*. Each text constant names one unknown, as the
+//! report prints it. The proxy works whatever the answers are, so no observation can fail the
+//! check. If a call that an observation needs fails, the report lists the unknown as "not seen".
 
 use std::time::SystemTime;
 
@@ -88,7 +89,8 @@ impl RoundTrip<'_> {
     }
 
     /// Returns the management token of `package` from the first page of `listing`, and the time at
-    /// which MASV issued that token.
+    /// which MASV issued that token. Returns `None` if that page cannot be read or has no such
+    /// token.
     async fn management_token(
         &self,
         package: &str,
@@ -123,6 +125,7 @@ impl RoundTrip<'_> {
             .any(|file| file.name.as_deref() == Some(unfinished));
         self.report
             .note(LISTS_UNFINISHED, yes_or_no(lists_unfinished));
+        // The question is whether MASV sends the field `completed` at all, whatever its value.
         let says_completed = files.iter().any(|file| file.completed.is_some());
         self.report.note(SAYS_COMPLETED, yes_or_no(says_completed));
     }
@@ -144,12 +147,15 @@ impl RoundTrip<'_> {
             .fetch(&Call::files(package))
             .await
             .unwrap_or_default();
+        // Any file will do for a download call.
         let Some(download) = files.first().map(|file| Call::download(package, &file.id)) else {
             return;
         };
         self.note_status(BAD_TOKEN, &Call::files(package), &invalid_token())
             .await;
+        // A download takes a read token, so the management token is of the wrong kind.
         self.note_status(WRONG_KIND, &download, &token).await;
+        // A made-up id stands for a package that the token does not belong to.
         let other_package = "0".repeat(ID_LENGTH);
         self.note_status(WRONG_PACKAGE, &Call::files(&other_package), &token)
             .await;
@@ -159,6 +165,7 @@ impl RoundTrip<'_> {
         let Some(url) = blueprint.and_then(|blueprint| blueprint.url().ok()) else {
             return;
         };
+        // The query parameter `X-Amz-Expires` gives the life of a pre-signed URL in seconds.
         let expires = url
             .query_pairs()
             .find(|(name, _)| name.eq_ignore_ascii_case("x-amz-expires"));
@@ -170,9 +177,9 @@ impl RoundTrip<'_> {
     }
 
     /// Observes whether the look-up finds a portal's package, and whether the management token can
-    /// add a file to that package.
+    /// add a file to that package. The look-up is the call that finds a team's package by its id.
     pub(super) async fn observe_portal(&self, package: &str) {
-        let Some((token, _)) = self.management_token(package, Listing::Inbox).await else {
+        let Some((token, _issued)) = self.management_token(package, Listing::Inbox).await else {
             return;
         };
         self.note_if_it_works(
