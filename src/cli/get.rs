@@ -34,12 +34,13 @@ use crate::platform;
 use download::FolderKind;
 use inbox::InboxFilter;
 use origins::Origins;
-use package::{PackageListing, Receipt};
+use package::{FetchedPackage, PackageListing};
 use work_folder::{WorkFolder, open_plain_file};
 
 /// Holds what every step of the command needs: the client for the proxy, and the form of output.
 struct Getter {
     client: ProxyClient,
+    /// Lets the blocking threads wait for calls to the proxy.
     runtime: Handle,
     terminal: Terminal,
     as_json: bool,
@@ -59,6 +60,7 @@ pub(super) fn get(args: &GetArgs) -> Result<u8, Exit> {
     let wanted = Wanted::from_args(args)?;
     let dir = args.dir.clone();
     let options = ProxyOptions::new(&args.client)?;
+    // Only `--inbox` uses the state directory, to remember which folders it has fetched into.
     let state_dir = options
         .locations
         .state_dir
@@ -74,12 +76,12 @@ pub(super) fn get(args: &GetArgs) -> Result<u8, Exit> {
             terminal,
             as_json: args.json,
         };
-        let work = move || match wanted {
+        let fetch = move || match wanted {
             Wanted::Inbox(filter) => inbox::fetch_new(&getter, &filter, &dir, state_dir.as_deref()),
             Wanted::Link(target) => getter.fetch_link(&target, &dir),
-            Wanted::Package(id) => getter.fetch_into(&id, &dir),
+            Wanted::Package(id) => getter.list_and_fetch(&id, &dir),
         };
-        let outcome = tokio::task::spawn_blocking(work)
+        let outcome = tokio::task::spawn_blocking(fetch)
             .await
             .map_err(Exit::failed)?;
         outcome.map(|()| 0)
@@ -95,7 +97,8 @@ impl Wanted {
                 since: args.since.clone(),
             }));
         };
-        if is_usable_id(source) && !source.contains(['/', '?', '=']) {
+        let looks_like_url = source.contains(['/', '?', '=']);
+        if is_usable_id(source) && !looks_like_url {
             return Ok(Self::Package(source.to_owned()));
         }
         match link_target(source) {
@@ -138,17 +141,19 @@ impl Getter {
     /// file until the package is complete. A rerun then asks for the package by that id, and the
     /// proxy uses the read token that it has stored.
     fn fetch_link(&self, target: &str, dir: &Path) -> Result<(), Exit> {
+        // The package's id is not known yet, so the file is named after a hash of the link.
         let id_file = WorkFolder::path_for(dir, target).with_extension("link");
         if let Ok(id) = fs::read_to_string(&id_file)
             && is_usable_id(&id)
-            && let Some(package) = self.list_without_opening(&id)?
+            && let Some(package) = self.list_with_stored_token(&id)?
         {
             self.fetch_listed(package, &id, dir)?;
         } else {
             let id = self.open_link(target)?;
             save_package_id(&id_file, &id, dir).map_err(cannot_write(dir))?;
-            self.fetch_into(&id, dir)?;
+            self.list_and_fetch(&id, dir)?;
         }
+        // The package is complete, so a failure to remove the file does not fail the command.
         let _ = fs::remove_file(id_file);
         Ok(())
     }
@@ -157,7 +162,7 @@ impl Getter {
     /// has a token for the package.
     ///
     /// Any other failure is an error, because an outage is no reason to open the link again.
-    fn list_without_opening(&self, id: &str) -> Result<Option<PackageListing>, Exit> {
+    fn list_with_stored_token(&self, id: &str) -> Result<Option<PackageListing>, Exit> {
         match package::list(self, id) {
             Ok(package) => Ok(Some(package)),
             Err(ClientError::Refused {
@@ -177,8 +182,11 @@ impl Getter {
         Ok(id)
     }
 
-    /// Makes one attempt to open a link. If MASV denies it and there is no password yet, this asks
-    /// the user for the password, stores it in `password`, and repeats the request at once.
+    /// Makes one attempt to open a link.
+    ///
+    /// If MASV denies the request and `password` is `None`, the link may need a password. The user
+    /// is then asked for it, and the request is repeated at once. The answer is kept in `password`,
+    /// so that a later attempt does not ask again.
     async fn try_to_open_link(
         &self,
         target: &str,
@@ -219,32 +227,32 @@ impl Getter {
     }
 
     /// Lists the package `id`, and fetches its files into `dir`.
-    fn fetch_into(&self, id: &str, dir: &Path) -> Result<(), Exit> {
+    fn list_and_fetch(&self, id: &str, dir: &Path) -> Result<(), Exit> {
         self.fetch_listed(package::list(self, id)?, id, dir)
     }
 
-    /// Fetches the files of a listed package into `dir`, after any other run that is fetching the
-    /// same package has ended.
+    /// Fetches the files of a listed package into `dir`. If another run is fetching the same
+    /// package into `dir`, it first waits for that run to end.
     fn fetch_listed(&self, package: PackageListing, id: &str, dir: &Path) -> Result<(), Exit> {
         let on_wait = || {
             self.terminal
                 .note("Waiting for another run that is fetching this package.")
         };
-        let work = WorkFolder::lock(dir, id, on_wait).map_err(cannot_write(dir))?;
+        let work_folder = WorkFolder::lock(dir, id, on_wait).map_err(cannot_write(dir))?;
         let origins = Origins::read(dir).map_err(cannot_write(dir))?;
-        let fetched = package.fetch(self, &work, dir, &FolderKind::Shared(origins));
-        work.remove_if_empty();
-        let receipt = fetched?;
-        receipt.check_complete()?;
-        self.report(&receipt);
+        let outcome = package.fetch(self, &work_folder, dir, &FolderKind::Shared(origins));
+        work_folder.remove_if_empty();
+        let fetched = outcome?;
+        fetched.refuse_unfinished_files()?;
+        self.report(&fetched);
         Ok(())
     }
 
-    /// Tells the user that a package has been fetched, and prints its receipt for `--json`.
-    fn report(&self, receipt: &Receipt) {
-        self.terminal.summary(&receipt.describe());
+    /// Tells the user that a package has been fetched, and prints its description for `--json`.
+    fn report(&self, fetched: &FetchedPackage) {
+        self.terminal.summary(&fetched.describe());
         if self.as_json {
-            print(&json_line(receipt));
+            print(&json_line(fetched));
         }
     }
 }
@@ -267,11 +275,11 @@ fn save_package_id(id_file: &Path, id: &str, dir: &Path) -> std::io::Result<()> 
     file.write_all(id.as_bytes())
 }
 
-/// Returns a function for `map_err` that reports an I/O error in the folder `place`.
-fn cannot_write(place: &Path) -> impl FnOnce(std::io::Error) -> Exit {
+/// Returns a function for `map_err` that reports an I/O error in the folder `dir`.
+fn cannot_write(dir: &Path) -> impl FnOnce(std::io::Error) -> Exit {
     move |error| {
         Exit::failed(format!(
-            "Cannot write in {place:?}: {error}. Check the folder's rights and free space."
+            "Cannot write in {dir:?}: {error}. Check the folder's rights and free space."
         ))
     }
 }

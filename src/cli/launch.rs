@@ -28,11 +28,12 @@ pub struct Launch {
     pub config: Config,
     /// Holds the files that the settings were read from, which the proxy watches for changes.
     files: LoadedFiles,
-    /// Holds the embedded sandbox until that sandbox is started.
+    /// Holds the sandbox that `--sandbox` runs inside this process, until the sandbox is started.
     sandbox: Option<Sandbox>,
     /// Holds the listening sockets that systemd has passed to the process.
     pub inherited: InheritedSockets,
-    /// Says whether SIGHUP came while the settings were loading, so that they may be out of date.
+    /// Is true if SIGHUP came while the settings were loading. The settings may then be out of
+    /// date, so the proxy reloads them as soon as it has started.
     wants_reload: bool,
 }
 
@@ -55,8 +56,9 @@ impl Launch {
         let config = match config {
             Ok(config) => config,
             Err(error) => {
-                // The error must be reported in the configured log format. That format is fixed
-                // here, because settings that came from a pipe cannot be read again later.
+                // The caller reports the error, and must do so in the configured log format. So
+                // logging is started here, while `files` still holds any settings that came from a
+                // pipe, which cannot be read again.
                 let format = Config::log_format_alone(&inputs, Some(&files));
                 telemetry::start_logging(format, LogLevel::Error);
                 return Err(error.into());
@@ -84,8 +86,8 @@ impl Launch {
         })
     }
 
-    /// Runs [`Self::prepare`] while it handles signals, because a command that supplies a secret
-    /// can take a long time.
+    /// Runs [`Self::prepare`], but gives up as soon as a signal asks the process to stop. Loading
+    /// can take a long time, because the settings may name a command that prints a secret.
     pub fn prepare_unless_stopped(
         inputs: Inputs,
         wants_sandbox: bool,
@@ -97,8 +99,9 @@ impl Launch {
             let mut wants_reload = false;
             loop {
                 let signal = tokio::select! {
-                    // Ctrl+C at a terminal also kills a secret's command, and so fails the loading.
-                    // Signals come first, so that this is not reported as an error in the settings.
+                    // Ctrl+C at a terminal also kills a secret's command, so the loading fails at
+                    // the same moment. The signal is checked first, so that the user is not shown
+                    // that failure as an error in the settings.
                     biased;
                     signal = signals.next() => signal,
                     loaded = &mut loading => {
@@ -118,7 +121,9 @@ impl Launch {
 
     /// Turns the settings into those of the private proxy that `check --write` runs for `account`.
     ///
-    /// That proxy watches no file, because a reload would bring back the configured clients.
+    /// That proxy has a single built-in client in place of the configured clients. It watches no
+    /// settings file, because a reload would bring back the configured clients.
+    // RENAME into_write_check
     pub fn into_trial(mut self, account: &str) -> Self {
         self.config.make_trial(account);
         Self {
@@ -127,6 +132,8 @@ impl Launch {
         }
     }
 
+    /// Returns whether the proxy's upstream is an embedded sandbox, whether or not that has
+    /// started.
     pub fn has_sandbox(&self) -> bool {
         self.inputs.sandbox.is_some()
     }
@@ -140,7 +147,9 @@ impl Launch {
         }
     }
 
-    /// Shortens the life of the sandbox's tokens, if there is a sandbox that has not started yet.
+    /// Sets the lifetime of the tokens that the sandbox issues. `None` keeps the default. It does
+    /// nothing unless there is a sandbox that has not started yet.
+    // RENAME set_sandbox_token_life
     pub fn set_token_life(&mut self, seconds: Option<u32>) {
         if let Some(sandbox) = &mut self.sandbox {
             sandbox.token_seconds = seconds;
@@ -153,16 +162,18 @@ impl Launch {
             return Ok(());
         };
         // The sandbox holds the files that a command sends, so it must not admit users whom the
-        // proxy keeps out.
+        // proxy keeps out. The proxy admits only the user who runs it in two cases: when it is
+        // inside a command, and under `run` if the settings list no clients.
         let audience = match self.config.mode {
             Mode::InProcess => Audience::OwnUser,
             Mode::Run if self.config.settings.has_local_client => Audience::OwnUser,
             Mode::Run | Mode::Serve => Audience::Anyone,
         };
-        sandbox.spawn(None, audience)
+        let tls = None;
+        sandbox.spawn(tls, audience)
     }
 
-    /// Starts the proxy, after the embedded sandbox if there is such a sandbox.
+    /// Starts the embedded sandbox if there is any, and then the proxy.
     pub async fn start(mut self, access_log: AccessLogDefault) -> Result<Server, Exit> {
         self.start_sandbox()?;
         let logs_access_by_default = access_log == AccessLogDefault::On;

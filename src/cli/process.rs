@@ -21,10 +21,11 @@ pub fn print(text: &str) {
     let _ = std::io::stdout().write_all(text.as_bytes());
 }
 
-/// Runs `command` to its end on a new runtime. If `workers` is `None`, the number of threads
-/// depends on the number of cores.
+/// Runs `command` to its end on a new runtime with `workers` threads. `None` means one thread for
+/// each core, up to [`MAX_DEFAULT_WORKERS`]. A single worker is the calling thread itself.
 ///
 /// Blocking work that outlasts `command`, such as a DNS look-up that hangs, is abandoned.
+// RENAME run_on_workers
 pub fn run_on<T>(
     workers: Option<NonZeroUsize>,
     command: impl Future<Output = Result<T, Exit>>,

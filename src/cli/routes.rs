@@ -16,16 +16,23 @@ struct ListedRoute<'a> {
     path: &'a str,
     /// Names the credentials that the route takes, in order of preference.
     tokens: Vec<&'static str>,
+    /// Names the weakest role that may call the route.
     least_role: &'static str,
+    /// Says how the route is known to exist, such as `doc` if MASV's documentation shows it.
     evidence: &'static str,
 }
 
 impl<'a> ListedRoute<'a> {
     fn of(row: &'a Row) -> Self {
         Self {
+            // A pattern with no method matches every method.
             method: row.pattern.method().map_or("*", http::Method::as_str),
             path: row.pattern.path(),
-            tokens: row.takes.iter().map(|takes| takes.name()).collect(),
+            tokens: row
+                .takes
+                .iter()
+                .map(|credential| credential.name())
+                .collect(),
             least_role: row.role.name(),
             evidence: row.evidence.name(),
         }
@@ -61,7 +68,10 @@ pub(super) fn routes(args: &RoutesArgs) -> Result<u8, Exit> {
     listed.retain(|route| args.words.iter().all(|word| route.mentions(word)));
     // Rows that start with a wildcard go last. They are guesses at MASV's administrative routes,
     // which few readers look for.
-    listed.sort_by_key(|route| (route.path.starts_with("/*"), route.path, route.method));
+    listed.sort_by_key(|route| {
+        let goes_last = route.path.starts_with("/*");
+        (goes_last, route.path, route.method)
+    });
 
     if args.json {
         let json = serde_json::to_string_pretty(&listed).expect("a route is plain data");

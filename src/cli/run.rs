@@ -21,8 +21,8 @@ use crate::platform::{self, Signal, Signals, Supervisor};
 use crate::server::Server;
 use environment::{HTTP_PROXY_VARIABLES, Variables};
 
-/// Sets the length from which a secret is also searched for inside longer values. A shorter secret
-/// could be part of an unrelated value by chance.
+/// Sets the minimum length of a secret that is also searched for inside the value of a variable. A
+/// shorter secret must equal the whole value, since it could be part of a value by chance.
 const MIN_SEARCHED_SECRET_BYTES: usize = 12;
 
 // A shell reports the same exit codes in these cases.
@@ -35,8 +35,9 @@ const ENDED_BY_SIGTERM: u8 = 143;
 pub(super) fn run(args: &RunArgs) -> Result<u8, Exit> {
     let mut inputs = args.proxy.inputs();
     inputs.mode = Mode::Run;
-    // The supervisor is created this early so that it keeps any signal which comes after the
-    // settings have loaded, and passes that signal on to the child.
+    // Two listeners catch signals. `signals` ends the command while the settings are loading. The
+    // supervisor forwards signals to the child. It is created this early so that it also queues any
+    // signal which comes between the loading and the start of the child.
     let supervisor = Supervisor::new().map_err(Exit::failed)?;
     let mut signals = Signals::new().map_err(Exit::failed)?;
     let prepared = Launch::prepare_unless_stopped(inputs, args.proxy.sandbox, &mut signals)?;
@@ -47,17 +48,17 @@ pub(super) fn run(args: &RunArgs) -> Result<u8, Exit> {
     };
     drop(signals);
     launch.set_token_life(args.token_life);
-    let mut variables = variables_without_secrets(&launch.config);
+    let mut variables = child_variables(&launch.config);
     if launch.has_sandbox() {
         let origin = launch.config.settings.upstream.to_string();
         variables.insert("MASV_SANDBOX_URL".into(), origin.into());
     }
     run_on(launch.config.settings.workers, async {
         let server = launch.start(AccessLogDefault::Off).await?;
-        variables.insert(
-            "MASV_BASE_URL".into(),
-            server.addresses[0].to_string().into(),
-        );
+        // Under `run`, the proxy listens on exactly one address: a free port on 127.0.0.1.
+        let base_url = server.addresses[0].to_string();
+        variables.insert("MASV_BASE_URL".into(), base_url.into());
+        // The trust files are removed when this value is dropped, so it must outlive the child.
         let _trust_files = set_up_interception(&server, &mut variables)?;
         let child = spawn_child(&args.command, variables)?;
         let code = supervisor.wait(child).await.map_err(Exit::failed)?;
@@ -99,8 +100,9 @@ fn warn_if_bypassed(server: &Server) {
 /// Changes `variables` so that the child sends its HTTPS calls through the proxy and trusts the
 /// proxy's CA.
 ///
-/// Returns the temporary directory with the trust files, which is removed when it is dropped.
-/// Returns `None` if the proxy does not intercept.
+/// Returns the temporary directory with the *trust files*, which hold the CA's certificate in the
+/// forms that various programs read. The directory is removed when it is dropped. Returns `None` if
+/// the proxy does not intercept.
 fn set_up_interception(
     server: &Server,
     variables: &mut Variables,
@@ -108,6 +110,7 @@ fn set_up_interception(
     let Some(interception) = server.interception() else {
         return Ok(None);
     };
+    // Under `run` the only listener is TCP, so it always has a socket address.
     let Some(proxy) = server.addresses[0].socket_address() else {
         return Ok(None);
     };
@@ -122,20 +125,22 @@ fn set_up_interception(
 
 /// Returns the child's environment: this process's variables without the proxy's settings and
 /// secrets, plus the variables that a MASV client expects.
-fn variables_without_secrets(config: &Config) -> Variables {
+fn child_variables(config: &Config) -> Variables {
     let mut variables: Variables = std::env::vars_os().collect();
     variables.retain(|name, value| {
         !is_own_variable(&name.to_string_lossy()) && !holds_secret(value, config)
     });
     let mut set = |name: &str, value: &str| variables.insert(name.into(), value.into());
-    // Most clients refuse to start without a key.
+    // Most MASV clients refuse to start without an API key, so the child gets a dummy. The proxy
+    // drops the dummy from each request.
     set("MASV_API_KEY", "masv-proxy-dummy-key");
     if let Some(account) = config.accounts.get(DEFAULT_ACCOUNT)
         && let Some(team) = &account.team_id
     {
         set("MASV_TEAM_ID", team);
     }
-    // Without an exemption, the child would send its calls for 127.0.0.1 to the egress proxy.
+    // The child inherits any egress proxy, such as a company's HTTP proxy. Unless `no_proxy` lists
+    // 127.0.0.1, the child would send its calls for masv-proxy there.
     let has_egress_proxy = HTTP_PROXY_VARIABLES
         .iter()
         .any(|name| std::env::var_os(name).is_some());
@@ -160,6 +165,7 @@ fn no_proxy_with_loopback() -> String {
     let inherited = std::env::var("no_proxy")
         .or_else(|_| std::env::var("NO_PROXY"))
         .unwrap_or_default();
+    // A lone `*` already covers every host.
     if inherited == "*" {
         return inherited;
     }

@@ -11,6 +11,7 @@ use crate::config::{self, Account, Inputs};
 use crate::platform::{self, Signals};
 use crate::sandbox::{self, seed};
 
+/// Tells the user that the sandbox, and not MASV, is answering.
 pub(super) const NOTICE: &str = "This is the sandbox, a mock of MASV. Nothing reaches MASV, and \
     all data is gone when it stops.";
 
@@ -22,7 +23,8 @@ pub(super) enum Audience {
     OwnUser,
 }
 
-/// Holds the port of a sandbox that does not serve yet.
+/// Holds a sandbox whose port is bound, but which does not serve yet. Binding comes first, so that
+/// the proxy's settings can name the sandbox's address.
 pub(super) struct Sandbox {
     listener: TcpListener,
     address: SocketAddr,
@@ -49,7 +51,8 @@ impl Sandbox {
         })
     }
 
-    /// Binds a sandbox to a free local port, and makes it the upstream and the account of `inputs`.
+    /// Binds a sandbox to a free local port. Changes `inputs` so that the proxy calls that sandbox
+    /// in place of MASV, with the credentials of the sandbox's sample user.
     pub fn embed(inputs: &mut Inputs) -> Result<Self, Exit> {
         let sandbox = Self::bind((Ipv4Addr::LOCALHOST, 0).into())?;
         let account = Account {
@@ -85,6 +88,7 @@ impl Sandbox {
 
 /// Runs the sandbox alone, until a signal stops it.
 pub(super) fn sandbox(args: SandboxArgs) -> Result<u8, Exit> {
+    // clap makes sure that the two flags are given together or not at all.
     let tls = match (args.tls_cert, args.tls_key) {
         (Some(cert), Some(key)) => Some(config::server_config(cert, key)?),
         _ => None,

@@ -35,7 +35,7 @@ use walk::{Rules, Selection, TarEntry};
 const ACCESS_CODE_HEADER: &str = "x-access-code";
 const ACCESS_CODE_VARIABLE: &str = "MASV_ACCESS_CODE";
 
-/// Holds the proxy's reply to a delivery.
+/// Holds the proxy's reply to the upload, which describes the delivered package.
 #[derive(Deserialize, Serialize)]
 struct Receipt {
     package_id: String,
@@ -53,7 +53,7 @@ struct SentFile {
     path: String,
     size: u64,
     xxh64: String,
-    /// Holds the path that was sent, if the proxy had to change that path.
+    /// Holds the path that the file had in the tar, if the proxy had to change it to `path`.
     #[serde(skip_serializing_if = "Option::is_none")]
     renamed_from: Option<String>,
 }
@@ -88,7 +88,7 @@ pub(super) fn send(args: &SendArgs) -> Result<u8, Exit> {
     }
     let key_header = HeaderValue::try_from(&key.text).expect("the key is printable ASCII");
     headers.insert("idempotency-key", key_header);
-    let contents = selection.describe();
+    let files_and_size = selection.describe();
     let body_length = body::length(&selection.entries);
     let mut upload = Upload {
         target,
@@ -100,6 +100,8 @@ pub(super) fn send(args: &SendArgs) -> Result<u8, Exit> {
 
     proxy.run(async |client| {
         let mut outcome = upload.run(&client).await;
+        // If a portal denies an upload that had no access code, the user is asked for the code, and
+        // the upload is tried once more.
         let may_need_code =
             args.portal.is_some() && !upload.headers.contains_key(ACCESS_CODE_HEADER);
         if may_need_code
@@ -113,12 +115,14 @@ pub(super) fn send(args: &SendArgs) -> Result<u8, Exit> {
         }
         match outcome {
             Ok(delivered) => {
-                report(args, &delivered, &contents, terminal);
-                key.forget();
+                report(args, &delivered, &files_and_size, terminal);
+                key.remove_stored_suffix();
                 Ok(0)
             }
+            // The key covers only names, sizes and dates. The proxy has found that an earlier
+            // delivery with this key had other contents.
             Err(error) if error.is(Reason::IdempotencyKeyReused) => {
-                key.forget();
+                key.remove_stored_suffix();
                 Err(Exit::failed(
                     "Other contents were sent with these names, sizes and dates. Add --again to \
                      send these too.",
@@ -179,7 +183,8 @@ fn upload_target(args: &SendArgs, selection: &Selection) -> String {
             add_field(field, value);
         }
     }
-    // The idempotency key covers the target, and must not depend on the order of the flags.
+    // The recipients are sorted, because the idempotency key is derived from the target. A rerun
+    // with the `--to` flags in another order must get the same key.
     let mut recipients: Vec<_> = args.to.iter().collect();
     recipients.sort();
     for address in recipients {
@@ -191,8 +196,9 @@ fn upload_target(args: &SendArgs, selection: &Selection) -> String {
     target
 }
 
-/// Returns the links' password from its variable, or `None` if the variable is unset or does not
-/// apply.
+/// Returns the password that is to protect the package's links, from [`PASSWORD_VARIABLE`]. Returns
+/// `None` if the variable is unset. The variable is also ignored with `--portal`, which takes no
+/// password, and with `--ask-password`.
 ///
 /// An empty variable is an error. A script may have failed to look up the password, and the links
 /// must not be left unprotected because of that.
@@ -249,7 +255,7 @@ fn ask_access_code() -> Result<HeaderValue, Exit> {
     })
 }
 
-/// Holds all that is needed to make the upload request, as often as it has to be repeated.
+/// Holds everything that the upload request needs, so that the request can be repeated.
 struct Upload {
     /// Holds the request's path and query.
     target: String,
@@ -262,6 +268,8 @@ struct Upload {
 impl Upload {
     /// Uploads the package with retries, and shows a progress bar meanwhile.
     async fn run(&self, client: &ProxyClient) -> Result<Delivered, ClientError> {
+        // `bytes_read` is never drawn. It is only a shared counter of the tar's bytes that have
+        // been read. The user sees `bar`, which shows the bytes that storage has confirmed.
         let bytes_read = terminal::hidden_progress(self.body_length);
         let file_bytes = self.entries.iter().filter_map(|entry| entry.size).sum();
         let bar = self.terminal.progress(file_bytes);
@@ -271,6 +279,8 @@ impl Upload {
         }
     }
 
+    /// Sends the tar until an attempt succeeds or the retries are used up. Each attempt sends the
+    /// tar from its start.
     async fn send_with_retries(
         &self,
         client: &ProxyClient,
@@ -283,7 +293,8 @@ impl Upload {
             }
             match self.attempt(client, bytes_read).await {
                 Ok(mut delivered) => {
-                    // On a retry, the proxy may be replaying what this very run has delivered.
+                    // The proxy's reply says only that the package was delivered before. On a
+                    // retry, that may have been an earlier attempt of this very run.
                     if is_retry {
                         delivered.by_earlier_run = false;
                     }
@@ -291,7 +302,7 @@ impl Upload {
                 }
                 Err(error) => {
                     is_retry = true;
-                    let progress = progress_before(&error, bytes_read);
+                    let progress = progress_in_steps(&error, bytes_read);
                     Err(AttemptError::Proxy { error, progress })
                 }
             }
@@ -329,15 +340,15 @@ impl Upload {
     ///
     /// `hashes` has one hash for each file, in the order of the entries.
     fn verify(&self, receipt: &Receipt, hashes: &[u64]) -> Result<(), ClientError> {
-        let mut stored_hashes = HashMap::new();
+        let mut receipt_hashes = HashMap::new();
         for file in &receipt.files {
             let sent_path = file.renamed_from.as_ref().unwrap_or(&file.path);
-            stored_hashes.insert(sent_path, u64::from_str_radix(&file.xxh64, 16).ok());
+            receipt_hashes.insert(sent_path, u64::from_str_radix(&file.xxh64, 16).ok());
         }
         let files = self.entries.iter().filter(|entry| entry.is_file());
         for (index, file) in files.enumerate() {
             let read_hash = hashes.get(index).copied();
-            if stored_hashes.get(&file.name) != Some(&read_hash) {
+            if receipt_hashes.get(&file.name) != Some(&read_hash) {
                 return Err(ClientError::Fatal(printable(&format!(
                     "The package {} was delivered, but its receipt does not show {} as it was \
                      read. Send it with --again.",
@@ -350,12 +361,12 @@ impl Upload {
     }
 }
 
-/// Returns how far an attempt came before it failed with `error`. Reaching the proxy counts as the
-/// first step.
+/// Returns how far an attempt came before it failed with `error`, for [`with_retries`]. Reaching
+/// the proxy is the first step, and each [`body::PROGRESS_STEP`] bytes are a further step.
 ///
 /// The steps are coarse, because buffers take a varying amount of the body even if the proxy reads
-/// none of it. That variation must not look like progress.
-fn progress_before(error: &ClientError, bytes_read: &ProgressBar) -> u64 {
+/// none of it. If that variation looked like progress, it would reset the limits on retries.
+fn progress_in_steps(error: &ClientError, bytes_read: &ProgressBar) -> u64 {
     match error {
         ClientError::Unreachable(_) => 0,
         _ => 1 + bytes_read.position() / body::PROGRESS_STEP,
@@ -364,6 +375,7 @@ fn progress_before(error: &ClientError, bytes_read: &ProgressBar) -> u64 {
 
 /// Prints the files that the command would send, for `--dry-run`.
 fn print_selection(args: &SendArgs, selection: &Selection, terminal: Terminal) {
+    // Folders have no size, and are left out.
     let files = selection
         .entries
         .iter()
@@ -382,9 +394,9 @@ fn print_selection(args: &SendArgs, selection: &Selection, terminal: Terminal) {
     terminal.note(&format!("This would send {}.", selection.describe()));
 }
 
-/// Tells the user about the delivery, and prints the link or the receipt. `contents` says how many
-/// files and bytes were sent.
-fn report(args: &SendArgs, delivered: &Delivered, contents: &str, terminal: Terminal) {
+/// Tells the user about the delivery, and prints the link or the receipt. `files_and_size` is a
+/// phrase that says how many files and bytes were sent.
+fn report(args: &SendArgs, delivered: &Delivered, files_and_size: &str, terminal: Terminal) {
     let receipt = &delivered.receipt;
     for file in &receipt.files {
         if let Some(name) = &file.renamed_from {
@@ -401,7 +413,7 @@ fn report(args: &SendArgs, delivered: &Delivered, contents: &str, terminal: Term
             "This was delivered already, as the package {id}. To send it once more, add --again."
         ));
     } else {
-        terminal.summary(&format!("Delivered {contents}, as the package {id}."));
+        terminal.summary(&format!("Delivered {files_and_size}, as the package {id}."));
     }
     if args.json {
         print(&json_line(receipt));

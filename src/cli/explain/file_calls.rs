@@ -8,7 +8,7 @@ use crate::masv::{AnyCall, Call, Listing, UploadCalls};
 
 /// Returns the method and path of each API call, or `None` if no file endpoint takes the request.
 ///
-/// An id that only MASV can supply is written as a placeholder in capitals, such as `TEAM`.
+/// An id that only MASV can supply is written as a word in capitals, such as `TEAM`.
 pub(super) fn file_calls(
     method: &Method,
     path: &str,
@@ -20,17 +20,19 @@ pub(super) fn file_calls(
             .map(|(_, value)| value)
     };
 
+    // A path such as `/files/packages/ID/a.mov` names the endpoint and then an id.
     let mut segments = path
         .strip_prefix("/files/")?
         .split('/')
         .map(|name| percent_decode_str(name).decode_utf8_lossy());
-    let kind = segments.next()?;
+    let endpoint = segments.next()?;
     let id = segments.next().filter(|id| !id.is_empty());
-    let calls: Vec<AnyCall> = match (method.as_str(), &*kind, id.as_deref()) {
+    let calls: Vec<AnyCall> = match (method.as_str(), &*endpoint, id.as_deref()) {
         ("PUT", "new", _) => {
             let team = query_field("team").unwrap_or("TEAM".into());
             let upload = UploadCalls::Team {
                 team: &team,
+                // The proxy creates a link itself if the package has no recipients.
                 creates_links: query_field("to").is_none(),
                 sets_expiry: query_field("expires").is_some(),
             };
@@ -39,14 +41,16 @@ pub(super) fn file_calls(
         ("PUT", "portals", Some(subdomain)) => UploadCalls::Portal { subdomain }.all(),
         ("PUT", "packages", Some(package)) => UploadCalls::Package(package).all(),
         ("GET" | "HEAD", "packages", Some(package)) => {
-            let names_folder = path.ends_with('/') || segments.next().is_none();
-            let is_listing = names_folder && query_field("tar").is_none();
+            let path_is_folder = path.ends_with('/') || segments.next().is_none();
+            // A folder is only listed, unless `?tar` asks to download its files.
+            let is_listing = path_is_folder && query_field("tar").is_none();
             let mut calls = vec![Call::files(package).into()];
             if !is_listing {
                 calls.push(Call::download(package, "FILE").into());
             }
             calls
         }
+        // Only the call's path is returned, so the link needs no secret and no password here.
         ("GET" | "HEAD", "links", Some(link)) => vec![Call::open_link(link, "", None).into()],
         ("GET" | "HEAD", "inbox", None) => vec![Call::page("TEAM", Listing::Inbox, 1).into()],
         ("GET" | "HEAD", "sent", None) => vec![Call::page("TEAM", Listing::Sent, 1).into()],

@@ -1,7 +1,12 @@
 //! Downloads one file of a package.
 //!
 //! The bytes go into a *partial file* in the package's work folder, which a later run can continue.
-//! The file is moved to its final name only when it is whole and matches its checksum.
+//! The file is moved to its final path, the *destination*, only when it is whole and matches its
+//! checksum.
+//!
+//! A rerun must recognize the files that it has fetched before. It does so by a file's checksum if
+//! the manifest has one. Otherwise it uses the file's date, or the file's *origin*, which is the
+//! ids of the package and the file as [`Origins`] has recorded them.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Read, Seek, Write};
@@ -19,8 +24,8 @@ use super::work_folder::{create_folder, open_plain_file};
 use crate::cli::client::{AttemptError, ClientError, ProxyClient, with_retries};
 use crate::files::{encode, path};
 
-/// Marks the start of 1981, as a time since the epoch. Tools that know no date write 1970 or 1980,
-/// so an earlier date does not identify a file.
+/// Marks the start of 1981, as a time since the epoch. A tool that does not know a file's date
+/// writes 1970 or 1980. Many files can share such a date, so it does not identify a file.
 const FIRST_REAL_DATE: Duration = Duration::from_secs(347_155_200);
 
 const HASH_BUFFER_BYTES: usize = 64 << 10;
@@ -28,9 +33,9 @@ const HASH_BUFFER_BYTES: usize = 64 << 10;
 /// Describes one file to download, and where it goes.
 pub struct Download<'a> {
     pub package_id: &'a str,
-    pub id: &'a str,
+    pub file_id: &'a str,
     /// Holds the file's path in the package.
-    pub path: &'a str,
+    pub listed_path: &'a str,
     pub size: u64,
     /// Holds the file's date in whole seconds, or `None` if MASV gives no real date.
     pub modified: Option<SystemTime>,
@@ -40,7 +45,7 @@ pub struct Download<'a> {
     /// Names the folder that the package is fetched into.
     pub dir: &'a Path,
     /// Holds the file's final path on the disk, relative to `dir`.
-    pub name: &'a str,
+    pub saved_path: &'a str,
     pub folder_kind: &'a FolderKind,
 }
 
@@ -48,8 +53,8 @@ pub struct Download<'a> {
 pub enum FolderKind {
     /// The user has named the folder, so a file in it may have come from anywhere.
     Shared(Origins),
-    /// `get --inbox` has made the folder for this package alone. Each file must be synced to the
-    /// disk before the folder is moved into place.
+    /// `get --inbox` has made the folder for this package alone, and moves the folder into place
+    /// once it is complete.
     Staging,
 }
 
@@ -64,7 +69,7 @@ pub enum DownloadError {
         "A different file has its name, and is not overwritten. Move that away, or choose \
          another folder."
     )]
-    Taken,
+    NameTaken,
     #[error(
         "It does not match checksums.xxh64. Ask the sender to send it again. What arrived is in \
          {0:?}."
@@ -76,94 +81,109 @@ impl Download<'_> {
     /// Returns whether an earlier run has fetched this file. Fails if a different file has its
     /// name.
     pub fn is_already_fetched(&self) -> Result<bool, DownloadError> {
-        for folder in path::ancestors(self.name).map(|folder| self.dir.join(folder)) {
+        for folder in path::ancestors(self.saved_path).map(|folder| self.dir.join(folder)) {
             match fs::symlink_metadata(&folder) {
                 Err(error) if error.kind() == ErrorKind::NotFound => return Ok(false),
-                // The path exists, so this call only makes sure that it is a real folder.
+                // The path exists, so this call creates nothing. It fails if the path is a file, or
+                // a symbolic link that could lead out of `dir`.
                 _ => create_folder(&folder)?,
             }
         }
-        let destination = self.dir.join(self.name);
+        let destination = self.destination();
         let metadata = match fs::symlink_metadata(&destination) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(false),
             metadata => metadata?,
         };
         if !metadata.is_file() || metadata.len() != self.size {
-            return Err(DownloadError::Taken);
+            return Err(DownloadError::NameTaken);
         }
         let is_same = match self.xxh64 {
             Some(expected) => hash_of(&mut File::open(&destination)?)?.digest() == expected,
-            None => self.is_same_file(metadata.modified()?),
+            None => self.looks_like_this_file(metadata.modified()?),
         };
         if is_same {
             Ok(true)
         } else {
-            Err(DownloadError::Taken)
+            Err(DownloadError::NameTaken)
         }
     }
 
-    /// Returns whether the file at the destination, which was modified at `date`, is a copy of this
-    /// file. It judges by the recorded origin or else by the date, and reads no content.
-    fn is_same_file(&self, date: SystemTime) -> bool {
+    /// Returns whether the file at the destination, which was modified at `date`, seems to be a
+    /// copy of this file. It judges by the recorded origin or else by the date, and reads no
+    /// content.
+    fn looks_like_this_file(&self, date: SystemTime) -> bool {
         let FolderKind::Shared(origins) = self.folder_kind else {
+            // A staging folder holds only this package's files.
             return true;
         };
-        match origins.of(self.name) {
+        match origins.recorded_for(self.saved_path) {
             Some(origin) => *origin == self.origin(),
             None => self.modified == Some(date),
         }
     }
 
     /// Returns whether the file at the destination looks as if `get` had fetched it from another
-    /// package. Such a file has a different recorded origin, or a different date in whole seconds.
+    /// package.
+    ///
+    /// Such a file is no copy of this file, yet shows a sign of `get`. Either it has a recorded
+    /// origin, or its date has no fraction of a second, like the dates that `get` sets.
     pub fn may_be_from_another_package(&self) -> bool {
-        let metadata = fs::symlink_metadata(self.dir.join(self.name));
+        let metadata = fs::symlink_metadata(self.destination());
         let Ok(date) = metadata.and_then(|metadata| metadata.modified()) else {
             return false;
         };
         let has_origin = match self.folder_kind {
-            FolderKind::Shared(origins) => origins.of(self.name).is_some(),
+            FolderKind::Shared(origins) => origins.recorded_for(self.saved_path).is_some(),
             FolderKind::Staging => false,
         };
         let since_epoch = date
             .duration_since(SystemTime::UNIX_EPOCH)
             .unwrap_or_default();
         let has_whole_seconds = since_epoch.subsec_nanos() == 0;
-        !self.is_same_file(date) && (has_origin || has_whole_seconds)
+        let seems_written_by_get = has_origin || has_whole_seconds;
+        !self.looks_like_this_file(date) && seems_written_by_get
     }
 
     /// Downloads the file once more, and fails unless the file at the destination has the same
     /// content.
-    pub fn confirm(&self, getter: &Getter) -> Result<(), DownloadError> {
+    pub fn compare_with_new_download(&self, getter: &Getter) -> Result<(), DownloadError> {
         let mut copy = open_plain_file(&self.partial_path)?;
-        self.fill(getter, &mut copy, &ProgressBar::hidden())?;
+        self.complete_partial_file(getter, &mut copy, &ProgressBar::hidden())?;
         copy.rewind()?;
-        let mut existing = File::open(self.dir.join(self.name))?;
+        let mut existing = File::open(self.destination())?;
         if hash_of(&mut copy)?.digest() == hash_of(&mut existing)?.digest() {
             Ok(())
         } else {
-            Err(DownloadError::Taken)
+            Err(DownloadError::NameTaken)
         }
+    }
+
+    /// Returns the file's final path on the disk.
+    fn destination(&self) -> PathBuf {
+        self.dir.join(self.saved_path)
     }
 
     fn origin(&self) -> FileOrigin {
         FileOrigin {
             package_id: self.package_id.to_owned(),
-            file_id: self.id.to_owned(),
+            file_id: self.file_id.to_owned(),
         }
     }
 
     /// Records where the completed partial file came from, unless its date is enough for the next
     /// run to recognize it.
     fn record_origin(&self, origins: &Origins) -> io::Result<()> {
+        // The date is read back, because a disk may not keep exactly the date that was set.
         let date = fs::metadata(&self.partial_path)?.modified()?;
         let date_identifies_file =
             self.modified == Some(date) && date >= SystemTime::UNIX_EPOCH + FIRST_REAL_DATE;
-        // If the record has a line about an earlier file of this name, a new line must override it.
-        if date_identifies_file && origins.of(self.name).is_none() {
+        // An earlier file of this name may have left an origin. The next run would trust that
+        // origin more than the date, so a new origin must override it.
+        let has_old_origin = origins.recorded_for(self.saved_path).is_some();
+        if date_identifies_file && !has_old_origin {
             return Ok(());
         }
-        origins.add(self.name, self.origin())
+        origins.add(self.saved_path, self.origin())
     }
 
     /// Returns how many bytes of the file are already in the partial file.
@@ -176,9 +196,10 @@ impl Download<'_> {
         let mut file = open_plain_file(&self.partial_path)?;
         // After a mismatch, the file is fetched only once more, because each byte is billed. A
         // marker file makes that limit hold across runs.
-        while self.fill(getter, &mut file, progress)? == Checksum::Mismatch {
+        while self.complete_partial_file(getter, &mut file, progress)? == Checksum::Mismatch {
             let marker = self.partial_path.with_extension("retried");
-            if File::create_new(marker).is_err() {
+            let is_first_mismatch = File::create_new(marker).is_ok();
+            if !is_first_mismatch {
                 return Err(DownloadError::Mismatch(self.partial_path.clone()));
             }
             file.set_len(0)?;
@@ -187,14 +208,17 @@ impl Download<'_> {
         if let Some(date) = self.modified {
             file.set_modified(date)?;
         }
+        // `get --inbox` records the package as fetched, and never fetches it again. So the file is
+        // synced first, or else a power cut could lose it for good.
         if let FolderKind::Staging = self.folder_kind {
             file.sync_all()?;
         }
         drop(file);
-        create_folders(self.dir, self.name)?;
-        let destination = self.dir.join(self.name);
+        create_parent_folders(self.dir, self.saved_path)?;
+        let destination = self.destination();
+        // A file may have appeared there during the download, and the rename would overwrite it.
         if fs::symlink_metadata(&destination).is_ok() {
-            return Err(DownloadError::Taken);
+            return Err(DownloadError::NameTaken);
         }
         // The origin is recorded before the rename. Otherwise a crash between the two could leave a
         // file that the next run does not recognize.
@@ -205,16 +229,18 @@ impl Download<'_> {
     }
 
     /// Downloads the rest of the partial file, with retries, and compares it with its checksum.
-    fn fill(
+    fn complete_partial_file(
         &self,
         getter: &Getter,
         file: &mut File,
         progress: &ProgressBar,
     ) -> Result<Checksum, DownloadError> {
+        // A partial file that is too long cannot be the start of this file, so it is emptied.
         if file.metadata()?.len() > self.size {
             file.set_len(0)?;
         }
         file.rewind()?;
+        // The hash must also cover the bytes that an earlier run has downloaded.
         let hash = if self.xxh64.is_some() {
             Some(hash_of(file)?)
         } else {
@@ -228,8 +254,9 @@ impl Download<'_> {
                 .await
             {
                 Ok(()) => Ok(()),
-                // The proxy has already listed the package. That counts as progress, so an outage
-                // is waited out even before the first byte.
+                // `with_retries` waits out an outage only if the progress is above 0. The proxy has
+                // worked, since it has listed the package. So 1 is added, and an outage is waited
+                // out even before the first byte.
                 Err(DownloadError::Proxy(error)) => Err(AttemptError::Proxy {
                     error,
                     progress: partial.length + 1,
@@ -238,6 +265,7 @@ impl Download<'_> {
             }
         }))?;
         let digest = partial.hash.map(|hash| hash.digest());
+        // If the file has no checksum, both sides are `None`.
         if digest == self.xxh64 {
             Ok(Checksum::MatchOrNone)
         } else {
@@ -256,7 +284,7 @@ impl Download<'_> {
             return Ok(());
         }
         let request = client
-            .request(Method::GET, &self.target())
+            .request(Method::GET, &self.url_path())
             .header(RANGE, format!("bytes={}-", partial.length));
         let mut reply = client.send(request).await?;
         if !self.is_rest_of_file(&reply, partial.length) {
@@ -278,9 +306,9 @@ impl Download<'_> {
     }
 
     /// Returns the path at which the proxy serves this file.
-    fn target(&self) -> String {
+    fn url_path(&self) -> String {
         let names: Vec<_> = self
-            .path
+            .listed_path
             .split('/')
             .map(|name| encode(name).to_string())
             .collect();
@@ -300,7 +328,8 @@ impl Download<'_> {
                 .is_some_and(|value| *value == expected)
         };
         let range = format!("bytes {offset}-{}/{}", self.size - 1, self.size);
-        let etag = format!("\"{}\"", encode(self.id));
+        // The proxy uses a file's id as its ETag.
+        let etag = format!("\"{}\"", encode(self.file_id));
         reply.status() == StatusCode::PARTIAL_CONTENT
             && has_header(CONTENT_RANGE, range)
             && has_header(ETAG, etag)
@@ -334,9 +363,9 @@ impl PartialFile<'_> {
     }
 }
 
-/// Creates the folders above `name`, and follows no symbolic link on the way.
-pub fn create_folders(dir: &Path, name: &str) -> io::Result<()> {
-    for folder in path::ancestors(name) {
+/// Creates the folders between `dir` and `relative_path`. Fails if any of them is a symbolic link.
+pub fn create_parent_folders(dir: &Path, relative_path: &str) -> io::Result<()> {
+    for folder in path::ancestors(relative_path) {
         create_folder(&dir.join(folder))?;
     }
     Ok(())

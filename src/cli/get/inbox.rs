@@ -1,9 +1,10 @@
 //! Implements `get --inbox`, which fetches each finished package once, into a folder that appears
 //! only when it is complete.
 //!
-//! A package is first fetched into its work folder, then marked as fetched in the [`InboxRecord`],
-//! and then moved into place. If a run is killed before the move, the next run makes the move. So
-//! no package is fetched twice, and no package is lost.
+//! A package is first fetched into a *staging folder* inside its [`WorkFolder`]. It is then marked
+//! as fetched in the [`InboxRecord`], and then *published*: the staging folder is moved into the
+//! user's folder. If a run is killed before the move, the next run makes the move. So no package is
+//! fetched twice, and no package is lost.
 //!
 //! The record also marks each package as begun before its first file is fetched. So a later run can
 //! report a package that expired before it was whole.
@@ -19,8 +20,8 @@ use std::path::{Path, PathBuf};
 use serde::Deserialize;
 
 use super::download::FolderKind;
-use super::names::Disk;
-use super::package::{self, Receipt};
+use super::names::NamingRules;
+use super::package::{self, FetchedPackage};
 use super::work_folder::{WorkFolder, create_folder};
 use super::{Getter, cannot_write};
 use crate::cli::client::ClientError;
@@ -30,7 +31,7 @@ use crate::files::{Details, encode, path};
 use record::{BegunPackage, Event, InboxRecord};
 
 /// Names the subfolder of a work folder that holds the package's files until all have arrived.
-const STAGED: &str = "files";
+const STAGING_FOLDER: &str = "files";
 
 /// Holds the flags that choose among the inbox's packages.
 pub struct InboxFilter {
@@ -49,14 +50,14 @@ struct InboxPage {
 /// Says why a package has not arrived whole.
 enum Shortfall {
     /// The fetch failed, and the next run tries again.
-    Failed(Exit),
-    /// No later run can do better, so the message is reported only once.
-    Final(String),
+    Temporary(Exit),
+    /// The missing files can never be fetched. Only this run prints the message.
+    Permanent(String),
 }
 
 impl From<Exit> for Shortfall {
     fn from(exit: Exit) -> Self {
-        Self::Failed(exit)
+        Self::Temporary(exit)
     }
 }
 
@@ -74,7 +75,7 @@ pub fn fetch_new(
     let history = InboxRecord::lock(dir)
         .map_err(cannot_write(dir))?
         .into_history();
-    let packages = list(getter, filter.target())?;
+    let packages = list(getter, filter.first_page())?;
 
     let mut tally = Tally::default();
     for package in history.begun.values() {
@@ -83,16 +84,18 @@ pub fn fetch_new(
             tally.add(&package.name, &package.id, outcome);
         }
     }
-    // The oldest packages are fetched first, because they expire first.
+    // The list has the newest package first. It is reversed, because the oldest expires first.
     for package in packages.iter().rev() {
-        let is_due = if history.fetched.contains(&package.id) {
-            // A work folder that is still there means that a run may have died before the move.
+        let needs_work = if history.fetched.contains(&package.id) {
+            // The package is fetched. But if its work folder is still there, a run may have died
+            // before it published the package.
             WorkFolder::path_for(dir, &package.id).exists()
         } else {
+            // A package that is unfinished, expired or deleted cannot be fetched.
             package.obstacle().is_none()
         };
-        if is_due {
-            let outcome = fetch_once(getter, package, filter, dir);
+        if needs_work {
+            let outcome = fetch_unless_locked(getter, package, filter, dir);
             tally.add(package.title(), &package.id, outcome);
         }
     }
@@ -101,7 +104,7 @@ pub fn fetch_new(
 
 impl InboxFilter {
     /// Returns the path and query of the list's first page.
-    fn target(&self) -> String {
+    fn first_page(&self) -> String {
         let fields = [
             ("portal", &self.portal),
             ("since", &self.since),
@@ -118,8 +121,10 @@ impl InboxFilter {
 /// Counts the packages of one run that did not arrive whole.
 #[derive(Default)]
 struct Tally {
-    failed: usize,
-    incomplete: usize,
+    /// Counts the packages that the next run tries again.
+    temporary: usize,
+    /// Counts the packages that no run can complete.
+    permanent: usize,
 }
 
 impl Tally {
@@ -128,15 +133,15 @@ impl Tally {
         let name = path::quoted(name);
         match outcome {
             Ok(()) => {}
-            Err(Shortfall::Failed(exit)) => {
-                self.failed += 1;
+            Err(Shortfall::Temporary(exit)) => {
+                self.temporary += 1;
                 warn(&format!(
                     "The package {name} ({id}) failed. {}",
                     exit.message
                 ));
             }
-            Err(Shortfall::Final(message)) => {
-                self.incomplete += 1;
+            Err(Shortfall::Permanent(message)) => {
+                self.permanent += 1;
                 warn(&format!(
                     "The package {name} ({id}) did not arrive whole. {message}"
                 ));
@@ -147,16 +152,16 @@ impl Tally {
     /// Fails with a summary if any package did not arrive whole.
     fn outcome(self) -> Result<(), Exit> {
         let mut sentences = Vec::new();
-        if self.failed > 0 {
+        if self.temporary > 0 {
             sentences.push(format!(
                 "{} could not be fetched. The next run tries again.",
-                count(self.failed, "package")
+                count(self.temporary, "package")
             ));
         }
-        if self.incomplete > 0 {
+        if self.permanent > 0 {
             sentences.push(format!(
                 "{} did not arrive whole. No later run reports that again.",
-                count(self.incomplete, "package")
+                count(self.permanent, "package")
             ));
         }
         if sentences.is_empty() {
@@ -175,6 +180,7 @@ fn list(getter: &Getter, first_page: String) -> Result<Vec<Details>, ClientError
     let mut seen = HashSet::new();
     let mut next = Some(first_page);
     while let Some(target) = next {
+        // The proxy's reply names the next page, and must not lead anywhere but to the inbox.
         if !target.starts_with("/files/inbox/") {
             return Err(ClientError::unexpected());
         }
@@ -191,8 +197,9 @@ fn list(getter: &Getter, first_page: String) -> Result<Vec<Details>, ClientError
 
 /// Explains why a package that an earlier run has begun can no longer be fetched.
 ///
-/// Returns `None` if the package can still be fetched, or if it may be missing from `listed` only
-/// because this run has another filter.
+/// Returns `None` if the package can still be fetched. Also returns `None` if the package is not in
+/// `listed`, but was begun with another `--portal` or `--team`. This run's filter may then just be
+/// hiding it.
 fn why_unavailable(
     package: &BegunPackage,
     listed: &[Details],
@@ -212,17 +219,19 @@ fn why_unavailable(
     }
 }
 
-/// Marks a begun package as lost, and returns the message for the user as an error. Returns `Ok` if
-/// another run is working on the package or has already dealt with it.
+/// Marks a begun package as lost, and returns a [`Shortfall::Permanent`] that tells the user so.
+/// Returns `Ok` if another run is working on the package or has already dealt with it.
 fn give_up(package: &BegunPackage, explanation: String, dir: &Path) -> Result<(), Shortfall> {
-    let Some(work) = WorkFolder::try_lock(dir, &package.id).map_err(cannot_write(dir))? else {
+    let Some(work_folder) = WorkFolder::try_lock(dir, &package.id).map_err(cannot_write(dir))?
+    else {
         return Ok(());
     };
-    let staged = work.path.join(STAGED);
-    // `remove_dir` succeeds only if no file has arrived.
-    let _ = fs::remove_dir(&staged);
-    work.remove_if_empty();
+    let staging_folder = work_folder.path.join(STAGING_FOLDER);
+    // The staging folder is removed only if it is empty, so any files that did arrive are kept.
+    let _ = fs::remove_dir(&staging_folder);
+    work_folder.remove_if_empty();
     let mut record = InboxRecord::lock(dir).map_err(cannot_write(dir))?;
+    // Another run may have fetched the package or given it up since this run read the record.
     if !record.history.begun.contains_key(&package.id) {
         return Ok(());
     }
@@ -230,31 +239,33 @@ fn give_up(package: &BegunPackage, explanation: String, dir: &Path) -> Result<()
         .add(Event::Lost(package.id.clone()))
         .map_err(cannot_write(dir))?;
     let mut message = format!("An earlier run could not finish it. {explanation}");
-    if staged.exists() {
-        message += &format!(" The files that did arrive are in {staged:?}.");
+    if staging_folder.exists() {
+        message += &format!(" The files that did arrive are in {staging_folder:?}.");
     }
-    Err(Shortfall::Final(message))
+    Err(Shortfall::Permanent(message))
 }
 
 /// Fetches one package and reports it, unless another run is fetching that package.
-fn fetch_once(
+fn fetch_unless_locked(
     getter: &Getter,
     details: &Details,
     filter: &InboxFilter,
     dir: &Path,
 ) -> Result<(), Shortfall> {
-    let Some(work) = WorkFolder::try_lock(dir, &details.id).map_err(cannot_write(dir))? else {
+    let Some(work_folder) = WorkFolder::try_lock(dir, &details.id).map_err(cannot_write(dir))?
+    else {
         return Ok(());
     };
-    let outcome = fetch_and_publish(getter, details, filter, &work, dir);
-    work.remove_if_empty();
-    let Some(receipt) = outcome? else {
+    let outcome = fetch_and_publish(getter, details, filter, &work_folder, dir);
+    work_folder.remove_if_empty();
+    let Some(fetched) = outcome? else {
         return Ok(());
     };
-    getter.report(&receipt);
-    receipt
-        .check_complete()
-        .map_err(|exit| Shortfall::Final(exit.message))
+    getter.report(&fetched);
+    // The package is published even if it has unfinished files, since no later run can fetch them.
+    fetched
+        .refuse_unfinished_files()
+        .map_err(|exit| Shortfall::Permanent(exit.message))
 }
 
 /// Fetches a package into its work folder, and moves it into place.
@@ -265,14 +276,14 @@ fn fetch_and_publish(
     getter: &Getter,
     details: &Details,
     filter: &InboxFilter,
-    work: &WorkFolder,
+    work_folder: &WorkFolder,
     dir: &Path,
-) -> Result<Option<Receipt>, Exit> {
-    let staged = work.path.join(STAGED);
+) -> Result<Option<FetchedPackage>, Exit> {
+    let staging_folder = work_folder.path.join(STAGING_FOLDER);
     let mut record = InboxRecord::lock(dir).map_err(cannot_write(dir))?;
     if record.history.fetched.contains(&details.id) {
-        if staged.exists() {
-            publish(details, work, &mut record, dir).map_err(cannot_write(dir))?;
+        if staging_folder.exists() {
+            publish(details, work_folder, &mut record, dir).map_err(cannot_write(dir))?;
         }
         return Ok(None);
     }
@@ -285,16 +296,16 @@ fn fetch_and_publish(
         };
         record.add(Event::Begun(begun)).map_err(cannot_write(dir))?;
     }
-    // Other runs must not wait for the record during the download.
+    // The record is unlocked during the download, so that other runs do not have to wait.
     drop(record);
 
     let package = package::list(getter, &details.id)?;
-    create_folder(&staged).map_err(cannot_write(dir))?;
-    let mut receipt = package.fetch(getter, work, &staged, &FolderKind::Staging)?;
+    create_folder(&staging_folder).map_err(cannot_write(dir))?;
+    let mut fetched = package.fetch(getter, work_folder, &staging_folder, &FolderKind::Staging)?;
     let mut record = InboxRecord::lock(dir).map_err(cannot_write(dir))?;
-    let folder = publish(details, work, &mut record, dir).map_err(cannot_write(dir))?;
-    receipt.folder = folder.display().to_string();
-    Ok(Some(receipt))
+    let folder = publish(details, work_folder, &mut record, dir).map_err(cannot_write(dir))?;
+    fetched.folder = folder.display().to_string();
+    Ok(Some(fetched))
 }
 
 /// Marks a package as fetched, moves it into a new folder in `dir`, and returns that folder.
@@ -302,21 +313,24 @@ fn fetch_and_publish(
 /// The lock on `record` keeps two runs from choosing the same name.
 fn publish(
     details: &Details,
-    work: &WorkFolder,
+    work_folder: &WorkFolder,
     record: &mut InboxRecord,
     dir: &Path,
 ) -> io::Result<PathBuf> {
+    // A run that died before the move has marked the package already.
     if !record.history.fetched.contains(&details.id) {
         record.add(Event::Fetched(details.id.clone()))?;
     }
+    // Leading dots are dropped, because they would hide the folder.
     let title = details.title().trim().trim_start_matches('.');
-    let name = Disk::probe(&work.path)?.fit(&path::single_name(title));
+    let name = NamingRules::probe(&work_folder.path)?.fit(&path::single_name(title));
+    // If the name is taken, the folder is called `name (2)`, `name (3)` and so on.
     let mut folder = dir.join(&name);
     let mut number = 1;
     while fs::symlink_metadata(&folder).is_ok() {
         number += 1;
         folder = dir.join(path::numbered(&name, number));
     }
-    fs::rename(work.path.join(STAGED), &folder)?;
+    fs::rename(work_folder.path.join(STAGING_FOLDER), &folder)?;
     Ok(folder)
 }

@@ -33,12 +33,14 @@ impl JsonLines {
     /// Appends an entry. It starts on a new line even if the file ends with half a line.
     pub fn append(&mut self, entry: &impl Serialize) -> io::Result<()> {
         let mut line = serde_json::to_string(entry)? + "\n";
+        // This check also moves to the end of the file, where the entry must be written.
         if !self.ends_with_whole_line()? {
             line.insert(0, '\n');
         }
         self.file.write_all(line.as_bytes())
     }
 
+    /// Waits until the appended entries have reached the disk.
     pub fn sync(&self) -> io::Result<()> {
         self.file.sync_all()
     }

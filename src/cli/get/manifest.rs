@@ -27,13 +27,14 @@ pub fn read(file: &Path) -> io::Result<HashMap<String, u64>> {
                 index + 1
             )));
         };
+        // The proxy lists each file under its safe path, so the manifest's path must match that.
         hashes.insert(path::make_safe(name), hash);
     }
     Ok(hashes)
 }
 
-/// Returns the hash and the name from a line of the form `HASH  NAME`, `HASH *NAME` or `XXH64
-/// (NAME) = HASH`.
+/// Returns the hash and the name from a line of the form `HASH  NAME`, `HASH *NAME` or
+/// `XXH64 (NAME) = HASH`. Returns `None` for any other line.
 fn parse(line: &str) -> Option<(u64, &str)> {
     if let Some(rest) = line.strip_prefix("XXH64 (") {
         let (name, digits) = rest.rsplit_once(") = ")?;

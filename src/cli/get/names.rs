@@ -15,29 +15,32 @@ const FORBIDDEN_ON_WINDOWS: [char; 7] = ['<', '>', ':', '"', '|', '?', '*'];
 
 /// Describes the rules that a disk has for file names.
 #[derive(Clone, Copy, Default)]
-pub struct Disk {
+pub struct NamingRules {
     ignores_case: bool,
+    /// Says whether `é` as one character is the same name as `e` with a combining accent.
     ignores_unicode_form: bool,
+    /// Says whether the disk refuses the names that Windows refuses, such as `a:b` and `NUL`.
     has_windows_rules: bool,
 }
 
-impl Disk {
-    /// Finds the rules by creating files in `folder`. The operating system does not tell them,
-    /// since a Linux machine may write to a Windows share or an exFAT drive.
+impl NamingRules {
+    /// Finds the rules by creating test files in `folder`. The rules cannot be derived from the
+    /// operating system, because a Linux machine may write to a Windows share or an exFAT drive.
     pub fn probe(folder: &Path) -> io::Result<Self> {
         let plain = folder.join("probe-\u{e9}");
         let not_for_windows = folder.join("probe-?:");
+        // A run that was killed may have left the test files behind. Usually they do not exist.
         let _ = fs::remove_file(&plain);
         let _ = fs::remove_file(&not_for_windows);
         File::create_new(&plain)?;
-        let disk = Self {
+        let rules = Self {
             ignores_case: folder.join("PROBE-\u{e9}").exists(),
             ignores_unicode_form: folder.join("probe-e\u{301}").exists(),
             has_windows_rules: cfg!(windows) || File::create_new(&not_for_windows).is_err(),
         };
         let _ = fs::remove_file(plain);
         let _ = fs::remove_file(not_for_windows);
-        Ok(disk)
+        Ok(rules)
     }
 
     /// Returns a version of the path `listed` that this disk can hold. The result stays inside the
@@ -51,8 +54,10 @@ impl Disk {
         names.join("/")
     }
 
-    /// Returns a version of one path component that this disk can hold, and that `get` does not
-    /// reserve for its own files.
+    /// Returns a version of one path component that this disk can hold.
+    ///
+    /// A name that starts like `get`'s own files gets `_` for its leading dot, so that a package
+    /// cannot overwrite those files.
     fn fit_name(self, name: &str) -> String {
         let name = if self.has_windows_rules {
             for_windows(name)
@@ -67,10 +72,10 @@ impl Disk {
     }
 
     /// Returns the path on the disk for each path of `listed`, in the same order. A folder's path
-    /// ends with a slash.
+    /// ends with a slash, both in `listed` and in the result.
     ///
-    /// A file that would collide with another file or with a folder gets a number, as in `a
-    /// (2).mov`.
+    /// A file that would collide with another file or with a folder gets a number, as in
+    /// `a (2).mov`. Folders get no number, so folders that collide are merged.
     pub fn assign<'a>(self, listed: impl Iterator<Item = &'a str>) -> Vec<String> {
         let mut paths = Vec::new();
         let mut unchanged_files = Vec::new();
@@ -87,22 +92,27 @@ impl Disk {
             paths.push(fitted);
         }
 
-        // A numbered name must avoid every path in `wanted`, even if its file has not had its turn.
-        let mut wanted: BTreeSet<_> = paths.iter().map(|path| self.fold(path)).collect();
-        let mut taken = BTreeSet::new();
+        // These collections hold canonical paths. `reserved` starts with the path of every file and
+        // folder, so that a numbered name never takes the path of a file that comes later.
+        let mut reserved: BTreeSet<_> = paths.iter().map(|path| self.canonical(path)).collect();
+        let mut kept_by_a_file = BTreeSet::new();
         let mut last_numbers = HashMap::new();
         // Files whose names needed no change go first, so that they keep those names.
         for index in unchanged_files.into_iter().chain(changed_files) {
-            let folded = self.fold(&paths[index]);
-            if !is_folder(&wanted, &folded) && taken.insert(folded.clone()) {
+            let canonical = self.canonical(&paths[index]);
+            let keeps_its_path =
+                !is_folder(&reserved, &canonical) && kept_by_a_file.insert(canonical.clone());
+            if keeps_its_path {
                 continue;
             }
-            let number = last_numbers.entry(folded).or_insert(1);
+            // The numbers start at 2, and go on from the last file that collided on this path.
+            let number = last_numbers.entry(canonical).or_insert(1);
             paths[index] = loop {
                 *number += 1;
                 let candidate = path::numbered(&paths[index], *number);
-                let folded = self.fold(&candidate);
-                if !is_folder(&wanted, &folded) && wanted.insert(folded) {
+                let canonical = self.canonical(&candidate);
+                let is_free = !is_folder(&reserved, &canonical) && reserved.insert(canonical);
+                if is_free {
                     break candidate;
                 }
             };
@@ -112,7 +122,8 @@ impl Disk {
 
     /// Returns a canonical form of `path`. Two paths have the same form if this disk treats them as
     /// the same file.
-    fn fold(self, path: &str) -> String {
+    fn canonical(self, path: &str) -> String {
+        // Going through upper case also unites letters with two lower-case forms, like `σ` and `ς`.
         let path = if self.ignores_case {
             path.to_uppercase().to_lowercase()
         } else {
@@ -127,19 +138,22 @@ impl Disk {
 }
 
 /// Returns each path that a Mac would treat as the same file as an earlier path in `paths`.
-pub fn alike<'a>(paths: impl Iterator<Item = &'a str>) -> impl Iterator<Item = &'a str> {
-    let mac = Disk {
+pub fn colliding_on_a_mac<'a>(
+    paths: impl Iterator<Item = &'a str>,
+) -> impl Iterator<Item = &'a str> {
+    let mac = NamingRules {
         ignores_case: true,
         ignores_unicode_form: true,
         has_windows_rules: false,
     };
     let mut seen = BTreeSet::new();
-    paths.filter(move |path| !seen.insert(mac.fold(path)))
+    paths.filter(move |path| !seen.insert(mac.canonical(path)))
 }
 
 /// Returns whether any of `paths` lies inside `path`, which makes `path` a folder.
 fn is_folder(paths: &BTreeSet<String>, path: &str) -> bool {
     let prefix = format!("{path}/");
+    // The set is sorted. So if any path has the prefix, the first path from `prefix` on has it.
     let mut from_prefix = paths.range::<str, _>((Bound::Included(&*prefix), Bound::Unbounded));
     from_prefix
         .next()
@@ -155,6 +169,7 @@ fn for_windows(name: &str) -> String {
     let ending = "_".repeat(name.len() - trimmed.len());
     let name = trimmed.replace(FORBIDDEN_ON_WINDOWS, "_") + &ending;
     if is_windows_device(&name) {
+        // The underscore may make the name too long, in which case `single_name` shortens it.
         path::single_name(&format!("_{name}"))
     } else {
         name
@@ -177,7 +192,7 @@ mod tests {
 
     use super::*;
 
-    const STRICT: Disk = Disk {
+    const STRICT: NamingRules = NamingRules {
         ignores_case: true,
         ignores_unicode_form: true,
         has_windows_rules: true,
@@ -203,7 +218,7 @@ mod tests {
         .unzip();
         assert_eq!(STRICT.assign(listed.iter().copied()), expected);
         assert_eq!(
-            Disk::default().assign(listed[..9].iter().copied()),
+            NamingRules::default().assign(listed[..9].iter().copied()),
             listed[..9]
         );
     }
@@ -218,10 +233,10 @@ mod tests {
             ),
         ) {
             let paths = STRICT.assign(listed.iter().map(String::as_str));
-            let folded: BTreeSet<_> = paths.iter().map(|path| STRICT.fold(path)).collect();
+            let folded: BTreeSet<_> = paths.iter().map(|path| STRICT.canonical(path)).collect();
             prop_assert_eq!(folded.len(), listed.len());
             for path in paths {
-                prop_assert!(!is_folder(&folded, &STRICT.fold(&path)));
+                prop_assert!(!is_folder(&folded, &STRICT.canonical(&path)));
                 prop_assert_eq!(path::check(&path), Ok(path.clone()));
             }
         }

@@ -1,8 +1,8 @@
 //! Records which package each file in a folder came from.
 //!
 //! A rerun usually recognizes a file that it has fetched by the file's date. The record is only for
-//! the remaining files: those for which MASV gives no real date, and those whose date the disk has
-//! not kept. So most folders have no such record.
+//! the remaining files: files for which MASV gives no real date, and files whose date the disk did
+//! not store exactly. So most folders have no such record.
 
 use std::collections::HashMap;
 use std::io;
@@ -31,7 +31,7 @@ struct OriginLine {
     origin: FileOrigin,
 }
 
-/// Gives access to the record of one folder.
+/// Reads and extends the record of one folder, which holds a [`FileOrigin`] for each recorded path.
 pub struct Origins {
     file: PathBuf,
     /// Holds what the record said when this run began. A later line for a path overrides an earlier
@@ -52,7 +52,7 @@ impl Origins {
     }
 
     /// Returns the origin that an earlier run has recorded for `path`.
-    pub fn of(&self, path: &str) -> Option<&FileOrigin> {
+    pub fn recorded_for(&self, path: &str) -> Option<&FileOrigin> {
         self.by_path.get(path)
     }
 

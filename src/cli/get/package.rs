@@ -12,8 +12,8 @@ use bytesize::ByteSize;
 use indicatif::ProgressBar;
 use serde::{Deserialize, Serialize};
 
-use super::download::{Download, DownloadError, FolderKind, create_folders};
-use super::names::{self, Disk};
+use super::download::{Download, DownloadError, FolderKind, create_parent_folders};
+use super::names::{self, NamingRules};
 use super::work_folder::WorkFolder;
 use super::{Getter, cannot_write, manifest};
 use crate::cli::client::ClientError;
@@ -26,11 +26,11 @@ use crate::files::{Details, MANIFEST, dates, encode};
 const SMALL_FILE_BYTES: u64 = 8 << 20;
 /// Limits the parallel downloads of small files, which spend most of their time on round trips.
 const SMALL_AT_ONCE: usize = 32;
-/// Limits the parallel downloads of large files, which the proxy itself splits into parallel
-/// ranges.
+/// Limits the parallel downloads of large files. A few are enough, because the proxy itself splits
+/// each large file into parallel ranges.
 const LARGE_AT_ONCE: usize = 2;
-/// Limits how many downloads in a row may fail at the proxy before the run stops. So many failures
-/// are unlikely to be the fault of single files.
+/// Limits how many downloads in a row may fail at the proxy before the run stops. That many
+/// failures most likely have a common cause, which would fail the remaining files too.
 const MAX_FAILURES_IN_A_ROW: usize = 10;
 
 /// Holds the proxy's recursive listing of a package.
@@ -47,9 +47,12 @@ pub struct PackageListing {
 
 #[derive(Deserialize)]
 struct ListedFolder {
+    /// Holds the listed path, which ends with a slash. `assign_names` replaces it with the path on
+    /// the disk.
     path: String,
 }
 
+/// Describes one file. It is read from the listing, and printed again by `--json`.
 #[derive(Deserialize, Serialize)]
 struct ListedFile {
     id: String,
@@ -65,10 +68,10 @@ struct ListedFile {
 
 /// Describes a package that has been fetched. `--json` prints it.
 #[derive(Serialize)]
-pub struct Receipt {
+pub struct FetchedPackage {
     package_id: String,
     pub folder: String,
-    /// Says whether the package has a manifest, and every file that it lists has matched.
+    /// Is true if the package has a manifest, and every file in the manifest has matched it.
     verified: bool,
     files: Vec<ListedFile>,
     /// Lists the files that the sender never finished uploading. No later run can fetch them.
@@ -76,9 +79,9 @@ pub struct Receipt {
     unfinished: Vec<String>,
 }
 
-impl Receipt {
+impl FetchedPackage {
     /// Fails if the sender never finished uploading some file of the package.
-    pub fn check_complete(&self) -> Result<(), Exit> {
+    pub fn refuse_unfinished_files(&self) -> Result<(), Exit> {
         if self.unfinished.is_empty() {
             return Ok(());
         }
@@ -121,21 +124,24 @@ pub fn list(getter: &Getter, id: &str) -> Result<PackageListing, ClientError> {
 }
 
 impl PackageListing {
-    /// Fetches as many files as possible, and fails unless every finished file is then in `dir`.
+    /// Fetches as many files as possible into `dir`, and fails if any problem was reported.
+    ///
+    /// A file that the sender never finished uploading does not count as a problem here. The caller
+    /// checks for such files with [`FetchedPackage::refuse_unfinished_files`].
     pub fn fetch(
         mut self,
         getter: &Getter,
-        work: &WorkFolder,
+        work_folder: &WorkFolder,
         dir: &Path,
         folder_kind: &FolderKind,
-    ) -> Result<Receipt, Exit> {
-        let disk = Disk::probe(&work.path).map_err(cannot_write(dir))?;
-        self.assign_names(disk, getter.terminal);
+    ) -> Result<FetchedPackage, Exit> {
+        let rules = NamingRules::probe(&work_folder.path).map_err(cannot_write(dir))?;
+        self.assign_names(rules, getter.terminal);
         let fetch = PackageFetch {
             getter,
             listing: &self,
             package_id: &self.details.id,
-            work,
+            work_folder,
             dir,
             folder_kind,
             problems: AtomicUsize::new(0),
@@ -155,8 +161,8 @@ impl PackageListing {
                  continues it."
             )));
         }
-        work.remove_partial_files();
-        Ok(Receipt {
+        work_folder.remove_partial_files();
+        Ok(FetchedPackage {
             package_id: self.details.id,
             folder: dir.display().to_string(),
             verified,
@@ -167,10 +173,10 @@ impl PackageListing {
 
     /// Chooses a path on the disk for each file and folder, and tells the user about each path that
     /// had to change.
-    fn assign_names(&mut self, disk: Disk, terminal: Terminal) {
+    fn assign_names(&mut self, rules: NamingRules, terminal: Terminal) {
         let file_paths = self.files.iter().map(|file| file.path.as_str());
         let folder_paths = self.folders.iter().map(|folder| folder.path.as_str());
-        let mut assigned_paths = disk.assign(file_paths.chain(folder_paths)).into_iter();
+        let mut assigned_paths = rules.assign(file_paths.chain(folder_paths)).into_iter();
         let report_change = |listed: &str, assigned: &str| {
             terminal.note(&format!(
                 "{} cannot have its name here, and is saved as {}.",
@@ -190,7 +196,8 @@ impl PackageListing {
                 folder.path = assigned;
             }
         }
-        for path in names::alike(self.files.iter().map(ListedFile::name)) {
+        // This disk tells these paths apart. The user is told, because a Mac's disk would not.
+        for path in names::colliding_on_a_mac(self.files.iter().map(ListedFile::saved_path)) {
             let path = quoted(path);
             terminal.note(&format!(
                 "{path} differs from another name only in case or Unicode form. Both are kept."
@@ -200,8 +207,8 @@ impl PackageListing {
 }
 
 impl ListedFile {
-    /// Returns the file's path on the disk.
-    fn name(&self) -> &str {
+    /// Returns the file's path on the disk, relative to the folder that the package goes into.
+    fn saved_path(&self) -> &str {
         self.saved_as.as_ref().unwrap_or(&self.path)
     }
 }
@@ -211,7 +218,7 @@ struct PackageFetch<'a> {
     getter: &'a Getter,
     listing: &'a PackageListing,
     package_id: &'a str,
-    work: &'a WorkFolder,
+    work_folder: &'a WorkFolder,
     dir: &'a Path,
     folder_kind: &'a FolderKind,
     /// Counts the problems that have been printed.
@@ -246,6 +253,7 @@ impl<'a> PackageFetch<'a> {
                 );
             }
         }
+        // An unfinished file is not counted as a problem, because no rerun could fetch it.
         for path in &self.listing.unfinished {
             warn(&format!(
                 "{}: The sender never finished uploading it, so it cannot be fetched.",
@@ -257,28 +265,32 @@ impl<'a> PackageFetch<'a> {
     /// Fetches the manifest, and returns its hashes by path. Returns `None` if the package has no
     /// manifest, or if a problem with the manifest has been reported.
     ///
-    /// The manifest is fetched first, so that each other file is verified before it gets its name.
+    /// The manifest is fetched first, so that each other file can be verified before it is moved to
+    /// its final path.
     fn fetch_manifest(&self) -> Result<Option<HashMap<String, u64>>, Exit> {
         let Some(file) = self.listing.files.iter().find(|file| file.path == MANIFEST) else {
             return Ok(None);
         };
-        let manifest = self.download(file, None);
-        let was_already_fetched = manifest.is_already_fetched().unwrap_or(false);
+        let manifest = self.plan_download(file, None);
+        // An error is ignored here, because `fetch_all` makes the same check and reports it.
+        let is_on_disk = || manifest.is_already_fetched().unwrap_or(false);
+        let was_already_on_disk = is_on_disk();
         self.fetch_all(&[(file, None)])?;
-        if !manifest.is_already_fetched().unwrap_or(false) {
+        if !is_on_disk() {
             return Ok(None);
         }
-        // Two packages that were sent together can have manifests with the same size and date. If
-        // the manifest on the disk were the other package's, that package's files would pass as
-        // verified.
-        if was_already_fetched
-            && self.may_share_folder()
-            && let Err(error) = manifest.confirm(self.getter)
+        // A manifest that was already on the disk was recognized only by its size and date. Two
+        // packages that were sent together can have manifests that agree in both. With the other
+        // package's manifest, that package's files would pass as verified. So if the folder seems
+        // to hold another package, the manifest is downloaded again and compared.
+        if was_already_on_disk
+            && self.folder_may_hold_another_package()
+            && let Err(error) = manifest.compare_with_new_download(self.getter)
         {
             self.report_problem(&file.path, error);
             return Ok(None);
         }
-        match manifest::read(&self.dir.join(file.name())) {
+        match manifest::read(&self.dir.join(file.saved_path())) {
             Ok(hashes) => Ok(Some(hashes)),
             Err(error) => {
                 let sentence = format!("It cannot be read: {error}. No file is checked.");
@@ -288,10 +300,10 @@ impl<'a> PackageFetch<'a> {
         }
     }
 
-    /// Returns whether a file from another package seems to have the name of any listed file.
-    fn may_share_folder(&self) -> bool {
+    /// Returns whether the path of any listed file seems to be taken by a file of another package.
+    fn folder_may_hold_another_package(&self) -> bool {
         let mut files = self.listing.files.iter();
-        files.any(|file| self.download(file, None).may_be_from_another_package())
+        files.any(|file| self.plan_download(file, None).may_be_from_another_package())
     }
 
     /// Fetches every file but the manifest, and verifies each file that has an entry in `hashes`.
@@ -302,7 +314,8 @@ impl<'a> PackageFetch<'a> {
                 files.push((file, hashes.remove(&file.path)));
             }
         }
-        // The hashes that are left belong to no listed file.
+        // The hashes that are left belong to no file that is fetched below, and each is a problem.
+        // The exceptions are the manifest itself, and unfinished files, which are reported already.
         for path in hashes.keys() {
             if path != MANIFEST && !self.listing.unfinished.contains(path) {
                 self.report_problem(
@@ -317,7 +330,8 @@ impl<'a> PackageFetch<'a> {
     /// Creates the listed folders, so that empty folders arrive too.
     fn create_listed_folders(&self) {
         for folder in &self.listing.folders {
-            if let Err(error) = create_folders(self.dir, &folder.path) {
+            // A folder's path ends with a slash, so the folder itself counts as a parent.
+            if let Err(error) = create_parent_folders(self.dir, &folder.path) {
                 self.report_problem(&folder.path, DownloadError::Disk(error));
             }
         }
@@ -330,19 +344,20 @@ impl<'a> PackageFetch<'a> {
     fn fetch_all(&self, files: &[(&'a ListedFile, Option<u64>)]) -> Result<(), Exit> {
         let mut small = DownloadQueue::default();
         let mut large = DownloadQueue::default();
-        let mut missing_bytes: u64 = 0;
         for &(file, checksum) in files {
+            // `report_unavailable_files` has reported the infected files.
             if file.virus_detected {
                 continue;
             }
-            let download = self.download(file, checksum);
+            let download = self.plan_download(file, checksum);
             match download.is_already_fetched() {
                 Ok(true) => {}
                 Ok(false) if download.size <= SMALL_FILE_BYTES => small.downloads.push(download),
                 Ok(false) => large.downloads.push(download),
-                Err(error) => self.report_problem(download.path, error),
+                Err(error) => self.report_problem(download.listed_path, error),
             }
         }
+        let mut missing_bytes: u64 = 0;
         for download in small.downloads.iter().chain(&large.downloads) {
             missing_bytes = missing_bytes.saturating_add(download.size - download.partial_bytes());
         }
@@ -376,6 +391,7 @@ impl<'a> PackageFetch<'a> {
             return;
         };
         let stops_all = match &error {
+            // The download has already retried through the outage, and the proxy is still away.
             DownloadError::Proxy(ClientError::Unreachable(_)) => true,
             DownloadError::Proxy(_) => {
                 let failures = self.failures_in_a_row.fetch_add(1, Relaxed) + 1;
@@ -385,25 +401,27 @@ impl<'a> PackageFetch<'a> {
                 error.kind(),
                 ErrorKind::StorageFull | ErrorKind::QuotaExceeded
             ),
-            DownloadError::Taken | DownloadError::Mismatch(_) => false,
+            DownloadError::NameTaken | DownloadError::Mismatch(_) => false,
         };
+        // An empty partial file has nothing to continue, and would keep the work folder from being
+        // removed.
         if download.partial_bytes() == 0 {
             let _ = std::fs::remove_file(&download.partial_path);
         }
         // Failures after the stop are not printed, since they most likely have the same cause.
-        let was_stopped = self.is_stopped.fetch_or(stops_all, Relaxed);
-        if !was_stopped {
-            progress.suspend(|| self.report_problem(download.path, error));
+        let was_already_stopped = self.is_stopped.fetch_or(stops_all, Relaxed);
+        if !was_already_stopped {
+            progress.suspend(|| self.report_problem(download.listed_path, error));
         }
     }
 
     /// Fails if the disk is known to have fewer than `needed` bytes free.
     fn check_space(&self, needed: u64) -> Result<(), Exit> {
-        let Ok(space) = fs4::statvfs(&self.work.path) else {
+        let Ok(space) = fs4::statvfs(&self.work_folder.path) else {
             return Ok(());
         };
         let free = space.available_space();
-        // Some network drives report no size at all.
+        // Some network drives report a total size of 0, and then their free space is unknown.
         if space.total_space() == 0 || free >= needed {
             return Ok(());
         }
@@ -416,17 +434,17 @@ impl<'a> PackageFetch<'a> {
     }
 
     /// Describes the download of `file`, without starting it.
-    fn download(&self, file: &'a ListedFile, xxh64: Option<u64>) -> Download<'a> {
+    fn plan_download(&self, file: &'a ListedFile, xxh64: Option<u64>) -> Download<'a> {
         Download {
             package_id: self.package_id,
-            id: &file.id,
-            path: &file.path,
+            file_id: &file.id,
+            listed_path: &file.path,
             size: file.size,
             modified: file.last_modified.as_deref().and_then(dates::parse),
             xxh64,
-            partial_path: self.work.partial_path(&file.id, file.size),
+            partial_path: self.work_folder.partial_path(&file.id, file.size),
             dir: self.dir,
-            name: file.name(),
+            saved_path: file.saved_path(),
             folder_kind: self.folder_kind,
         }
     }

@@ -1,5 +1,5 @@
-//! Manages the hidden folder that holds one package's unfinished files. Only one run at a time can
-//! hold the lock on such a folder.
+//! Manages a package's *work folder*, which is the hidden folder that holds the files that are
+//! still being downloaded. Only one run of `get` at a time can hold the lock on a work folder.
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind};
@@ -15,62 +15,67 @@ const LOCK_FILE: &str = "lock";
 /// Holds the lock on a package's work folder. Dropping the value releases the lock.
 pub struct WorkFolder {
     pub path: PathBuf,
+    /// Keeps the lock file open, and thereby locked.
     _lock: Handle,
 }
 
 impl WorkFolder {
-    /// Returns the path of the work folder for `package` inside `dir`.
-    pub fn path_for(dir: &Path, package: &str) -> PathBuf {
+    /// Returns the path of the package's work folder inside `dir`.
+    pub fn path_for(dir: &Path, package_id: &str) -> PathBuf {
         dir.join(format!(
             "{RESERVED_PREFIX}{:016x}",
-            xxh64(package.as_bytes(), 0)
+            xxh64(package_id.as_bytes(), 0)
         ))
     }
 
     /// Creates and locks the work folder. If another run holds the lock, this calls `on_wait` and
     /// then waits for that run.
-    pub fn lock(dir: &Path, package: &str, on_wait: impl FnOnce()) -> io::Result<Self> {
-        if let Some(folder) = Self::try_lock(dir, package)? {
+    pub fn lock(dir: &Path, package_id: &str, on_wait: impl FnOnce()) -> io::Result<Self> {
+        if let Some(folder) = Self::try_lock(dir, package_id)? {
             return Ok(folder);
         }
         on_wait();
         let wait_for_lock = |file: &File| file.lock().map(|()| true);
-        let folder = Self::take(dir, package, wait_for_lock)?;
+        let folder = Self::create_and_lock(dir, package_id, wait_for_lock)?;
+        // `wait_for_lock` never returns `false`, so `folder` is never `None`.
         folder.ok_or_else(|| ErrorKind::WouldBlock.into())
     }
 
     /// Creates and locks the work folder. Returns `None` if another run holds the lock.
-    pub fn try_lock(dir: &Path, package: &str) -> io::Result<Option<Self>> {
-        Self::take(dir, package, |file| match file.try_lock() {
+    pub fn try_lock(dir: &Path, package_id: &str) -> io::Result<Option<Self>> {
+        Self::create_and_lock(dir, package_id, |file| match file.try_lock() {
             Ok(()) => Ok(true),
             Err(TryLockError::WouldBlock) => Ok(false),
             Err(TryLockError::Error(error)) => Err(error),
         })
     }
 
-    /// Creates the work folder, and calls `lock` on its lock file. Returns `None` if `lock` returns
-    /// `false`, which means that another run holds the lock.
+    /// Creates the work folder, and calls `lock_file` on its lock file. Returns `None` if that call
+    /// returns `false`, which means that another run holds the lock.
     ///
-    /// The previous holder may remove the folder at any point during this, so the function starts
-    /// again until the file that it has locked is still the folder's lock file.
-    fn take(
+    /// The previous holder of the lock may remove the folder at any moment. A lock on a removed
+    /// file would keep no other run out, so the function then starts again.
+    fn create_and_lock(
         dir: &Path,
-        package: &str,
-        lock: impl Fn(&File) -> io::Result<bool>,
+        package_id: &str,
+        lock_file: impl Fn(&File) -> io::Result<bool>,
     ) -> io::Result<Option<Self>> {
-        let path = Self::path_for(dir, package);
+        let path = Self::path_for(dir, package_id);
         loop {
             fs::create_dir_all(dir)?;
             let opened = create_folder(&path).and_then(|()| open_plain_file(&path.join(LOCK_FILE)));
             let file = match opened {
+                // The previous holder has just removed the folder.
                 Err(error) if error.kind() == ErrorKind::NotFound => continue,
                 file => file?,
             };
-            if !lock(&file)? {
+            if !lock_file(&file)? {
                 return Ok(None);
             }
             let held = Handle::from_file(file)?;
-            if Handle::from_path(path.join(LOCK_FILE)).is_ok_and(|current| current == held) {
+            let is_still_the_lock_file =
+                Handle::from_path(path.join(LOCK_FILE)).is_ok_and(|current| current == held);
+            if is_still_the_lock_file {
                 return Ok(Some(Self { path, _lock: held }));
             }
         }
@@ -78,12 +83,17 @@ impl WorkFolder {
 
     /// Returns the path where a file is kept until it is whole. The path depends on the file's id
     /// and size, so a different file never continues the same partial file.
-    pub fn partial_path(&self, id: &str, size: u64) -> PathBuf {
-        self.path
-            .join(format!("{:016x}.part", xxh64(id.as_bytes(), size)))
+    pub fn partial_path(&self, file_id: &str, size: u64) -> PathBuf {
+        // The size enters the hash as its seed.
+        let hash = xxh64(file_id.as_bytes(), size);
+        self.path.join(format!("{hash:016x}.part"))
     }
 
-    /// Removes all partial files. The caller makes sure that the package needs none of them.
+    /// Removes every file in the folder except the lock file. The caller must make sure that the
+    /// package needs none of the partial files.
+    ///
+    /// Failures are ignored. In particular, `remove_file` fails on the staging folder of
+    /// `get --inbox`, which must stay.
     pub fn remove_partial_files(&self) {
         let Ok(entries) = fs::read_dir(&self.path) else {
             return;
@@ -97,7 +107,10 @@ impl WorkFolder {
 
     /// Releases the lock, and removes the folder if it holds nothing but the lock file.
     pub fn remove_if_empty(self) {
-        if fs::read_dir(&self.path).is_ok_and(|entries| entries.count() == 1) {
+        let has_only_lock_file = fs::read_dir(&self.path).is_ok_and(|entries| entries.count() == 1);
+        if has_only_lock_file {
+            // The lock file is removed while it is still locked, so that no other run can be using
+            // it. `remove_dir` fails harmlessly if another run has created a new lock file by then.
             let _ = fs::remove_file(self.path.join(LOCK_FILE));
             drop(self._lock);
             let _ = fs::remove_dir(&self.path);

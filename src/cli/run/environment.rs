@@ -1,5 +1,8 @@
 //! Sets the variables and writes the files that make an unmodified program use the proxy and trust
 //! its CA.
+//!
+//! A *root* is a CA certificate that a program trusts. The *bundle* is the PEM file [`BUNDLE`],
+//! which holds the system's roots and the proxy's root.
 
 use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
@@ -14,8 +17,8 @@ use super::no_proxy;
 use crate::config::pem;
 use crate::proxy::intercept::{BUNDLE, TRUST_STORE, export};
 
-/// Lists the variables that name a file of root certificates. `SSL_CERT_FILE` is handled
-/// separately, because the exported bundle already includes the roots from that variable.
+/// Lists the variables that name a file of roots. `SSL_CERT_FILE` is not listed, because it can
+/// simply name the bundle: if that variable is set, the system's roots are read from its file.
 const TRUST_VARIABLES: [&str; 4] = [
     "REQUESTS_CA_BUNDLE",
     "CURL_CA_BUNDLE",
@@ -28,8 +31,8 @@ pub const HTTP_PROXY_VARIABLES: [&str; 4] = ["http_proxy", "HTTP_PROXY", "all_pr
 /// Holds the environment of the child command.
 pub type Variables = BTreeMap<OsString, OsString>;
 
-/// Changes `variables` so that the child calls `hosts` through `proxy`, and trusts the CA
-/// certificate `root`.
+/// Changes `variables` so that the child calls `hosts` through `proxy`, and trusts `proxy_root`,
+/// which is the certificate of the proxy's CA as PEM.
 ///
 /// `variables` must already be free of the proxy's secrets. Returns the temporary directory with
 /// the files that the changed variables name.
@@ -37,18 +40,19 @@ pub fn intercept(
     variables: &mut Variables,
     proxy: SocketAddr,
     hosts: &[String],
-    root: &str,
+    proxy_root: &str,
 ) -> Result<TempDir, BoxError> {
     let mut environment = Environment {
         variables,
         directory: TempDir::with_prefix("masv-proxy-")?,
     };
-    export(environment.directory.path(), root)?;
+    // This writes the bundle, and Java's trust store with the same roots.
+    export(environment.directory.path(), proxy_root)?;
     environment.set_proxy(proxy, hosts);
-    environment.set_trust(root)?;
+    environment.set_trust(proxy_root)?;
     environment.set_java(proxy, hosts);
     environment.set_php()?;
-    environment.set_wget(root)?;
+    environment.set_wget(proxy_root)?;
     Ok(environment.directory)
 }
 
@@ -62,15 +66,16 @@ struct Environment<'a> {
 impl Environment<'_> {
     /// Sets the proxy variables that most programs read, in both lower and upper case.
     fn set_proxy(&mut self, proxy: SocketAddr, hosts: &[String]) {
-        let lower_case_list = self.text("no_proxy");
-        let upper_case_list = self.text("NO_PROXY");
-        let direct = no_proxy::entries(&[&lower_case_list, &upper_case_list], hosts).join(",");
+        let lower_case_list = self.get_text("no_proxy");
+        let upper_case_list = self.get_text("NO_PROXY");
+        let direct_hosts =
+            no_proxy::entries(&[&lower_case_list, &upper_case_list], hosts).join(",");
         let mut values = vec![
             ("https_proxy", format!("http://{proxy}")),
-            ("no_proxy", direct),
+            ("no_proxy", direct_hosts),
         ];
-        // Ruby reads `http_proxy` for HTTPS too. An inherited value is kept, because masv-proxy
-        // does not pass plain HTTP on to an egress proxy.
+        // `http_proxy` is set too, because Ruby reads it even for HTTPS. But an inherited value is
+        // kept. That value names an egress proxy, to which masv-proxy would not pass plain HTTP on.
         let has_http_proxy = HTTP_PROXY_VARIABLES
             .iter()
             .any(|name| self.get(name).is_some());
@@ -81,38 +86,44 @@ impl Environment<'_> {
             self.set(name, &value);
             self.set(&name.to_uppercase(), &value);
         }
+        // Node.js ignores the proxy variables unless this variable is set.
         self.set("NODE_USE_ENV_PROXY", "1");
     }
 
-    /// Points each trust variable at a file that holds its previous roots and also `root`.
-    fn set_trust(&mut self, root: &str) -> Result<(), BoxError> {
-        self.set("SSL_CERT_FILE", self.path(BUNDLE));
+    /// Points each trust variable at a file that holds its previous roots and also `proxy_root`.
+    fn set_trust(&mut self, proxy_root: &str) -> Result<(), BoxError> {
+        self.set("SSL_CERT_FILE", self.temp_path(BUNDLE));
         for name in TRUST_VARIABLES {
             // Python's requests falls back to `CURL_CA_BUNDLE` if `REQUESTS_CA_BUNDLE` is unset.
-            let source = if name == "REQUESTS_CA_BUNDLE" && self.get(name).is_none() {
+            // Setting the variable ends that fallback, so its file must take over those roots.
+            let inherit_from = if name == "REQUESTS_CA_BUNDLE" && self.get(name).is_none() {
                 "CURL_CA_BUNDLE"
             } else {
                 name
             };
-            let file = self.extend_roots(source, self.get(source).map(Path::new), root)?;
+            let file = self.extend_roots(
+                inherit_from,
+                self.get(inherit_from).map(Path::new),
+                proxy_root,
+            )?;
             self.set(name, file);
         }
         Ok(())
     }
 
-    /// Returns a file that holds `root` and the certificates at `inherited`, which is the value of
-    /// the setting `name`.
+    /// Returns a file that holds `proxy_root` and the roots from the file or directory `inherited`.
+    /// Returns the bundle instead if `inherited` is `None` or holds no certificate.
     ///
-    /// If `inherited` is `None` or holds no certificate, the file has the system's roots in their
-    /// place.
+    /// `name` is the variable or setting whose value is `inherited`. It is used in the new file's
+    /// name and in a warning.
     fn extend_roots(
         &self,
         name: &str,
         inherited: Option<&Path>,
-        root: &str,
+        proxy_root: &str,
     ) -> Result<PathBuf, BoxError> {
         let roots = match inherited {
-            None => return Ok(self.path(BUNDLE)),
+            None => return Ok(self.temp_path(BUNDLE)),
             Some(path) if path.is_dir() => {
                 rustls_native_certs::load_certs_from_paths(None, Some(path)).certs
             }
@@ -122,17 +133,17 @@ impl Environment<'_> {
             tracing::warn!(
                 "{name} leads to no certificate, so the command gets the system's roots there"
             );
-            return Ok(self.path(BUNDLE));
+            return Ok(self.temp_path(BUNDLE));
         }
-        let file = self.path(&format!("{name}.pem"));
-        std::fs::write(&file, pem::encode("CERTIFICATE", &roots) + root)?;
+        let file = self.temp_path(&format!("{name}.pem"));
+        std::fs::write(&file, pem::encode("CERTIFICATE", &roots) + proxy_root)?;
         Ok(file)
     }
 
     /// Appends the proxy and the trust store to `JAVA_TOOL_OPTIONS`. The inherited options can
-    /// stay, because Java takes the later of two values for a property.
+    /// stay, because Java uses the last value if a property is set twice.
     fn set_java(&mut self, proxy: SocketAddr, hosts: &[String]) {
-        let inherited = self.text("JAVA_TOOL_OPTIONS");
+        let inherited = self.get_text("JAVA_TOOL_OPTIONS");
         if inherited.contains("-Djavax.net.ssl.trustStore=") {
             tracing::warn!(
                 "the trust store in JAVA_TOOL_OPTIONS is replaced by the system's roots and the \
@@ -141,28 +152,30 @@ impl Environment<'_> {
             );
         }
         let java_list = java_non_proxy_hosts(&inherited).unwrap_or_default();
-        let no_proxy_list = self.text("no_proxy");
-        let direct = no_proxy::for_java(&no_proxy::entries(&[&java_list, &no_proxy_list], hosts));
+        let no_proxy_list = self.get_text("no_proxy");
+        let direct_hosts =
+            no_proxy::for_java(&no_proxy::entries(&[&java_list, &no_proxy_list], hosts));
         let options = format!(
             "{inherited} -Dhttps.proxyHost={} -Dhttps.proxyPort={} \
-             -Dhttp.nonProxyHosts=\"{direct}\" -Djavax.net.ssl.trustStore=\"{}\" \
+             -Dhttp.nonProxyHosts=\"{direct_hosts}\" -Djavax.net.ssl.trustStore=\"{}\" \
              -Djavax.net.ssl.trustStoreType=PKCS12",
             proxy.ip(),
             proxy.port(),
-            self.path(TRUST_STORE).display()
+            self.temp_path(TRUST_STORE).display()
         );
         self.set("JAVA_TOOL_OPTIONS", options.trim_start());
     }
 
     /// Makes PHP's curl trust the CA, through an extra `.ini` file.
     fn set_php(&mut self) -> Result<(), BoxError> {
-        let bundle = self.path(BUNDLE);
+        let bundle = self.temp_path(BUNDLE);
         std::fs::write(
-            self.path("masv-proxy.ini"),
+            self.temp_path("masv-proxy.ini"),
             format!("curl.cainfo='{}'\n", bundle.display()),
         )?;
-        // If the variable is unset, the list starts with an empty entry, which PHP reads as its
-        // built-in directory.
+        // Setting the variable would stop PHP from reading its built-in directory of `.ini` files.
+        // But an unset variable splits into one empty entry here, which PHP takes for that
+        // directory.
         let inherited = self.get("PHP_INI_SCAN_DIR").unwrap_or_default();
         let mut directories: Vec<_> = std::env::split_paths(inherited).collect();
         directories.push(self.directory.path().into());
@@ -172,9 +185,9 @@ impl Environment<'_> {
 
     /// Gives wget a copy of the user's `.wgetrc`, with the proxy and the CA appended.
     ///
-    /// wget reads only one such file, so the copy must include the user's settings. Those may hold
-    /// passwords, so only the owner can read the copy.
-    fn set_wget(&mut self, root: &str) -> Result<(), BoxError> {
+    /// wget reads only one such file, so the copy must include the user's settings. The settings
+    /// may hold passwords, so the copy is made as a `NamedTempFile`, which only its owner can read.
+    fn set_wget(&mut self, proxy_root: &str) -> Result<(), BoxError> {
         let user_file = match self.get("WGETRC") {
             Some(path) => Some(PathBuf::from(path)),
             None => std::env::home_dir().map(|home| home.join(".wgetrc")),
@@ -183,7 +196,11 @@ impl Environment<'_> {
             .and_then(|path| std::fs::read(path).ok())
             .unwrap_or_default();
         let user_text = String::from_utf8_lossy(&user_settings);
-        let roots = self.extend_roots("ca_certificate", wget_roots(&user_text), root)?;
+        let roots = self.extend_roots(
+            "ca_certificate",
+            wget_ca_certificate(&user_text),
+            proxy_root,
+        )?;
         let mut copy = NamedTempFile::new_in(self.directory.path())?;
         copy.write_all(&user_settings)?;
         // The last line for a setting overrides earlier lines, and also the environment.
@@ -192,15 +209,16 @@ impl Environment<'_> {
             "\nca_certificate = {}\nuse_proxy = on",
             roots.display()
         )?;
-        writeln!(copy, "https_proxy = {}", self.text("https_proxy"))?;
-        writeln!(copy, "no_proxy =\nno_proxy = {}", self.text("no_proxy"))?;
-        copy.persist(self.path("wgetrc"))?;
-        self.set("WGETRC", self.path("wgetrc"));
+        writeln!(copy, "https_proxy = {}", self.get_text("https_proxy"))?;
+        // wget adds each `no_proxy` line to its list, so an empty line first clears the list.
+        writeln!(copy, "no_proxy =\nno_proxy = {}", self.get_text("no_proxy"))?;
+        copy.persist(self.temp_path("wgetrc"))?;
+        self.set("WGETRC", self.temp_path("wgetrc"));
         Ok(())
     }
 
     /// Returns the path of the file `name` in the temporary directory.
-    fn path(&self, name: &str) -> PathBuf {
+    fn temp_path(&self, name: &str) -> PathBuf {
         self.directory.path().join(name)
     }
 
@@ -216,7 +234,7 @@ impl Environment<'_> {
     }
 
     /// Returns the value of a variable as text, which is empty if the variable is unset.
-    fn text(&self, name: &str) -> String {
+    fn get_text(&self, name: &str) -> String {
         self.get(name)
             .unwrap_or_default()
             .to_string_lossy()
@@ -244,8 +262,8 @@ fn java_non_proxy_hosts(options: &str) -> Option<String> {
 
 /// Returns the last value of `ca_certificate` in the text of a `.wgetrc`. wget ignores letter case,
 /// `_` and `-` in the name of a setting.
-fn wget_roots(settings: &str) -> Option<&Path> {
-    let is_roots = |name: &str| {
+fn wget_ca_certificate(settings: &str) -> Option<&Path> {
+    let is_ca_certificate = |name: &str| {
         name.trim()
             .replace(['_', '-'], "")
             .eq_ignore_ascii_case("cacertificate")
@@ -253,6 +271,6 @@ fn wget_roots(settings: &str) -> Option<&Path> {
     let (_, path) = settings
         .lines()
         .filter_map(|line| line.split_once('='))
-        .rfind(|(name, _)| is_roots(name))?;
+        .rfind(|(name, _)| is_ca_certificate(name))?;
     Some(Path::new(path.trim()))
 }

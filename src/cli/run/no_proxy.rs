@@ -6,10 +6,13 @@ const LOOPBACK: [&str; 3] = ["localhost", "127.0.0.1", "::1"];
 
 /// Returns the entries of `lists` and the loopback hosts, without duplicates.
 ///
-/// An entry is dropped if some runtime could match it with an intercepted host, because the child
-/// would then bypass the proxy. Dropping is safe, since the proxy's tunnels still follow the
-/// `no_proxy` list that the proxy inherited.
+/// An entry is dropped if some HTTP library could match it with an intercepted host, because the
+/// child would then bypass the proxy.
+///
+/// The child then also calls the entry's other hosts through the proxy. That is safe: the proxy has
+/// inherited the same `no_proxy` list, so it connects to those hosts directly.
 pub fn entries<'a>(lists: &[&'a str], intercepted: &[String]) -> Vec<&'a str> {
+    // Java separates entries with `|`. An empty entry matches every host, so it is dropped too.
     let listed = lists
         .iter()
         .flat_map(|list| list.split([',', '|', ' ', '\t', '\n']))
@@ -23,10 +26,10 @@ pub fn entries<'a>(lists: &[&'a str], intercepted: &[String]) -> Vec<&'a str> {
     kept
 }
 
-/// Returns whether any common runtime could take the list's `entry` to cover the host `name`.
+/// Returns whether any common HTTP library could take `entry` to cover the host `name`.
 ///
-/// Python's requests matches the end of a name even in the middle of a label. httpx accepts a URL
-/// as an entry, and Java accepts a final `*`.
+/// The match is as loose as the loosest library. Python's requests takes any suffix, so `asv.test`
+/// covers `api.masv.test`. httpx accepts a URL as an entry, and Java accepts a final `*`.
 fn may_match(entry: &str, name: &str) -> bool {
     let entry = entry.to_ascii_lowercase();
     let without_scheme = match entry.split_once("://") {
@@ -35,7 +38,7 @@ fn may_match(entry: &str, name: &str) -> bool {
     };
     let authority = without_scheme.trim_end_matches('/');
     let host = match authority.split_once(':') {
-        // A second colon means an IPv6 address, and not a port.
+        // The port is dropped. With a second colon, the text is an IPv6 address and has no port.
         Some((host, port)) if !port.contains(':') => host,
         _ => authority,
     };
@@ -53,7 +56,8 @@ pub fn for_java(entries: &[&str]) -> String {
     patterns.join("|")
 }
 
-/// Returns an entry in Java's form, in which IPv6 needs brackets and subdomains need a wildcard.
+/// Returns an entry in Java's form. An IPv6 address needs brackets there. A domain needs a second
+/// pattern for its subdomains, so `corp.test` becomes `corp.test|*.corp.test`.
 fn java_pattern(entry: &str) -> String {
     let host = entry.trim_start_matches('.');
     if host.parse::<Ipv6Addr>().is_ok() {

@@ -20,12 +20,13 @@ use crate::files::{END_OF_ARCHIVE, TarHeader};
 /// Sets the size of the pieces that the writer passes to the request's body.
 const PIECE_BYTES: usize = 256 << 10;
 const QUEUED_PIECES: usize = 8;
-/// Sets how much of the body must have been read to show that the proxy is taking it. Buffers can
-/// absorb a smaller amount.
+/// Sets how many bytes of the body must have been read to prove that the proxy is receiving it. A
+/// smaller amount may just be waiting in buffers on the way.
 pub const PROGRESS_STEP: u64 = 16 << 20;
 
 /// Returns the length of the tar in bytes.
 pub fn length(entries: &[TarEntry]) -> u64 {
+    // An entry has no length only if its length overflows a `u64`.
     let entry_bytes: u64 = entries
         .iter()
         .filter_map(|entry| header(entry).length())
@@ -45,21 +46,22 @@ fn header(entry: &TarEntry) -> TarHeader<'_> {
 ///
 /// `progress` is advanced by each piece that the writer has queued for the body.
 pub fn start(entries: Arc<[TarEntry]>, progress: ProgressBar) -> (reqwest::Body, WriterHandle) {
-    let (pieces, mut queue) = mpsc::channel(QUEUED_PIECES);
+    let (sender, mut receiver) = mpsc::channel(QUEUED_PIECES);
     let stop = CancellationToken::new();
     let writer = TarWriter {
-        pieces,
+        pieces: sender,
         buffer: Vec::with_capacity(PIECE_BYTES),
         stop: stop.clone(),
         progress,
     };
-    let task = tokio::task::spawn_blocking(move || writer.write_all(&entries));
-    // If the writer fails, the body ends short of its length, which breaks the connection.
-    let pieces = stream::poll_fn(move |cx| queue.poll_recv(cx));
+    let task = tokio::task::spawn_blocking(move || writer.write_tar(&entries));
+    // The stream never yields an error. If the writer fails, the body just ends short of its
+    // `Content-Length`, which breaks the connection. `WriterHandle::finish` then gives the cause.
+    let pieces = stream::poll_fn(move |cx| receiver.poll_recv(cx));
     let body = reqwest::Body::wrap_stream(pieces.map(io::Result::Ok));
     let handle = WriterHandle {
         task,
-        stop: stop.drop_guard(),
+        stop_on_drop: stop.drop_guard(),
     };
     (body, handle)
 }
@@ -67,14 +69,14 @@ pub fn start(entries: Arc<[TarEntry]>, progress: ProgressBar) -> (reqwest::Body,
 /// Controls the thread that writes the tar. Dropping the handle stops that thread.
 pub struct WriterHandle {
     task: JoinHandle<Result<Vec<u64>, String>>,
-    stop: DropGuard,
+    stop_on_drop: DropGuard,
 }
 
 impl WriterHandle {
     /// Stops the writer, and returns the hash of each file that it has read whole. The error says
     /// why a file could not be read.
     pub async fn finish(self) -> Result<Vec<u64>, String> {
-        drop(self.stop);
+        drop(self.stop_on_drop);
         self.task.await.map_err(|error| error.to_string())?
     }
 }
@@ -108,13 +110,14 @@ struct TarWriter {
 
 impl TarWriter {
     /// Writes the whole tar, and returns the hash of each file that it has read whole.
-    fn write_all(mut self, entries: &[TarEntry]) -> Result<Vec<u64>, String> {
+    fn write_tar(mut self, entries: &[TarEntry]) -> Result<Vec<u64>, String> {
         let mut hashes = Vec::new();
         for entry in entries {
             let location = &entry.location;
-            match self.write(entry) {
+            match self.write_entry(entry) {
                 Ok(Some(hash)) => hashes.push(hash),
                 Ok(None) => {}
+                // The request has ended early, and its own outcome tells the user why.
                 Err(WriteError::NobodyReads) => return Ok(hashes),
                 Err(WriteError::Changed) => {
                     return Err(format!(
@@ -131,20 +134,21 @@ impl TarWriter {
             }
         }
         self.buffer.extend_from_slice(&END_OF_ARCHIVE);
+        // The flush fails only with `NobodyReads`, which is no error here either.
         let _ = self.flush();
         Ok(hashes)
     }
 
     /// Writes one entry. Returns the hash of a file, or `None` for a folder.
-    fn write(&mut self, entry: &TarEntry) -> Result<Option<u64>, WriteError> {
+    fn write_entry(&mut self, entry: &TarEntry) -> Result<Option<u64>, WriteError> {
         let header = header(entry);
         self.buffer.extend_from_slice(&header.header());
         let Some(size) = entry.size else {
             return Ok(None);
         };
         let mut file = File::open(&entry.location)?.take(size);
-        // A symbolic link may have replaced the file, or a folder above it, since the file was
-        // selected. Such a link could lead to any other file.
+        // `location` had no symbolic link in it when the file was selected. If a link has since
+        // replaced the file or a folder above it, any other file could have been opened.
         if entry.location.canonicalize()? != entry.location {
             return Err(WriteError::Changed);
         }
@@ -162,6 +166,7 @@ impl TarWriter {
             hash.update(&self.buffer[start..]);
         }
         let metadata = file.get_ref().metadata()?;
+        // `limit` is how many of the `size` bytes have not been read.
         let ended_early = file.limit() > 0;
         if ended_early || metadata.len() != size || metadata.modified()? != entry.modified {
             return Err(WriteError::Changed);

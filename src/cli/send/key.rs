@@ -1,5 +1,6 @@
 //! Derives the idempotency key of a delivery. The same command on the same files always gets the
-//! same key.
+//! same key, so the proxy delivers them only once. `--again` asks for a further delivery, and adds
+//! a random suffix to the key for that.
 
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
@@ -26,8 +27,8 @@ pub struct IdempotencyKey {
 impl IdempotencyKey {
     /// Derives the key from the request's target and from each entry's name, size and date.
     ///
-    /// The key depends on whether there is a password, but not on the password's value, because the
-    /// key is not kept secret.
+    /// The key depends on whether there is a password, but not on the password's value. The key is
+    /// not kept secret, so it could otherwise be used to test guesses at the password.
     pub fn of(target: &str, headers: &HeaderMap, selection: &Selection) -> Self {
         let mut hash = digest::Context::new(&digest::SHA256);
         let has_password = headers.contains_key(LINK_PASSWORD);
@@ -51,8 +52,8 @@ impl IdempotencyKey {
 
     /// Returns a key for one more delivery of the same files, by adding a random suffix.
     ///
-    /// The suffix is kept in a file until [`Self::forget`] is called, so that a rerun with
-    /// `--again` continues an interrupted delivery.
+    /// The suffix is kept in a file until [`Self::remove_stored_suffix`] is called, so that a rerun
+    /// with `--again` continues an interrupted delivery.
     pub fn for_another_delivery(self) -> Result<Self, Exit> {
         self.with_stored_suffix().map_err(|error| {
             Exit::failed(format!(
@@ -72,6 +73,7 @@ impl IdempotencyKey {
             .append(true)
             .create(true)
             .open(&path)?;
+        // The lock makes two concurrent runs agree on one suffix.
         file.lock()?;
         let mut suffix = String::new();
         file.read_to_string(&mut suffix)?;
@@ -80,14 +82,15 @@ impl IdempotencyKey {
             file.write_all(suffix.as_bytes())?;
         }
         Ok(Self {
+            // The suffix is escaped, because the key must be a valid header whatever the file held.
             text: format!("{}-{}", self.text, suffix.escape_default()),
             suffix_file: Some(path),
         })
     }
 
-    /// Removes the stored suffix once the key is used up, so that the next `--again` gets a new
-    /// key.
-    pub fn forget(self) {
+    /// Removes the file with the suffix of `--again`, if the key has a suffix. Call it once the
+    /// key's delivery is over, so that the next `--again` gets a new key.
+    pub fn remove_stored_suffix(self) {
         if let Some(file) = self.suffix_file {
             let _ = fs::remove_file(file);
         }

@@ -23,14 +23,16 @@ struct PrivateFile {
 }
 
 impl PrivatePaths {
+    /// Finds the files that hold secrets, the state directories, and the SQLite store in each state
+    /// directory. Both the default state directory and the configured directory count.
     pub fn new(locations: &Locations) -> Self {
         let mut state_folders = Vec::from_iter(platform::own_state_directory());
         state_folders.extend(locations.state_dir.clone());
         let stores = state_folders.iter().map(|folder| folder.join(STATE_FILE));
         let mut files = Vec::new();
         for path in stores.chain(locations.secret_files.iter().cloned()) {
-            // Only regular files are listed. A secret may come through a pipe, and comparing a path
-            // with that pipe would open it.
+            // Only regular files are listed. A secret may come through a named pipe, and
+            // `is_same_file` opens the paths that it compares, which can block on a pipe.
             if let Ok(metadata) = fs::metadata(&path)
                 && metadata.is_file()
             {
@@ -50,11 +52,11 @@ impl PrivatePaths {
     /// The check compares the identity of files and not their names, so neither a symbolic link nor
     /// a hard link can hide a private file.
     pub fn check(&self, path: &Path, metadata: &Metadata) -> Result<(), &'static str> {
-        let is_same = |private: &Path| is_same_file(private, path).unwrap_or(false);
-        if metadata.is_dir() && self.state_folders.iter().any(|folder| is_same(folder)) {
+        let path_is = |private: &Path| is_same_file(private, path).unwrap_or(false);
+        if metadata.is_dir() && self.state_folders.iter().any(|folder| path_is(folder)) {
             return Err("is the proxy's state directory, which holds the secrets of links");
         }
-        let is_this_file = |file: &PrivateFile| file.size == metadata.len() && is_same(&file.path);
+        let is_this_file = |file: &PrivateFile| file.size == metadata.len() && path_is(&file.path);
         if metadata.is_file() && self.files.iter().any(is_this_file) {
             return Err("holds one of the proxy's secrets");
         }

@@ -15,10 +15,10 @@ use crate::cli::client::{self, ProxyClient};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
 
-/// Keeps `bar` up to date, and never returns.
+/// Keeps `bar` up to date, and never returns. If `bar` is hidden, the proxy is not asked at all.
 ///
-/// `bytes_read` counts the bytes of the body that have been read from the disk. Its length is the
-/// length of the body.
+/// `bytes_read` counts the bytes of the body that have been read from the disk. Its `length()` is
+/// the length of the whole body.
 pub async fn follow(
     client: &ProxyClient,
     bytes_read: &ProgressBar,
@@ -32,12 +32,13 @@ pub async fn follow(
                 was_listed = true;
                 bar.set_position(bytes);
             }
-            // The status has never listed this upload. Either the proxy is only comparing the body
-            // with an earlier delivery, or another replica has answered. The bytes read are then
-            // the best measure.
+            // The status has never listed this upload, although the proxy is evidently reading the
+            // body. Either the proxy is only comparing the body with an earlier delivery, or the
+            // status came from another replica. The bytes read are then the best measure.
             None if !was_listed && bytes_read.position() > PROGRESS_STEP => {
                 bar.set_position(bytes_read.position())
             }
+            // The upload has not started yet, or is not listed just now. The bar stays as it is.
             None => {}
         }
     }
@@ -57,14 +58,16 @@ struct ListedTransfer {
     total_bytes: Option<u64>,
 }
 
-/// Returns how many bytes storage has of the client's newest upload with this `length`. Returns
-/// `None` if the status cannot be read, or lists no such upload.
-async fn stored_bytes(client: &ProxyClient, length: Option<u64>) -> Option<u64> {
+/// Returns how many bytes of this upload storage has confirmed. Returns `None` if the status cannot
+/// be read, or does not list the upload.
+///
+/// The command knows no id for its upload, so it takes the newest upload of `body_length` bytes.
+async fn stored_bytes(client: &ProxyClient, body_length: Option<u64>) -> Option<u64> {
     let request = client.request(Method::GET, "/_proxy/status");
     let reply = client.send(request).await.ok()?;
     let status: ProxyStatus = client::json(reply).await.ok()?;
     let is_this_upload = |transfer: &&ListedTransfer| {
-        transfer.direction == "upload" && transfer.total_bytes == length
+        transfer.direction == "upload" && transfer.total_bytes == body_length
     };
     let upload = status.transfers.iter().rfind(is_this_upload)?;
     Some(upload.bytes)

@@ -1,4 +1,4 @@
-//! Remembers that a folder has an inbox record, by a marker file in the user's state directory.
+//! Remembers that a folder has an [`InboxRecord`], by a marker file in the user's state directory.
 //!
 //! A network share that is not mounted looks like a new folder. Without the marker, a run would
 //! fetch every package again, pay for the download, and put the files on the wrong disk.
@@ -21,12 +21,13 @@ const FORMAT: u32 = 1;
 /// Makes sure that `dir` has an inbox record. It creates the record in a new folder, and fails if a
 /// folder has lost its record.
 pub fn ensure_record(dir: &Path, state_dir: Option<&Path>, terminal: Terminal) -> Result<(), Exit> {
-    // The markers are read before the record, because a run writes them after the record. In the
-    // other order, a concurrent first run could make the record seem lost.
-    let is_known = state_dir.is_some_and(|state_dir| has_marker(dir, state_dir));
+    // A run creates the record first and the markers second, so they are checked in the opposite
+    // order. Otherwise a concurrent first run could create both between the two checks, and this
+    // run would see a marker with no record.
+    let had_record_before = state_dir.is_some_and(|state_dir| has_marker(dir, state_dir));
     let record = InboxRecord::path(dir);
     let has_record = record.try_exists().map_err(cannot_write(dir))?;
-    if is_known && !has_record {
+    if had_record_before && !has_record {
         return Err(Exit::failed(format!(
             "The record {record:?} is missing, although an earlier run had it, so nothing was \
              fetched. If the folder is on a share, mount that. To start afresh on purpose, \
@@ -34,9 +35,11 @@ pub fn ensure_record(dir: &Path, state_dir: Option<&Path>, terminal: Terminal) -
         )));
     }
     InboxRecord::create(dir).map_err(cannot_write(dir))?;
-    // Only the first run reports this failure, because cron mails whatever is printed.
-    if let Err(error) = remember(dir, state_dir)
-        && !has_record
+    // Only the first run reports a failure to write the markers. Cron mails whatever is printed, so
+    // the user would otherwise get a mail for every run.
+    let is_first_run = !has_record;
+    if let Err(error) = write_markers(dir, state_dir)
+        && is_first_run
     {
         terminal.note(&format!(
             "A later run cannot notice if this folder goes missing, because the state directory \
@@ -52,8 +55,8 @@ fn has_marker(dir: &Path, state_dir: &Path) -> bool {
         .any(|folder| marker_path(state_dir, folder).exists())
 }
 
-/// Writes a marker for each spelling of `dir`.
-fn remember(dir: &Path, state_dir: Option<&Path>) -> io::Result<()> {
+/// Writes a marker for each of the [`spellings`] of `dir`. Only a marker's name is ever checked.
+fn write_markers(dir: &Path, state_dir: Option<&Path>) -> io::Result<()> {
     let state_dir = state_dir.ok_or(ErrorKind::NotFound)?;
     platform::create_private_directory(state_dir)?;
     for folder in spellings(dir) {
@@ -66,8 +69,11 @@ fn remember(dir: &Path, state_dir: Option<&Path>) -> io::Result<()> {
     Ok(())
 }
 
-/// Returns the folder's absolute path both as it was typed and with symbolic links resolved. Both
-/// are needed, because a link cannot be resolved while its share is not mounted.
+/// Returns the folder's absolute path both as it was typed and with symbolic links resolved. A form
+/// that cannot be worked out is left out.
+///
+/// The resolved path recognizes the folder under any name. The typed path is needed too, because a
+/// link cannot be resolved while its share is not mounted.
 fn spellings(dir: &Path) -> Vec<PathBuf> {
     let paths = [std::path::absolute(dir), dir.canonicalize()]
         .into_iter()

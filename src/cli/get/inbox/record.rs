@@ -1,5 +1,5 @@
-//! Keeps the file in an inbox's folder that says which packages have been fetched into that folder,
-//! and which were only begun.
+//! Keeps the record of `get --inbox`. The record is a file in the user's folder that says which
+//! packages have been fetched into that folder, and which were only begun.
 
 use std::collections::{BTreeMap, HashSet};
 use std::fs;
@@ -32,10 +32,10 @@ pub struct InboxHistory {
 pub struct BegunPackage {
     pub id: String,
     pub name: String,
-    /// Holds that run's `--portal`. A run with another filter cannot expect to find the package in
-    /// its list.
+    /// Holds the `--portal` of the run that began the package. A later run with another `--portal`
+    /// may not see the package in the inbox, and must not take it for lost.
     pub portal: Option<String>,
-    /// Holds that run's `--team`, for the same purpose.
+    /// Holds the `--team` of the run that began the package, for the same reason as `portal`.
     pub team: Option<String>,
 }
 
@@ -44,7 +44,8 @@ pub struct BegunPackage {
 #[serde(rename_all = "snake_case")]
 pub enum Event {
     Begun(BegunPackage),
-    /// All files of the package with this id have arrived.
+    /// All files of the package with this id have arrived. The line's key is `package_id`, as in
+    /// version 1 of the format.
     #[serde(rename = "package_id")]
     Fetched(String),
     /// The package with this id can no longer be fetched, and the user has been told.
@@ -76,7 +77,7 @@ impl InboxRecord {
     /// unmounted during a run.
     pub fn lock(dir: &Path) -> io::Result<Self> {
         let path = Self::path(dir);
-        // Opening alone would create a missing record.
+        // This call fails if the record is missing. `open_plain_file` would create an empty record.
         fs::symlink_metadata(&path)?;
         let mut file = JsonLines::lock(open_plain_file(&path)?)?;
         let mut history = InboxHistory::default();
@@ -93,6 +94,7 @@ impl InboxRecord {
 
     /// Appends an event, and returns once the event has been synced to the disk.
     pub fn add(&mut self, event: Event) -> io::Result<()> {
+        // Version 1 of the format had only `Fetched`, and version 2 added the other events.
         let format = match event {
             Event::Fetched(_) => 1,
             Event::Begun(_) | Event::Lost(_) => 2,
