@@ -4,6 +4,9 @@
 //! A load has three steps. `layers` merges the sources, and `lenient` deserializes the result into
 //! [`Settings`]. `second_pass` then resolves the paths and warns of doubtful values. Last,
 //! [`Config::load`] checks the settings against each other, and reads secrets and certificates.
+//!
+//! Two clients are built in. `allowed` matches the networks in the setting `allow`. `local` matches
+//! every caller on this machine, and applies if neither `allow` nor `clients` is set.
 
 mod account;
 mod audit;
@@ -84,7 +87,7 @@ const NO_CLIENT_IS_LEFT: &str = "the last client was removed, so nobody is admit
 const INTERCEPTION_IS_OFF: &str =
     "the intercept settings have no effect, because interception is off. Add --intercept";
 
-/// Limits how long the proxy of `check --write` retries a transfer that fails.
+/// Limits how long a trial proxy retries a transfer that fails. See [`Config::make_trial`].
 const MAX_TRIAL_OUTAGE: Duration = Duration::from_secs(15);
 
 /// Holds the result of one load: the checked settings, and the secrets, certificates and routes
@@ -96,19 +99,22 @@ pub struct Config {
     pub clients: Vec<Client>,
     /// Holds the built-in routes together with the routes from the settings.
     pub table: Arc<Table>,
+    /// Holds the TLS configuration that the proxy's own listeners use.
     pub tls: Option<Arc<rustls::ServerConfig>>,
     /// Holds the CA certificates from `upstream_ca`.
     pub upstream_roots: Vec<CertificateDer<'static>>,
     pub store: StoreSecrets,
     pub audit_log: Option<AuditDestination>,
-    /// Says when the certificates that the operator must renew expire.
+    /// Holds the expiry time of each certificate that the operator must renew.
     pub certificates: Expiries,
+    /// Holds the settings as text without secrets, so that two loads can be compared.
     pub outline: Outline,
     pub warnings: Vec<String>,
-    /// Repeats the warnings that fail `check`, such as the warning about an expired certificate.
+    /// Holds a copy of each entry of `warnings` that makes the `check` command fail, such as the
+    /// warning about an expired certificate.
     pub serious_warnings: Vec<String>,
     pub mode: Mode,
-    /// Is true for the proxy of `check --write`, which stores nothing.
+    /// Is true after [`Self::make_trial`]. A trial proxy stores nothing.
     pub is_trial: bool,
 }
 
@@ -134,8 +140,8 @@ impl Config {
         Ok(merged.settings)
     }
 
-    /// Finds the log format in which to report that the settings do not load. `earlier` holds what
-    /// was already read from pipes.
+    /// Returns the configured log format even if the settings do not load, so that the failure can
+    /// be logged in that format. `earlier` holds what was already read from pipes.
     pub fn log_format_alone(inputs: &Inputs, earlier: Option<&LoadedFiles>) -> LogFormat {
         let mut reader = SettingsReader::after(earlier);
         match layers::text_despite_errors("log_format", inputs, &mut reader) {
@@ -177,8 +183,9 @@ impl Config {
             outline,
         } = layers::merge(inputs, reader)?;
         let table = route_table(&settings, &reader.sources)?;
-        // The patterns are checked before `adapt_to_mode` drops any client. Afterwards, a client's
-        // index might not lead to its line in the file.
+        // Each client's `allow` and `deny` patterns are checked before `adapt_to_mode` drops any
+        // client. A message finds the client's line in the file by its index, and dropping a client
+        // shifts the later indexes.
         for (index, client) in settings.clients.iter().enumerate() {
             client.check_patterns(index, &table, reader)?;
         }
@@ -188,14 +195,18 @@ impl Config {
         settings.check_and_normalize(&reader.sources)?;
         adapt_to_mode(&mut settings, inputs.mode, &reader.sources)?;
         settings.check_proxy_protocol(&reader.sources)?;
+        // A reload that removes the last client must not bring back the built-in client `local`,
+        // which would admit every caller on this machine.
         if inputs.had_listed_clients && settings.has_local_client {
             settings.has_local_client = false;
             reader.warnings.push(NO_CLIENT_IS_LEFT.into());
         }
 
         let mut clients = resolve_clients(&settings, reader)?;
+        // Only `serve` uses the configured listeners. In any other mode, `adapt_to_mode` has
+        // replaced them.
         if inputs.mode == Mode::Serve {
-            let listeners = Vec::from_iter(settings.all_listeners());
+            let listeners = settings.all_listeners().collect::<Vec<_>>();
             for (index, client) in settings.clients.iter().enumerate() {
                 client.check_listeners(index, &listeners, reader);
             }
@@ -241,8 +252,9 @@ impl Config {
         })
     }
 
-    /// Turns the configuration into that of the proxy of `check --write`. That proxy is private,
-    /// uses only `account`, stores nothing, and does not wait out an outage.
+    /// Turns the configuration into that of a *trial proxy*, through which `check --write` sends
+    /// its test upload. That proxy listens nowhere, uses only `account`, stores nothing, and gives
+    /// up soon during an outage.
     pub fn make_trial(&mut self, account: &str) {
         let settings = &mut self.settings;
         make_private(settings, Mode::InProcess);
@@ -263,7 +275,8 @@ impl Config {
         self.is_trial = true;
     }
 
-    /// Returns every secret in the settings, so that `run` can hide them from its command.
+    /// Returns the API keys, the passwords and the store's secrets, so that `run` can hide them
+    /// from the command that it starts.
     pub fn secrets(&self) -> impl Iterator<Item = &str> {
         let account_secrets = self.accounts.values().flat_map(Account::secrets);
         account_secrets
@@ -290,8 +303,8 @@ fn sandbox_accounts(settings: &Settings, sandbox_account: &Account) -> BTreeMap<
         .collect()
 }
 
-/// Makes a proxy that serves only one command private. Any other proxy must have an address to
-/// listen on.
+/// Calls [`make_private`] in every mode but `Serve`. In that mode, it only checks that there is an
+/// address to listen on.
 fn adapt_to_mode(
     settings: &mut Settings,
     mode: Mode,
@@ -306,7 +319,8 @@ fn adapt_to_mode(
     Ok(())
 }
 
-/// Adapts the settings to a proxy that serves only one command, which calls from loopback.
+/// Adapts the settings to a *private* proxy, which serves only one command such as `run` or `send`.
+/// That command calls from loopback.
 fn make_private(settings: &mut Settings, mode: Mode) {
     settings.listen.clear();
     if mode == Mode::Run {
@@ -315,14 +329,16 @@ fn make_private(settings: &mut Settings, mode: Mode) {
     }
     settings.admin_listen = None;
     settings.tls = None;
-    // The command connects directly, with no load balancer, so it sends no PROXY header.
+    // The PROXY protocol is turned off, because the command connects directly and sends no PROXY
+    // header. The load balancers that used the protocol are no longer trusted either, or they could
+    // name a caller in `X-Forwarded-For` instead.
     if settings.proxy_protocol == Some(true) {
         settings.trusted_proxies.clear();
     }
     settings.proxy_protocol = None;
-    // The files in that directory belong to the long-running proxy, and must not be overwritten.
+    // Nothing is exported, because that would overwrite the files of the long-running proxy.
     settings.intercept.export_dir = None;
-    // Without TLS, no caller can present a certificate.
+    // The clients that need a certificate are dropped. Without TLS, no caller can present one.
     settings
         .clients
         .retain(|client| client.cert_names.is_empty());
@@ -331,7 +347,8 @@ fn make_private(settings: &mut Settings, mode: Mode) {
     let admits_loopback = client_networks
         .chain(&settings.allow)
         .any(|network| network.contains(Ipv4Addr::LOCALHOST.into()));
-    // A list that leaves out loopback is meant for other machines, and would shut out the command.
+    // If no client admits loopback, the built-in client `local` replaces them all. Such clients are
+    // meant for other machines, and would shut out the command.
     if !admits_loopback {
         settings.clients.clear();
         settings.allow.clear();
@@ -340,8 +357,9 @@ fn make_private(settings: &mut Settings, mode: Mode) {
     settings.shutdown.delay = Duration::ZERO;
 }
 
-/// Checks each client and the order of the clients. Returns the listed clients, followed by the
-/// built-in client that applies.
+/// Checks each client and the order of the clients. Returns the listed clients, followed by a
+/// built-in client if one applies. Fails too if the proxy listens beyond this machine and the
+/// settings do not say who may call.
 fn resolve_clients(
     settings: &Settings,
     reader: &mut SettingsReader,
@@ -358,11 +376,14 @@ fn resolve_clients(
         let place = if index < settings.clients.len() {
             client::place(index, "name", &reader.sources)
         } else {
-            // The last client is built in.
+            // The client is built in, so it has no entry in `[[clients]]`. Only `allowed` can
+            // follow other clients and clash with them, and it comes from the setting `allow`.
             reader.sources.name("allow")
         };
-        client_order::check(client, &clients[..index], &place)?;
-        client.check_cert_names(index, &clients[index + 1..], reader)?;
+        let earlier_clients = &clients[..index];
+        let later_clients = &clients[index + 1..];
+        client_order::check(client, earlier_clients, &place)?;
+        client.check_cert_names(index, later_clients, reader)?;
     }
     if settings.has_local_client
         && let Some(public_listener) = settings.listen.iter().find(|listen| !listen.is_local())

@@ -1,6 +1,7 @@
 //! Runs masv-proxy, a local authenticating reverse proxy for the MASV file transfer API.
 //!
-//! Each module uses only the modules that are listed after it in `docs/architecture.md`.
+//! `docs/architecture.md` puts the modules in an order. A module may use only the modules that come
+//! after it there.
 
 mod admin;
 mod bandwidth;
@@ -24,7 +25,8 @@ mod telemetry;
 mod upstream;
 mod usage;
 
-/// Replaces the system's allocator on Linux, the only system where the gain has been measured.
+/// Replaces the system's allocator with mimalloc. Other systems keep their own allocator, because
+/// the gain has been measured only on Linux.
 #[cfg(target_os = "linux")]
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

@@ -13,19 +13,20 @@ use super::process::run_on;
 use crate::platform::{self, InheritedSockets, Signal, Signals};
 use crate::server::Server;
 
-/// Limits how long the start-up message waits for the first check of the credentials. The wait lets
-/// the message come after the log lines of that check.
+/// Limits how long the start-up message waits for every account's credential to work. The message
+/// waits so that it comes after the log lines about the credentials.
 const CREDENTIAL_WAIT: Duration = Duration::from_secs(1);
 
-/// Starts the proxy, and stops it gracefully on SIGINT or SIGTERM.
+/// Starts the proxy, and stops it gracefully on SIGINT or SIGTERM. Returns the exit code.
 pub(super) fn serve(args: &ServeArgs) -> Result<u8, Exit> {
-    // Taking systemd's sockets changes the environment and hides the sockets from child processes.
-    // So it must happen before any thread starts, and before any command that supplies a secret
-    // runs.
+    // The sockets that systemd has passed are taken first. Taking them changes the environment,
+    // which is safe only before any thread starts. It also hides the sockets from child processes,
+    // such as a command that prints a secret.
     let inherited = InheritedSockets::take().map_err(Exit::usage)?;
     let mut signals = Signals::new().map_err(Exit::failed)?;
     let prepared = Launch::prepare_unless_stopped(args.inputs(), args.proxy.sandbox, &mut signals)?;
     let Prepared::Ready(mut launch) = prepared else {
+        // A signal stopped the start-up, which is not a failure.
         return Ok(0);
     };
     launch.inherited = inherited;
@@ -42,23 +43,25 @@ pub(super) fn serve(args: &ServeArgs) -> Result<u8, Exit> {
         platform::notify_stopping();
         // A further Ctrl+C cuts the graceful stop short. A further SIGTERM does not, because
         // supervisors often repeat that signal.
+        let next_interrupt = async { while signals.next().await != Signal::Interrupt {} };
         tokio::select! {
             () = server.stop() => {}
-            () = async { while signals.next().await != Signal::Interrupt {} } => {}
+            () = next_interrupt => {}
         }
         Ok(0)
     })
 }
 
-/// Prints the start-up message and reloads the settings on request, until a signal asks the proxy
-/// to stop.
+/// Runs until a signal asks the proxy to stop. Meanwhile it prints the start-up message once, and
+/// reloads the settings at each reload signal.
 async fn serve_until_stopped(server: &Server, announcement: &Announcement, signals: &mut Signals) {
-    let credentials_checked =
+    let time_to_announce =
         tokio::time::timeout(CREDENTIAL_WAIT, server.wait_for_working_credentials());
-    let mut credentials_checked = pin!(credentials_checked.fuse());
+    // A fused future never completes a second time, so the loop prints the message only once.
+    let mut time_to_announce = pin!(time_to_announce.fuse());
     loop {
         tokio::select! {
-            _ = &mut credentials_checked => announcement.print(server),
+            _ = &mut time_to_announce => announcement.print(server),
             signal = signals.next() => match signal {
                 Signal::Reload => server.reload(),
                 Signal::Interrupt | Signal::Terminate => break,

@@ -36,8 +36,8 @@ impl Terminal {
         bar
     }
 
-    /// Reports a success, but only if a person is watching. Otherwise cron would mail the line
-    /// after every run.
+    /// Reports a success, but only if a person is watching. Cron mails whatever a job prints, so it
+    /// would otherwise send a mail after every run.
     pub fn summary(self, line: &str) {
         if self.is_watched() {
             warn(line);
@@ -51,6 +51,8 @@ impl Terminal {
         }
     }
 
+    /// Returns whether a person is watching: standard error is a terminal, and `--quiet` was not
+    /// given.
     fn is_watched(self) -> bool {
         !self.is_quiet && std::io::stderr().is_terminal()
     }
@@ -63,11 +65,12 @@ pub fn hidden_progress(total_bytes: u64) -> ProgressBar {
 
 /// Writes a line to standard error, even with `--quiet`.
 pub fn warn(line: &str) {
+    // A failed write is ignored, because there is nowhere left to report it.
     let _ = writeln!(std::io::stderr(), "{}", printable(line));
 }
 
-/// Escapes the characters that could move the cursor or reorder the line. Text such as a file's
-/// name comes from strangers.
+/// Escapes the characters that could move the cursor or reorder the line. A stranger could put such
+/// characters into text that gets printed, such as a file's name.
 pub fn printable(text: &str) -> String {
     escaped(text, |character| character.escape_default().to_string())
 }
@@ -76,12 +79,11 @@ pub fn printable(text: &str) -> String {
 /// that serde leaves as they are.
 pub fn json_line(value: &impl serde::Serialize) -> String {
     let json = serde_json::to_string(value).expect("a receipt is plain data");
-    escaped(&json, |character| {
-        format!("\\u{:04x}", u32::from(character))
-    }) + "\n"
+    let json_escape = |character: char| format!("\\u{:04x}", u32::from(character));
+    escaped(&json, json_escape) + "\n"
 }
 
-/// Returns `text` with each character that is unsafe on a terminal replaced by `escape`.
+/// Returns `text` after passing each character that is unsafe on a terminal through `escape`.
 fn escaped(text: &str, escape: impl Fn(char) -> String) -> String {
     let mut safe = String::with_capacity(text.len());
     for character in text.chars() {
@@ -105,7 +107,9 @@ pub fn count(number: usize, noun: &str) -> String {
 /// Reads a secret from an environment variable. Returns `None` if the variable is unset or empty.
 pub fn secret_from(variable: &str) -> Result<Option<HeaderValue>, Exit> {
     match std::env::var_os(variable) {
-        Some(value) if !value.is_empty() => secret(value.as_encoded_bytes(), variable).map(Some),
+        Some(value) if !value.is_empty() => {
+            sensitive_header(value.as_encoded_bytes(), variable).map(Some)
+        }
         _ => Ok(None),
     }
 }
@@ -122,12 +126,12 @@ pub fn ask_secret(prompt: &str) -> Result<Option<HeaderValue>, Exit> {
     if answer.is_empty() {
         return Ok(None);
     }
-    secret(answer.as_bytes(), prompt).map(Some)
+    sensitive_header(answer.as_bytes(), prompt).map(Some)
 }
 
-/// Turns a secret into a header value that is marked as sensitive. `source` names the secret in the
-/// error.
-fn secret(bytes: &[u8], source: &str) -> Result<HeaderValue, Exit> {
+/// Turns a secret into a header value that is marked as sensitive. An error starts with `source`,
+/// which is the variable or the prompt that gave the secret.
+fn sensitive_header(bytes: &[u8], source: &str) -> Result<HeaderValue, Exit> {
     let mut value = HeaderValue::from_bytes(bytes).map_err(|_| {
         Exit::usage(format!(
             "{source} holds a line break or another control character. Remove it"

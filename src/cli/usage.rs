@@ -11,7 +11,8 @@ use crate::config::{Config, LogLevel};
 use crate::usage::{Counts, Month, read_month};
 use crate::{store, telemetry};
 
-const HEADER: [&str; 4] = ["client", "downloaded", "granted", "uploaded"];
+/// Names the columns. [`Counts`] says what each of the three counts means, such as `granted`.
+const COLUMNS: [&str; 4] = ["client", "downloaded", "granted", "uploaded"];
 
 /// Holds one row of the output.
 #[derive(Serialize)]
@@ -35,9 +36,10 @@ pub(super) fn usage(args: &UsageArgs) -> Result<u8, Exit> {
             ))
         })?;
         if totals.is_empty() {
-            let store = store.describe();
+            let store_name = store.describe();
             warn(&format!(
-                "The store {store} has no usage for {month}. Check that it is the proxy's store."
+                "The store {store_name} has no usage for {month}. Check that it is the proxy's \
+                 store."
             ));
         }
         for client in &settings.clients {
@@ -60,8 +62,8 @@ pub(super) fn usage(args: &UsageArgs) -> Result<u8, Exit> {
 }
 
 impl ClientUsage {
-    /// Returns the counts in the order of [`HEADER`].
-    fn bytes(&self) -> [u64; 3] {
+    /// Returns the counts in the order of [`COLUMNS`].
+    fn byte_counts(&self) -> [u64; 3] {
         [
             self.counts.downloaded,
             self.counts.granted,
@@ -70,12 +72,13 @@ impl ClientUsage {
     }
 }
 
+/// Formats the rows as CSV, with exact numbers of bytes.
 fn csv(rows: &[ClientUsage]) -> String {
     let mut writer = csv::Writer::from_writer(Vec::new());
-    writer.serialize(HEADER).expect("memory takes every write");
+    writer.serialize(COLUMNS).expect("memory takes every write");
     for row in rows {
-        // A spreadsheet would evaluate a cell that begins like a formula. A leading apostrophe
-        // prevents that.
+        // A name that begins like a formula gets a leading apostrophe, or a spreadsheet would
+        // evaluate it. The last four characters are the full-width forms of the first four.
         let is_formula = row
             .client
             .trim_start()
@@ -83,18 +86,19 @@ fn csv(rows: &[ClientUsage]) -> String {
         let escape = if is_formula { "'" } else { "" };
         let name = format!("{escape}{}", row.client);
         writer
-            .serialize((name, row.bytes()))
+            .serialize((name, row.byte_counts()))
             .expect("memory takes every write");
     }
     let bytes = writer.into_inner().expect("memory takes every write");
     String::from_utf8_lossy(&bytes).into_owned()
 }
 
+/// Formats the rows as aligned columns, with rounded sizes such as `1.5 GB`.
 fn table(rows: &[ClientUsage], month: Month) -> String {
-    let mut cells = vec![HEADER.map(String::from)];
+    let mut cells = vec![COLUMNS.map(String::from)];
     for row in rows {
         let [downloaded, granted, uploaded] = row
-            .bytes()
+            .byte_counts()
             .map(|bytes| ByteSize(bytes).display().si().to_string());
         cells.push([printable(&row.client), downloaded, granted, uploaded]);
     }

@@ -11,7 +11,7 @@ use super::process::run_on_this_thread;
 use crate::config::Config;
 use crate::failure::causes;
 
-const PATH: &str = "/_proxy/readyz";
+const READINESS_PATH: &str = "/_proxy/readyz";
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// Limits the duration of a single probe.
 const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
@@ -27,8 +27,10 @@ pub(super) fn wait(args: &WaitArgs) -> Result<u8, Exit> {
         .timeout(PROBE_TIMEOUT)
         .build()
         .map_err(Exit::failed)?;
-    let probe_url = format!("{origin}{PATH}");
-    let place = if url.starts_with("unix:") {
+    let probe_url = format!("{origin}{READINESS_PATH}");
+    // The origin of a Unix socket is always `http://localhost`, which would not tell the user which
+    // proxy is meant.
+    let address_for_messages = if url.starts_with("unix:") {
         url
     } else {
         origin.to_string()
@@ -42,13 +44,13 @@ pub(super) fn wait(args: &WaitArgs) -> Result<u8, Exit> {
                 tokio::time::sleep(POLL_INTERVAL).await;
             }
         };
-        // A timeout of zero still leaves time for one probe.
+        // The wait lasts at least one poll interval, so that `--timeout 0` leaves time for a probe.
         let timeout = args.timeout.max(POLL_INTERVAL);
         if tokio::time::timeout(timeout, until_ready).await.is_ok() {
             return Ok(0);
         }
         Err(Exit::failed(format!(
-            "the proxy at {place} was not ready within {}: {last_fault}",
+            "the proxy at {address_for_messages} was not ready within {}: {last_fault}",
             humantime::format_duration(args.timeout)
         )))
     })
@@ -62,7 +64,7 @@ async fn probe(client: &reqwest::Client, url: &str) -> Result<(), String> {
         Ok(StatusCode::SERVICE_UNAVAILABLE) => Err(
             "no MASV credential has worked yet, or it is shutting down. Its log says which".into(),
         ),
-        Ok(status) => Err(format!("{PATH} answered {status}. Check --url")),
+        Ok(status) => Err(format!("{READINESS_PATH} answered {status}. Check --url")),
         Err(error) if causes(&error).any(|cause| cause.is::<rustls::Error>()) => Err(
             "its certificate is not trusted. On its own machine, ask the same port with http://"
                 .into(),
@@ -76,8 +78,8 @@ async fn probe(client: &reqwest::Client, url: &str) -> Result<(), String> {
 fn configured_url(config: &ConfigArg) -> Result<String, Exit> {
     let mut inputs = config.inputs();
     let settings = Config::settings_alone(&inputs).or_else(|_| {
-        // A running proxy survives a broken edit of its settings file, so its health check must
-        // survive that edit too.
+        // The second try does without the file that `MASV_PROXY_CONFIG` names. A running proxy
+        // survives a broken edit of that file, so its health check must survive the edit too.
         inputs.variables.remove("MASV_PROXY_CONFIG");
         Config::settings_alone(&inputs)
     })?;
@@ -85,6 +87,7 @@ fn configured_url(config: &ConfigArg) -> Result<String, Exit> {
         return Err(Exit::usage("listen is empty. Give --url"));
     };
     let url = listen.for_local_client().to_string();
-    // A TLS listener also answers plain HTTP if the probe comes from the same machine.
+    // The probe uses plain HTTP, so that it need not trust the proxy's certificate. A TLS listener
+    // also answers a plain probe that comes from the same machine.
     Ok(url.replacen("https://", "http://", 1))
 }

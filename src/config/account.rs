@@ -1,4 +1,7 @@
 //! Loads the MASV accounts and their credentials.
+//!
+//! An account has up to three secrets, whose *fields* are `api_key`, `email` and `password`. Its
+//! *credential* is the API key, or the login that the other two make up.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -41,6 +44,7 @@ pub struct AccountSettings {
 }
 
 impl AccountSettings {
+    /// Returns the paths of the files that hold the API key, the email address and the password.
     pub(super) fn secret_files(&self) -> [Option<PathBuf>; 3] {
         [
             self.api_key_file.clone(),
@@ -49,7 +53,7 @@ impl AccountSettings {
         ]
     }
 
-    /// Returns each setting that names a file, with its key inside the section.
+    /// Returns each setting that names a file, together with the setting's name inside the section.
     pub(super) fn paths_mut(&mut self) -> [(&'static str, Option<&mut PathBuf>); 3] {
         [
             ("api_key_file", self.api_key_file.as_mut()),
@@ -64,8 +68,8 @@ impl AccountSettings {
         name: &str,
         reader: &mut SettingsReader,
     ) -> Result<AccountSecrets, ConfigError> {
-        let mut read = |key: &str, forms| -> Result<Option<Secret>, ConfigError> {
-            let secret = secret::read(&format!("accounts.{name}.{key}"), forms, reader)?;
+        let mut read = |field: &str, forms| -> Result<Option<Secret>, ConfigError> {
+            let secret = secret::read(&format!("accounts.{name}.{field}"), forms, reader)?;
             Ok(secret.filter(|secret| !secret.value.expose_secret().is_empty()))
         };
         let api_key = Forms {
@@ -119,7 +123,7 @@ impl AccountSettings {
             api_key,
             login,
             team_id,
-            sources: secrets.settings_by_key(&reader.sources),
+            sources: secrets.settings_by_field(&reader.sources),
         };
         if let Some(password) = &secrets.password
             && let Some(hint) = account.password_hint()
@@ -141,10 +145,12 @@ impl AccountSecrets {
     /// Returns the login, or `None` if neither the email address nor the password is set. Fails if
     /// only one of the two is set.
     fn login(&self, account: &str, sources: &Sources) -> Result<Option<Login>, ConfigError> {
-        let incomplete = |given: &Secret, missing: &str, missing_key: &str| {
-            let given = sources.name(&given.key);
-            let key = setting_name(account, missing_key);
-            ConfigError(format!("{given} is set without {missing}. Set {key} too"))
+        let incomplete = |given: &Secret, missing_noun: &str, missing_field: &str| {
+            let given_setting = sources.name(&given.key);
+            let missing_setting = setting_name(account, missing_field);
+            ConfigError(format!(
+                "{given_setting} is set without {missing_noun}. Set {missing_setting} too"
+            ))
         };
         match (&self.email, &self.password) {
             (Some(email), Some(password)) => Ok(Some(Login {
@@ -157,29 +163,29 @@ impl AccountSecrets {
         }
     }
 
-    /// Returns the setting that gave each secret that is set.
-    fn settings_by_key(&self, sources: &Sources) -> BTreeMap<&'static str, SecretSetting> {
+    /// Maps the field of each secret that is set, such as `email`, to the setting that gave it.
+    fn settings_by_field(&self, sources: &Sources) -> BTreeMap<&'static str, SecretSetting> {
         let secrets = [
             ("api_key", &self.api_key),
             ("email", &self.email),
             ("password", &self.password),
         ];
         let mut settings = BTreeMap::new();
-        for (key, secret) in secrets {
+        for (field, secret) in secrets {
             if let Some(secret) = secret {
                 let setting = SecretSetting {
                     name: sources.name(&secret.key),
                     origin: secret.origin.clone(),
                 };
-                settings.insert(key, setting);
+                settings.insert(field, setting);
             }
         }
         settings
     }
 }
 
-/// Returns the API key without any quotes or prefix around it. Fails if the key is blank or is not
-/// printable ASCII.
+/// Returns the API key without quotes, spaces or a prefix such as `MASV_API_KEY=`. Fails if the key
+/// is blank or is not printable ASCII. The error starts with `setting`.
 fn checked_api_key(secret: &SecretString, setting: &str) -> Result<SecretString, ConfigError> {
     let key = secret::unwrapped(secret);
     let is_printable = key
@@ -199,9 +205,10 @@ fn checked_api_key(secret: &SecretString, setting: &str) -> Result<SecretString,
 pub struct Account {
     pub api_key: Option<SecretString>,
     pub login: Option<Login>,
-    /// Names the team that the proxy searches first.
+    /// Names the team that uploads go to by default, and that is searched first for a package.
     pub team_id: Option<String>,
     /// Maps each of `api_key`, `email` and `password` to the setting that gave it.
+    // RENAME secret_settings
     pub sources: BTreeMap<&'static str, SecretSetting>,
 }
 
@@ -213,6 +220,7 @@ pub struct SecretSetting {
     origin: SecretOrigin,
 }
 
+/// Holds the email address and the password with which the proxy signs in to MASV.
 #[derive(Clone, Debug)]
 pub struct Login {
     pub email: String,
@@ -220,8 +228,9 @@ pub struct Login {
 }
 
 impl Account {
-    /// Returns a placeholder for an account that has no credential under `check --no-secrets`. The
-    /// real credential may come from a variable that is set only where the proxy runs.
+    /// Returns a stand-in account, which `check --no-secrets` uses where the settings give no
+    /// credential. The real credential may come from a variable that is set only where the proxy
+    /// runs.
     fn stand_in() -> Self {
         Self {
             api_key: Some(secret::stand_in("api_key")),
@@ -246,26 +255,30 @@ impl Account {
         secret::hint("the password", login.password.expose_secret())
     }
 
-    /// Returns the name of the setting that gave the secret `key` of the account `name`. If the
-    /// secret is not set, returns the setting that would give it.
-    pub fn source_of(&self, name: &str, key: &str) -> String {
-        self.sources
-            .get(key)
-            .map_or_else(|| setting_name(name, key), |source| source.name.clone())
+    /// Returns the name of the setting that gave the secret in `field`, such as `MASV_API_KEY_FILE`
+    /// for `api_key`. If the secret is not set, returns the usual [`setting_name`] for it.
+    // RENAME setting_name_of
+    pub fn source_of(&self, account_name: &str, field: &str) -> String {
+        match self.sources.get(field) {
+            Some(setting) => setting.name.clone(),
+            None => setting_name(account_name, field),
+        }
     }
 
-    /// Reads the secrets again from their files and commands, as they were at `since` or later. The
-    /// call blocks while a command runs.
+    /// Reads the secrets again from their files and commands. A command whose last successful run
+    /// started at `since` or later is not run again, and its output is reused. The call blocks
+    /// while a command runs.
     ///
     /// A secret that cannot be read keeps its value, and the other secrets are still read. The
     /// first error is returned.
     pub fn read_secrets_again(&mut self, since: Instant) -> Result<(), ConfigError> {
         let mut outcome = Ok(());
-        for (key, source) in self.sources.clone() {
-            if source.origin.is_fixed() {
+        for (field, setting) in self.sources.clone() {
+            // A secret from a variable, the settings file or a pipe cannot be read anew.
+            if setting.origin.is_fixed() {
                 continue;
             }
-            let result = self.read_secret_again(key, &source, since);
+            let result = self.read_secret_again(field, &setting, since);
             if outcome.is_ok() {
                 outcome = result;
             }
@@ -275,15 +288,16 @@ impl Account {
 
     fn read_secret_again(
         &mut self,
-        key: &str,
-        source: &SecretSetting,
+        field: &str,
+        setting: &SecretSetting,
         since: Instant,
     ) -> Result<(), ConfigError> {
-        let value = source.origin.read(since)?;
-        match (key, &mut self.login) {
+        let value = setting.origin.read(since)?;
+        match (field, &mut self.login) {
             ("email", Some(login)) => login.email = secret::unwrapped(&value).to_owned(),
             ("password", Some(login)) => login.password = value,
-            _ => self.api_key = Some(checked_api_key(&value, &source.name)?),
+            // The field is `api_key`, because an account with an email or a password has a login.
+            _ => self.api_key = Some(checked_api_key(&value, &setting.name)?),
         }
         Ok(())
     }
@@ -296,7 +310,10 @@ impl Account {
         self.login.as_ref().map(|login| login.email.as_str())
     }
 
-    /// Returns whether the two accounts differ at most in the values of their API key and password.
+    /// Returns whether the two accounts are equal once the values of their API keys and passwords
+    /// are ignored. So they have the same email address and the same team, and either both have an
+    /// API key or neither has.
+    // RENAME is_same_apart_from_rotated_secrets
     pub fn is_same_user(&self, other: &Self) -> bool {
         self.api_key.is_some() == other.api_key.is_some()
             && self.email() == other.email()
@@ -304,6 +321,7 @@ impl Account {
     }
 }
 
+/// Compares the credentials and the team, and ignores which settings gave them.
 impl PartialEq for Account {
     fn eq(&self, other: &Self) -> bool {
         self.exposed_api_key() == other.exposed_api_key()
@@ -320,11 +338,11 @@ impl PartialEq for Login {
 
 /// Returns the usual name of the setting for an account's secret, such as `MASV_API_KEY` or
 /// `accounts.news.api_key`.
-pub fn setting_name(account: &str, key: &str) -> String {
+pub fn setting_name(account: &str, field: &str) -> String {
     if account == DEFAULT_ACCOUNT {
-        format!("MASV_{}", key.to_uppercase())
+        format!("MASV_{}", field.to_uppercase())
     } else {
-        format!("accounts.{account}.{key}")
+        format!("accounts.{account}.{field}")
     }
 }
 
@@ -341,6 +359,7 @@ pub(super) fn resolve(
         let account = match account.load(name, reader)? {
             Some(account) => account,
             None if reader.skips_secrets => Account::stand_in(),
+            // The default account is optional, because every client may name another account.
             None if name == DEFAULT_ACCOUNT => continue,
             None => refuse!(
                 "{place}: [accounts.{name}] has no credential. Give it api_key_file, or email and \
@@ -358,19 +377,19 @@ pub(super) fn resolve(
     Ok(accounts)
 }
 
-/// Checks the name of an account or a client. `kind` says which of the two it is, and `place` where
-/// it was given.
+/// Checks the name of an account or a client. For the error, `kind` is the word "account" or
+/// "client", and `place` says where the name was given.
 ///
 /// Such a name appears unquoted in logs, metrics and the store's keys. So it may have letters of
 /// any script, but nothing that could end a field or a line.
 pub(super) fn check_name(kind: &str, name: &str, place: &str) -> Result<(), ConfigError> {
     let is_combining_accent = |letter: char| ('\u{300}'..='\u{36f}').contains(&letter);
-    let is_plain = |letter: char| {
+    let is_allowed = |letter: char| {
         letter.is_alphanumeric() || is_combining_accent(letter) || "-_.@+=".contains(letter)
     };
-    let starts_well =
+    let has_valid_start =
         name.starts_with(|letter: char| letter.is_alphanumeric() || "@+=".contains(letter));
-    if !name.chars().all(is_plain) || name.chars().count() > MAX_NAME_CHARS || !starts_well {
+    if !name.chars().all(is_allowed) || name.chars().count() > MAX_NAME_CHARS || !has_valid_start {
         refuse!(
             "{place}: the {kind} name {name:?} must be up to {MAX_NAME_CHARS} letters, digits, \
              '-', '_', '.', '@', '+' or '=', and must not start with '-', '_' or '.'"

@@ -11,6 +11,7 @@ use super::sources::Sources;
 use super::spelling::choose;
 use crate::platform;
 
+/// Names the setting that says where the audit log goes.
 pub(super) const KEY: &str = "audit_log";
 const OFF_WORDS: [&str; 3] = ["off", "false", "no"];
 const ON_WORDS: [&str; 3] = ["on", "true", "yes"];
@@ -20,7 +21,8 @@ const ON_WORDS: [&str; 3] = ["on", "true", "yes"];
 pub enum AuditDestination {
     File(PathBuf),
     StandardOutput,
-    /// Replaces standard output when a command writes its own result there.
+    /// Replaces standard output under every command but `serve`, because such a command writes its
+    /// own result there.
     StandardError,
 }
 
@@ -44,7 +46,8 @@ impl AuditDestination {
             "-" if mode == Mode::Serve => Ok(Some(Self::StandardOutput)),
             "-" => Ok(Some(Self::StandardError)),
             word if choose(word, &OFF_WORDS).is_some() => Ok(None),
-            word if is_keyword(word) => {
+            // A word such as `on` does not say where the log should go.
+            word if choose(word, &ON_WORDS).is_some() => {
                 Err(sources.mistake(KEY, "give the name of a file, or \"-\" for standard output"))
             }
             _ => Ok(Some(Self::File(path.to_owned()))),
@@ -56,13 +59,14 @@ impl AuditDestination {
         self.try_to_open(platform::append_to_private_file)
     }
 
-    /// Checks that the file could be written, without creating it. A file that `check` created
-    /// might belong to another user than the service runs as.
+    /// Checks that the file could be written, without creating it. The `check` command may run as
+    /// another user than the service, and a file that it created would belong to that user.
     pub fn check(&self) -> Result<(), ConfigError> {
         self.try_to_open(|path| {
             if path.exists() {
                 return platform::append_to_private_file(path);
             }
+            // A temporary file shows whether the directory is writable, and leaves nothing behind.
             let path = std::path::absolute(path)?;
             tempfile::tempfile_in(path.parent().unwrap_or(&path))
         })
@@ -74,15 +78,16 @@ impl AuditDestination {
         let Self::File(path) = self else {
             return Ok(());
         };
-        // Opening a pipe would wait for its reader.
-        let is_pipe = path.exists() && !path.is_file() && !path.is_dir();
-        if is_pipe {
+        // A pipe or a device is not tried, because opening a pipe would wait for its reader.
+        let is_pipe_or_device = path.exists() && !path.is_file() && !path.is_dir();
+        if is_pipe_or_device {
             return Ok(());
         }
         let Err(error) = open(path) else {
             return Ok(());
         };
-        // A full disk may be temporary, and must not keep the proxy from serving.
+        // A full disk is not reported. It may be temporary, and must not keep the proxy from
+        // serving.
         if matches!(
             error.kind(),
             ErrorKind::StorageFull | ErrorKind::QuotaExceeded

@@ -23,8 +23,8 @@ use crate::platform;
 /// Lists the prefixes with which OpenSSL prints a certificate's names. People copy them by mistake.
 const OPENSSL_PREFIXES: [&str; 6] = ["CN=", "CN = ", "/CN=", "DNS:", "URI:", "email:"];
 
-/// Holds one entry of `[[clients]]`. A caller matches the client if it meets each of `from`,
-/// `unix_users` and `cert_names` that is given.
+/// Holds one entry of `[[clients]]`. The lists `from`, `unix_users` and `cert_names` say who the
+/// callers are. A caller must match one item in each of those lists that is not empty.
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Client {
@@ -41,11 +41,14 @@ pub struct Client {
     pub account: String,
     #[serde(default)]
     pub tokens: Tokens,
+    /// Lists the calls that the client may make whatever its roles, such as `GET /packages/*`.
     #[serde(default)]
     pub allow: Vec<CallPattern>,
+    /// Lists the calls that the client may not make. The list overrides `allow` and the roles.
     #[serde(default)]
     pub deny: Vec<CallPattern>,
     pub rate_limit: Option<RateLimit>,
+    /// Lists the ids of the teams in the client's scope.
     #[serde(default, deserialize_with = "scope_list")]
     pub teams: Vec<Arc<str>>,
     /// Lists the portals in the client's scope, each by its id or its subdomain.
@@ -56,13 +59,14 @@ pub struct Client {
     pub bandwidth: Bandwidth,
 }
 
-/// Deserializes `teams` or `portals`. An empty list is refused, because it would look like the
-/// narrowest scope and be the widest.
+/// Deserializes `teams` or `portals`. An empty list is refused. It reads as "nothing", but a client
+/// with no teams and no portals reaches the whole account.
 fn scope_list<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Arc<str>>, D::Error> {
     let items: Vec<Arc<str>> = Vec::<String>::deserialize(deserializer)?
         .iter()
         .map(|id| id.trim().into())
         .collect();
+    // The characters below show that the text is a URL, a host name, a wildcard or several ids.
     let is_plain_id = |id: &Arc<str>| {
         is_usable_id(id)
             && !id.contains(|letter: char| "/.*,;".contains(letter) || letter.is_whitespace())
@@ -90,8 +94,8 @@ pub enum Tokens {
     Reveal,
 }
 
-/// The methods that take an `index` expect the client's position in `[[clients]]`, from which they
-/// find its line for a message.
+/// In these methods, `index` is the client's position in `[[clients]]`. A message uses that
+/// position to name the client's line in the settings file.
 impl Client {
     /// Returns the built-in client for callers on loopback and on Unix sockets, which applies while
     /// no client is listed.
@@ -171,17 +175,17 @@ impl Client {
         parts.join("; ")
     }
 
-    /// Warns if no listener can accept the client's callers. The warning fails `check`, but the
-    /// proxy still starts, because the mistake harms no other client.
+    /// Warns if no listener can accept the client's callers. The warning makes the `check` command
+    /// fail. The proxy still starts, because the mistake harms no other client.
     pub(super) fn check_listeners(
         &self,
         index: usize,
         listeners: &[&Listen],
         reader: &mut SettingsReader,
     ) {
-        let mut warn = |key: &str, lack: &str| {
+        let mut warn = |key: &str, rest_of_message: &str| {
             let cause = format!(
-                "the client {:?} never matches, since no listener {lack}",
+                "the client {:?} never matches, since no listener {rest_of_message}",
                 self.name
             );
             reader.warn_seriously(&key_of(index, key), &cause);
@@ -214,7 +218,9 @@ impl Client {
             let place = place(index, key, sources);
             ConfigError(format!("{place}: client {:?} {fault}", self.name))
         };
-        if self.is_builtin_local() {
+        // A listed client looks like the built-in client only if it names no callers.
+        let names_no_callers = self.is_builtin_local();
+        if names_no_callers {
             let fault = "says nothing of who it is. Give it from, unix_users or cert_names";
             return Err(mistake("name", fault));
         }
@@ -242,8 +248,11 @@ impl Client {
         self.cert_names.is_empty() || self.cert_names.iter().any(is_presented)
     }
 
-    /// Returns whether `other` has a role that this client lacks, or lacks a kind of limit that
-    /// this client has.
+    /// Returns whether `other` has some right that this client lacks. That is so if `other` has a
+    /// role that this client's roles do not cover. It is also so if only this client has `deny`
+    /// patterns, a scope or a download quota.
+    ///
+    /// If both clients have a limit of the same kind, its two values are not compared.
     pub(super) fn is_narrower_than(&self, other: &Self) -> bool {
         !self.roles.cover(&other.roles)
             || (!self.deny.is_empty() && other.deny.is_empty())
@@ -251,31 +260,33 @@ impl Client {
             || (self.download_quota.is_some() && other.download_quota.is_none())
     }
 
-    /// Refuses a `deny` pattern that would deny nothing, and warns of an `allow` pattern that may
-    /// allow nothing.
+    /// Checks that each `deny` and `allow` pattern matches a route in `table`. A `deny` pattern
+    /// that does not is an error, because a typing mistake would let through what it was meant to
+    /// stop.
     pub(super) fn check_patterns(
         &self,
         index: usize,
         table: &Table,
         reader: &mut SettingsReader,
     ) -> Result<(), ConfigError> {
-        let pattern_key = |list, number| item_key(&key_of(index, list), number);
-        for (number, pattern) in self.deny.iter().enumerate() {
+        let pattern_key = |list_name, position| item_key(&key_of(index, list_name), position);
+        for (position, pattern) in self.deny.iter().enumerate() {
             if !table.knows(pattern) {
                 let cause = format!(
                     "{} To deny a route that the proxy does not know, add a [[routes]] row for it",
-                    unknown_route(pattern, table)
+                    unknown_route_message(pattern, table)
                 );
-                return Err(reader.sources.mistake(&pattern_key("deny", number), cause));
+                let key = pattern_key("deny", position);
+                return Err(reader.sources.mistake(&key, cause));
             }
         }
-        // An unknown `allow` pattern gets only a warning. If it is mistyped it grants nothing, and
-        // if it is correct it names a route that the table lacks.
-        for (number, pattern) in self.allow.iter().enumerate() {
+        // An unknown `allow` pattern gets only a warning, because it does no harm. Either it is
+        // mistyped and grants nothing, or it is meant for a route that the table lacks.
+        for (position, pattern) in self.allow.iter().enumerate() {
             if !table.knows(pattern) {
                 reader.warn(
-                    &pattern_key("allow", number),
-                    &unknown_route(pattern, table),
+                    &pattern_key("allow", position),
+                    &unknown_route_message(pattern, table),
                 );
             }
         }
@@ -283,26 +294,27 @@ impl Client {
     }
 
     /// Warns of each name in `cert_names` that no certificate can match. If the client has no
-    /// usable name, the warning fails `check`.
+    /// usable name, the warning makes the `check` command fail.
     ///
-    /// A name with an OpenSSL prefix is an error if there are `later` clients, because its caller
-    /// could match a later client and get that client's rights.
+    /// A name with an OpenSSL prefix, such as `CN=news`, is an error if other clients follow this
+    /// client. The caller that the name was meant for could match one of those clients, and get its
+    /// rights.
     pub(super) fn check_cert_names(
         &self,
         index: usize,
-        later: &[Self],
+        later_clients: &[Self],
         reader: &mut SettingsReader,
     ) -> Result<(), ConfigError> {
         let never_matches = self
             .cert_names
             .iter()
             .all(|name| why_no_certificate_has(name).is_some());
-        for (number, name) in self.cert_names.iter().enumerate() {
+        for (position, name) in self.cert_names.iter().enumerate() {
             let Some(cause) = why_no_certificate_has(name) else {
                 continue;
             };
-            let key = item_key(&key_of(index, "cert_names"), number);
-            if !later.is_empty() && without_openssl_prefix(name).is_some() {
+            let key = item_key(&key_of(index, "cert_names"), position);
+            if !later_clients.is_empty() && without_openssl_prefix(name).is_some() {
                 return Err(reader.sources.mistake(&key, cause));
             }
             if never_matches {
@@ -317,10 +329,10 @@ impl Client {
         Ok(())
     }
 
-    /// Checks that the client's account exists, and corrects the letter case of its name.
+    /// Checks that the client's account exists, and corrects the letter case of `self.account`.
     ///
-    /// An account that variables define has a name in lower case, so a name in another case is
-    /// accepted if it fits exactly one account.
+    /// A variable such as `MASV_PROXY_ACCOUNTS__NEWS__API_KEY` defines the account `news`, in lower
+    /// case. So a client may write `NEWS` too, as long as that fits exactly one account.
     pub(super) fn bind_account(
         &mut self,
         index: usize,
@@ -348,7 +360,7 @@ impl Client {
     }
 }
 
-/// Returns a line such as `deny: a, b`, or `None` if the list is empty.
+/// Returns text such as `deny: a, b`, or `None` if the list is empty.
 fn describe_list(key: &str, items: impl IntoIterator<Item = impl ToString>) -> Option<String> {
     let texts: Vec<String> = items.into_iter().map(|item| item.to_string()).collect();
     if texts.is_empty() {
@@ -396,7 +408,7 @@ fn why_no_certificate_has(name: &str) -> Option<String> {
 }
 
 /// Returns the message for a pattern that matches no route in the table.
-fn unknown_route(pattern: &CallPattern, table: &Table) -> String {
+fn unknown_route_message(pattern: &CallPattern, table: &Table) -> String {
     let guess = match table.likely_intent(pattern) {
         Some(meant) => format!(" Did you mean \"{meant}\"?"),
         None => String::new(),
@@ -407,12 +419,12 @@ fn unknown_route(pattern: &CallPattern, table: &Table) -> String {
     )
 }
 
-/// Returns where the setting `key` of the client at `index` was given.
+/// Returns where a setting of the client at `index` was given, such as `proxy.toml, line 3`.
 pub(super) fn place(index: usize, key: &str, sources: &Sources) -> String {
     sources.place(&key_of(index, key))
 }
 
-/// Returns the full key of a client's setting, such as `clients[1].deny`.
+/// Returns the full key of a client's setting, such as `clients[1].deny` for the index 0.
 fn key_of(index: usize, key: &str) -> String {
     format!("{}.{key}", item_key("clients", index))
 }
@@ -429,12 +441,14 @@ impl<'de> Deserialize<'de> for UnixUser {
             Id(u32),
             Name(String),
         }
+        // The setting fails on a system without Unix sockets, with this advice in the error.
         platform::require_unix("Identify the client with from or cert_names")
             .map_err(serde::de::Error::custom)?;
         let name = match IdOrName::deserialize(deserializer)? {
             IdOrName::Id(id) => return Ok(Self(id)),
             IdOrName::Name(name) => name,
         };
+        // A number in quotes counts as an id too.
         let id = name.parse().ok().or_else(|| platform::user_id(&name));
         id.map(Self).ok_or_else(|| {
             serde::de::Error::custom(format!(

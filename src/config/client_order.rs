@@ -1,7 +1,7 @@
 //! Refuses a list of clients whose order gives a caller other rights than were meant.
 //!
-//! The first client that matches a caller applies. So an earlier client can hide a later client,
-//! whose callers then get the earlier client's rights.
+//! The first client that matches a caller applies, and is said to *take* that caller. So an earlier
+//! client can *hide* a later client, whose callers then get the earlier client's rights.
 
 use std::fmt;
 
@@ -9,8 +9,9 @@ use super::client::{Client, UnixUser};
 use super::mistakes::{ConfigError, refuse};
 use super::network::Network;
 
-/// Describes one group of the callers that a client lists.
-enum Callers<'a> {
+/// Describes the callers that match one combination of a client's settings, such as the certificate
+/// name `news` from the network `10.0.0.0/8`.
+enum CallerGroup<'a> {
     OnSocket(UnixUser),
     /// A `cert_name` of `None` stands for any certificate, and a `network` of `None` for any
     /// address.
@@ -20,7 +21,9 @@ enum Callers<'a> {
     },
 }
 
-/// Checks `client` against the clients before it. `place` says where the settings list it.
+/// Checks `client` against the clients before it. Fails if one of them has the same name, if they
+/// take all of its callers, or if a client with more rights takes a group of its callers. An error
+/// starts with `place`, which says where the settings list `client`.
 pub(super) fn check(client: &Client, earlier: &[Client], place: &str) -> Result<(), ConfigError> {
     let name = &client.name;
     if earlier
@@ -32,17 +35,16 @@ pub(super) fn check(client: &Client, earlier: &[Client], place: &str) -> Result<
              each its own"
         );
     }
-    let listed = Callers::listed_by(client);
+    let groups = CallerGroup::listed_by(client);
     // Each entry pairs a group of callers with the earlier client that takes the group.
     let mut hidden = Vec::new();
-    for callers in &listed {
+    for callers in &groups {
         if let Some(earlier_client) = callers.taken_by(earlier) {
             hidden.push((callers, earlier_client));
         }
     }
-    if let Some((_, earlier_client)) = hidden.first()
-        && hidden.len() == listed.len()
-    {
+    let is_every_group_hidden = hidden.len() == groups.len();
+    if is_every_group_hidden && let Some((_, earlier_client)) = hidden.first() {
         refuse!(
             "{place}: the client {name:?} never matches, since {:?} comes first and takes its \
              callers. Put it before that one in [[clients]], or remove it",
@@ -62,7 +64,7 @@ pub(super) fn check(client: &Client, earlier: &[Client], place: &str) -> Result<
     Ok(())
 }
 
-impl<'a> Callers<'a> {
+impl<'a> CallerGroup<'a> {
     /// Splits a client's callers into groups: a group for each Unix user, or for each pair of
     /// certificate name and network.
     fn listed_by(client: &'a Client) -> Vec<Self> {
@@ -74,20 +76,20 @@ impl<'a> Callers<'a> {
                 .map(Self::OnSocket)
                 .collect();
         }
-        let mut listed = Vec::new();
+        let mut groups = Vec::new();
         for cert_name in each_or_any(&client.cert_names) {
             for network in each_or_any(&client.from) {
-                listed.push(Self::OnNetwork {
+                groups.push(Self::OnNetwork {
                     cert_name: cert_name.map(String::as_str),
                     network: network.copied(),
                 });
             }
         }
-        listed
+        groups
     }
 
-    /// Returns the first of `clients` that matches some of these callers, if `clients` together
-    /// match all of them. Returns `None` if any of the callers is left over.
+    /// Checks whether `clients` together take every caller in this group. If they do, returns the
+    /// first client that takes any of those callers. Returns `None` if some caller is left over.
     fn taken_by<'c>(&self, clients: &'c [Client]) -> Option<&'c Client> {
         let (cert_name, network) = match self {
             Self::OnSocket(user) => {
@@ -97,11 +99,16 @@ impl<'a> Callers<'a> {
             }
             Self::OnNetwork { cert_name, network } => (cert_name, network),
         };
+        // "Any address" is narrowed to IPv4. So an earlier client with `from = "0.0.0.0/0"` counts
+        // as taking the whole group, although it leaves out IPv6.
         let network = network.unwrap_or_else(Network::every_ipv4_address);
+        // A group without a certificate name presents no names.
+        let presented_names = cert_name.as_slice();
+        // A rival is a client that takes at least some callers of the group.
         let rivals: Vec<_> = clients
             .iter()
             .filter(|client| client.unix_users.is_empty())
-            .filter(|client| client.accepts_cert_names(cert_name.as_slice()))
+            .filter(|client| client.accepts_cert_names(presented_names))
             .filter(|client| {
                 client.from.is_empty() || client.from.iter().any(|listed| listed.overlaps(&network))
             })
@@ -116,7 +123,7 @@ impl<'a> Callers<'a> {
     }
 }
 
-impl fmt::Display for Callers<'_> {
+impl fmt::Display for CallerGroup<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::OnSocket(UnixUser(id)) => write!(f, "the Unix user {id}"),
@@ -134,7 +141,8 @@ impl fmt::Display for Callers<'_> {
     }
 }
 
-/// Returns each item, or a single `None` for an empty list, which matches anything.
+/// Returns each item in `Some`. An empty list matches anything, so it gives a single `None`, which
+/// stands for "any".
 fn each_or_any<T>(items: &[T]) -> Vec<Option<&T>> {
     if items.is_empty() {
         vec![None]

@@ -1,5 +1,5 @@
-//! Keeps the certificate that a caller has presented, which rustls drops when it refuses the
-//! handshake.
+//! Keeps the certificate that a caller has presented in a TLS handshake. When rustls refuses a
+//! handshake it drops the certificate, so the proxy could not otherwise say whose it was.
 //!
 //! All connections share one verifier, and rustls does not tell the verifier which connection it is
 //! called for. But the verifier runs inside the handshake's future, so a task-local value can carry
@@ -14,6 +14,7 @@ use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::{DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
 
 tokio::task_local! {
+    /// Holds the certificate that the caller has sent in the current task's handshake.
     static PRESENTED: Cell<Option<CertificateDer<'static>>>;
 }
 
@@ -40,8 +41,8 @@ impl ClientCertVerifier for RecordingVerifier {
         chain: &[CertificateDer],
         now: UnixTime,
     ) -> Result<ClientCertVerified, Error> {
-        // `try_with` fails outside `with_presented_certificate`, where nobody needs the
-        // certificate.
+        // The error is ignored. It means that the handshake runs outside
+        // `with_presented_certificate`, so nobody needs the certificate.
         let _ =
             PRESENTED.try_with(|presented| presented.set(Some(certificate.clone().into_owned())));
         self.0.verify_client_cert(certificate, chain, now)

@@ -1,4 +1,5 @@
-//! Runs a command that prints a secret. No message repeats the command's arguments or its output.
+//! Runs a command that prints a secret. No error message shows the command's arguments or its
+//! output, because either may hold a secret.
 
 use std::io::{self, IsTerminal, PipeReader, PipeWriter, Read, Write};
 use std::path::{Path, PathBuf, is_separator};
@@ -24,8 +25,8 @@ const READ_BUFFER_BYTES: usize = 64 << 10;
 /// stops, after which a command is killed as soon as it starts.
 static RUNNING: Mutex<Option<Vec<u32>>> = Mutex::new(Some(Vec::new()));
 
-/// Kills the commands that are running, and any command that starts later. Each command may have
-/// its own process group, so a signal to the proxy does not reach it.
+/// Kills the commands that are running, and any command that starts later. A signal that stops the
+/// proxy may not reach them, because a command can have its own process group.
 pub fn stop_secret_commands() {
     for id in RUNNING.lock().take().unwrap_or_default() {
         platform::kill_with_children(id);
@@ -36,6 +37,7 @@ pub fn stop_secret_commands() {
 struct RunningGuard(u32);
 
 impl RunningGuard {
+    /// Records the process `id`, or kills the process if the proxy is already stopping.
     fn new(id: u32) -> Self {
         match &mut *RUNNING.lock() {
             Some(running) => running.push(id),
@@ -108,7 +110,8 @@ impl SecretCommand {
         }
     }
 
-    /// Returns whether both commands have the same setting, words and directory.
+    /// Returns whether both commands come from the same setting, and have the same words and
+    /// directory. Their last outputs are not compared.
     pub fn is_same(&self, other: &Self) -> bool {
         let words = self.words.iter().map(ExposeSecret::expose_secret);
         let other_words = other.words.iter().map(ExposeSecret::expose_secret);
@@ -120,7 +123,8 @@ impl SecretCommand {
         self.last_output.lock().clone()
     }
 
-    /// Runs the command, and returns the secret or else what went wrong.
+    /// Runs the command, remembers the secret as its last output, and returns the secret. The error
+    /// is a message for the user.
     pub fn run(&self, timeout: Duration) -> Result<SecretString, String> {
         let started = Instant::now();
         let output = capture_output(&self.words, self.directory.as_deref(), timeout)
@@ -160,9 +164,11 @@ fn capture_output(
         Ok(ends) => ends,
         Err(error) => return Err(CommandError::Output { program, error }),
     };
+    // The command gets a copy of the writing end, because `collect_in_background` writes to the
+    // pipe too.
     let spawned = pipe_writer
         .try_clone()
-        .and_then(|stdout| prepare(words, directory).stdout(stdout).spawn());
+        .and_then(|stdout| build_command(words, directory).stdout(stdout).spawn());
     let child = match spawned {
         Ok(child) => child,
         Err(error) if program.contains(' ') => return Err(CommandError::NotSplit(error)),
@@ -178,7 +184,7 @@ fn capture_output(
             platform::kill_with_children(id);
             Err(CommandError::Output { program, error })
         }
-        Err(_) => {
+        Err(_timed_out) => {
             platform::kill_with_children(id);
             let timeout = timeout.into();
             Err(CommandError::Timeout { program, timeout })
@@ -195,9 +201,10 @@ struct Finished {
 /// Starts the threads that wait for `child` and read its output. The returned channel delivers the
 /// result.
 ///
-/// The command may leave an agent running that keeps the pipe open, so the end of the pipe does not
-/// mark the end of the output. Instead, a random marker is written into the pipe once the command
-/// has exited.
+/// The command may start a background process, such as a password manager's agent, that inherits
+/// the pipe and keeps it open. So the reader cannot wait for the pipe to close. Instead, one thread
+/// writes a random marker into the pipe once the command has exited, and the other thread reads up
+/// to that marker.
 fn collect_in_background(
     mut child: Child,
     pipe_reader: PipeReader,
@@ -206,6 +213,7 @@ fn collect_in_background(
     let marker = rand::random::<[u8; 16]>();
     let waiter = thread::spawn(move || -> io::Result<ExitStatus> {
         let status = child.wait()?;
+        // The write fails only if the reading thread has ended, and then nobody needs the marker.
         let _ = pipe_writer.write_all(&marker);
         Ok(status)
     });
@@ -215,9 +223,10 @@ fn collect_in_background(
             let status = waiter.join().expect("waiting does not panic")?;
             Ok(Finished { output, status })
         });
+        // The send fails if the caller has stopped waiting after its timeout.
         let _ = sender.send(finished);
-        // The pipe is drained and not closed, because closing it would kill an agent that still
-        // writes to it.
+        // The pipe is drained and not closed, because closing it would kill a background process
+        // that still writes to it.
         io::copy(&mut &pipe_reader, &mut io::sink())
     });
     receiver
@@ -231,6 +240,8 @@ fn read_until(pipe: &PipeReader, marker: &[u8]) -> io::Result<Vec<u8>> {
     let mut buffer = vec![0; READ_BUFFER_BYTES];
     loop {
         let length = pipe.read(&mut buffer)?;
+        // The pipe stays open until the marker is written, so its end means that `take` has reached
+        // the limit.
         if length == 0 {
             return Err(io::Error::other("it is over 4 MiB"));
         }
@@ -244,9 +255,9 @@ fn read_until(pipe: &PipeReader, marker: &[u8]) -> io::Result<Vec<u8>> {
     }
 }
 
-/// Builds the process for `words`, which must not be empty. The process does not get the proxy's
-/// own variables.
-fn prepare(words: &[SecretString], directory: Option<&Path>) -> Command {
+/// Builds the process for `words`, which must not be empty. The process does not get the variables
+/// that configure the proxy or hold its credentials.
+fn build_command(words: &[SecretString], directory: Option<&Path>) -> Command {
     let program = program_path(words[0].expose_secret(), directory);
     let mut command = Command::new(platform::find_program(program.as_os_str()));
     for argument in &words[1..] {
@@ -261,8 +272,9 @@ fn prepare(words: &[SecretString], directory: Option<&Path>) -> Command {
         }
     }
 
-    // At a terminal, the command may ask for a passphrase. Anywhere else, its error output would
-    // end up in a log, so that output is dropped.
+    // If standard error is a terminal, the command may use the terminal to ask for a passphrase.
+    // Otherwise its error output is dropped, because it would end up in a log and may hold a
+    // secret.
     let stderr_is_terminal = io::stderr().is_terminal();
     let stdin_is_terminal = io::stdin().is_terminal();
     command.stderr(Stdio::null()).stdin(Stdio::null());
@@ -272,16 +284,18 @@ fn prepare(words: &[SecretString], directory: Option<&Path>) -> Command {
             command.stdin(Stdio::inherit());
         }
     }
-    // A process group lets a timeout kill the command's children too. But a command in its own
-    // group cannot prompt on a terminal.
+    // Away from a terminal, the command gets its own process group, so that a timeout can kill its
+    // children too. At a terminal it does not, because it could then not prompt the user.
     if !stderr_is_terminal && !stdin_is_terminal {
         platform::start_process_group(&mut command);
     }
     command
 }
 
-/// Returns the program to start. A relative path such as `./get-key` is made absolute from
-/// `directory`, because the standard library does not define where such a path starts.
+/// Returns the program to start. A bare name such as `op` is left for a search of the `PATH`.
+///
+/// A relative path such as `./get-key` is made absolute from `directory`. The standard library does
+/// not define whether such a path starts at the parent's working directory or at the child's.
 fn program_path(word: &str, directory: Option<&Path>) -> PathBuf {
     let program = expand_tilde(word);
     if let Some(directory) = directory
@@ -293,7 +307,8 @@ fn program_path(word: &str, directory: Option<&Path>) -> PathBuf {
     program
 }
 
-/// Expands a leading `~/`, as a shell would.
+/// Expands a leading `~/`, as a shell would. The other forms that [`expand_home`] knows, such as
+/// `$HOME`, stay as they are.
 fn expand_tilde(word: &str) -> PathBuf {
     if word.starts_with("~/") {
         expand_home(word)

@@ -10,6 +10,7 @@ use x509_parser::time::ASN1Time;
 pub struct CertificateExpiry {
     /// Names the setting that gives the certificate's file.
     pub setting: String,
+    /// Holds the certificate's X.509 subject, such as `CN=proxy.example.com`.
     pub subject: String,
     pub time: SystemTime,
 }
@@ -19,8 +20,10 @@ pub struct CertificateExpiry {
 pub struct Expiries(Vec<CertificateExpiry>);
 
 impl Expiries {
-    /// Adds certificates in DER form, and skips any that cannot be parsed. A renewed CA is often
-    /// listed beside the old CA, so the later date counts if a subject occurs twice.
+    /// Adds certificates in DER form, and skips any that cannot be parsed.
+    ///
+    /// If the setting already has a certificate with the same subject, only the later expiry is
+    /// kept. A renewed CA is often listed beside the old CA, whose expiry then no longer matters.
     pub fn add(&mut self, setting: &str, certificates: &[impl AsRef<[u8]>]) {
         for der in certificates {
             let Ok((_, certificate)) = parse_x509_certificate(der.as_ref()) else {
@@ -50,7 +53,8 @@ impl Expiries {
 
 /// Converts a certificate's time, and clamps it to the years 1970 to 9999.
 pub fn system_time(time: ASN1Time) -> SystemTime {
-    // A time zone offset can push a date past the year 9999, which RFC 3339 cannot write.
+    // The time is shown in the form of RFC 3339, whose years have four digits. A certificate's time
+    // zone offset can push its date past the year 9999.
     const LAST_SECOND_OF_9999: i64 = 253_402_300_799;
     let seconds = time.timestamp().clamp(0, LAST_SECOND_OF_9999);
     SystemTime::UNIX_EPOCH + Duration::from_secs(seconds.unsigned_abs())

@@ -12,9 +12,12 @@ use super::text_file::read_file;
 /// twice. The type has no `Debug`, because it holds secrets.
 #[derive(Clone, Default)]
 pub struct LoadedFiles {
-    /// Holds the contents of each regular file, or `None` if the file could not be read.
+    /// Holds the contents of each regular file. A path that could not be read has `None`, so that
+    /// the proxy notices when it becomes readable.
     regular: BTreeMap<PathBuf, Option<Vec<u8>>>,
+    /// Holds what was read from each pipe or device, such as `/dev/stdin`.
     pipes: BTreeMap<PathBuf, Vec<u8>>,
+    /// Holds each command that prints a secret. A command remembers its last output.
     commands: Vec<Arc<SecretCommand>>,
 }
 
@@ -28,12 +31,13 @@ impl LoadedFiles {
         }
     }
 
+    /// Returns whether `path` has been read, and turned out to be a pipe or a device.
     pub(super) fn is_pipe(&self, path: &Path) -> bool {
         self.pipes.contains_key(path)
     }
 
-    /// Returns the equal command from an earlier load, which remembers its last output. If there is
-    /// no such command, remembers and returns `command`.
+    /// Remembers `command` and returns it. If the same command is already remembered, returns that
+    /// command instead, so that its last output can be reused.
     pub(super) fn remember_command(&mut self, command: SecretCommand) -> Arc<SecretCommand> {
         match self.commands.iter().find(|known| known.is_same(&command)) {
             Some(known) => known.clone(),
@@ -42,6 +46,7 @@ impl LoadedFiles {
     }
 
     /// Returns whether there is no regular file to watch for changes.
+    // RENAME has_nothing_to_watch
     pub fn is_empty(&self) -> bool {
         self.regular.is_empty()
     }

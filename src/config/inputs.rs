@@ -16,6 +16,7 @@ use crate::upstream::Origin;
 pub struct Inputs {
     /// Holds the path from `--config`.
     pub file: Option<PathBuf>,
+    /// Holds the environment variables by name.
     pub variables: BTreeMap<String, OsString>,
     /// Holds the value of each flag, under the name of its setting.
     pub flags: Table,
@@ -23,21 +24,22 @@ pub struct Inputs {
     /// every credential.
     pub sandbox: Option<(Origin, Account)>,
     pub mode: Mode,
-    /// Is true once a running proxy has been told who may call. After that, no reload brings back
-    /// the built-in client `local`.
+    /// Is true for a reload if `clients` or `allow` has been set at any time since the proxy
+    /// started. Such a reload does not bring back the built-in client `local`, which admits every
+    /// caller on this machine.
     pub had_listed_clients: bool,
-    /// Is true if the load must read no file but the settings file, and run no command. The result
-    /// can be checked, but cannot serve.
+    /// Is true for `check --no-secrets`. The load then reads no file but the settings file, and
+    /// runs no command. The result can be checked, but no proxy can run with it.
     pub skips_secrets: bool,
 }
 
-/// Says whom a proxy is started for.
+/// Says whether the proxy runs as a service, or serves just one command.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub enum Mode {
     /// The proxy serves the configured listeners.
     #[default]
     Serve,
-    /// The proxy serves the command of `run`, on one free loopback port.
+    /// The proxy serves the command that `run` starts, on one free loopback port.
     Run,
     /// The proxy serves a command in the same process, such as `send`, and listens nowhere.
     InProcess,

@@ -20,17 +20,22 @@ pub struct InterceptSettings {
     pub enabled: bool,
     #[default(vec![InterceptedName("api.massive.app".into())])]
     hosts: Vec<InterceptedName>,
+    /// Lists the other hosts that an app may reach through the proxy with `CONNECT`.
     pub tunnel: Vec<TunnelRule>,
     /// Names the directory to which the proxy writes the files that make an app trust its CA.
     pub export_dir: Option<PathBuf>,
+    /// Lists the DNS servers at which the proxy looks up MASV's real address. If the list is empty,
+    /// the proxy asks the system's DNS servers.
     nameservers: Vec<Nameserver>,
+    /// Numbers the CA that signs the certificates for `hosts`. An operator raises the number to get
+    /// a new CA.
     #[default(1)]
     pub ca_generation: u32,
 }
 
 impl InterceptSettings {
-    /// Returns the intercepted host names. The names are sorted and unique, so that replicas that
-    /// list them in another order still share a CA.
+    /// Returns the intercepted host names, sorted and without duplicates. The store keeps the CA
+    /// under these names, so replicas that list them in another order still share a CA.
     pub fn hosts(&self) -> Vec<String> {
         let unique: BTreeSet<_> = self.hosts.iter().map(|name| name.0.clone()).collect();
         unique.into_iter().collect()
@@ -45,8 +50,8 @@ impl InterceptSettings {
         !self.enabled && *self != Self::default()
     }
 
-    /// Returns whether the section differs from `running` in more than `tunnel`, which is the only
-    /// setting here that a reload applies.
+    /// Returns whether any setting but `tunnel` differs from the section of the `running` proxy. A
+    /// reload can change `tunnel`, but nothing else in this section.
     pub(super) fn needs_restart(&self, running: &Self) -> bool {
         let with_running_tunnel = Self {
             tunnel: running.tunnel.clone(),
@@ -90,6 +95,7 @@ impl TryFrom<String> for Nameserver {
         {
             return Ok(Self(address));
         }
+        // The text has no usable port, so it must be a bare IP address. IPv6 may be in brackets.
         match text.trim_matches(['[', ']']).parse::<IpAddr>() {
             Ok(ip) => Ok(Self(SocketAddr::new(ip, DNS_PORT))),
             Err(_) => Err("it must be an IP address such as \"10.0.0.2\" or \"10.0.0.2:53\""),
@@ -102,6 +108,7 @@ impl TryFrom<String> for Nameserver {
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "String")]
 pub struct TunnelRule {
+    /// Holds the host and the port of the rule, without any leading `*.`.
     endpoint: Endpoint,
     /// Is true for a rule such as `*.example.com`, which matches the names below its host at any
     /// depth, but not the host itself.
@@ -115,9 +122,10 @@ impl TunnelRule {
         }
         if let Some(name) = target.host.name()
             && let Some(domain) = self.endpoint.host.name()
-            && let Some(subdomain) = name.strip_suffix(domain)
+            && let Some(before_domain) = name.strip_suffix(domain)
         {
-            return subdomain.ends_with('.') && target.port == self.endpoint.port;
+            // Without the dot, `*.example.com` would match `badexample.com`.
+            return before_domain.ends_with('.') && target.port == self.endpoint.port;
         }
         false
     }

@@ -1,8 +1,8 @@
 //! Merges the settings file, the variables and the flags into [`Settings`].
 //!
-//! Figment merges the values, but its own readers are not used. Its reader for variables turns
-//! `007` into 7. Its errors and those of the TOML parser quote values, and any value may be a
-//! secret.
+//! The `figment` crate merges the values, but does not read the variables or the file. Its reader
+//! for variables would turn the password `007` into the number 7. And the errors of figment and of
+//! the TOML parser quote values, any of which may be a secret.
 
 use figment::Figment;
 use figment::providers::Serialized;
@@ -40,16 +40,21 @@ pub(super) fn merge(
     reader: &mut SettingsReader,
 ) -> Result<MergedSettings, ConfigError> {
     let figment = stack_layers(inputs, reader)?;
+    // The empty key selects the whole tree of values.
     let mut merged = figment
         .find_value("")
         .map_err(|error| ConfigError(mistakes::describe_value_error(&error.kind)))?;
     let outline = Outline::of(&merged);
 
     let lists_clients = figment.contains("allow") || figment.contains("clients");
-    // Until the settings say who may call, the proxy may listen only on loopback. An empty host
-    // means every address.
-    let names_callers = lists_clients || inputs.had_listed_clients;
-    let default_host = if names_callers { "" } else { "localhost" };
+    // A bare port listens only on `localhost` until the settings say who may call. After that it
+    // listens on every address, which an empty host stands for.
+    let callers_are_restricted = lists_clients || inputs.had_listed_clients;
+    let default_host = if callers_are_restricted {
+        ""
+    } else {
+        "localhost"
+    };
     add_host_to_ports(&mut merged, default_host, &reader.sources);
 
     let mut settings = deserialize(merged.clone(), &reader.sources)?;
@@ -74,10 +79,13 @@ fn stack_layers(inputs: &Inputs, reader: &mut SettingsReader) -> Result<Figment,
     Ok(figment)
 }
 
-/// Returns the settings that variables and flags give, with the strongest source last.
+/// Returns the settings that variables and flags give, in the order in which they are applied. A
+/// later entry overrides an earlier entry.
 fn overrides(inputs: &Inputs, warnings: &mut Vec<String>) -> Result<Vec<Override>, ConfigError> {
     let mut overrides = Vec::new();
     for (name, value) in &inputs.variables {
+        // An empty variable counts as unset. The value must be valid UTF-8 only if the variable
+        // gives a setting, so `inputs.variable` is asked last.
         if !value.is_empty()
             && let Some(key) = variables::key_of(name, &value.to_string_lossy(), warnings)?
             && let Some(text) = inputs.variable(name)?
@@ -104,15 +112,17 @@ fn overrides(inputs: &Inputs, warnings: &mut Vec<String>) -> Result<Vec<Override
     Ok(overrides)
 }
 
-/// Warns if a variable such as `MASV_API_KEY` replaces a credential in the file. Otherwise a key
-/// that is left over in a shell would silently make the proxy use another account.
+/// Warns if a variable such as `MASV_API_KEY` replaces a credential in the file. Otherwise an API
+/// key that is left over in a shell would silently make the proxy use another account.
 fn warn_if_credential_is_replaced(key: &str, source: &SettingSource, reader: &mut SettingsReader) {
     if !matches!(source, SettingSource::Variable { name, .. } if is_credential(name)) {
         return;
     }
-    let secret = key.trim_end_matches("_file").trim_end_matches("_command");
+    // The variable replaces all three forms of the secret, such as `api_key`, `api_key_file` and
+    // `api_key_command`.
+    let base_key = key.trim_end_matches("_file").trim_end_matches("_command");
     for ending in ["", "_file", "_command"] {
-        let form = format!("{secret}{ending}");
+        let form = format!("{base_key}{ending}");
         if reader.sources.is_in_file(&form) {
             let warning =
                 format!("{source} is set, and is used in its place. Unset it to use this one");
@@ -140,8 +150,10 @@ fn add_host_to_ports(merged: &mut Value, host: &str, sources: &Sources) {
     }
 }
 
+/// Rewrites `listener` to `HOST:PORT` if it is a number, and leaves any other value as it is.
 fn add_host_to_port(listener: &mut Value, host: &str) {
     let port = match listener.as_array() {
+        // A list of one item counts as that item, as it does in `Lenient`.
         Some([only_item]) => only_item.to_i128(),
         _ => listener.to_i128(),
     };

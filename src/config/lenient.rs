@@ -19,7 +19,8 @@ use super::spelling;
 
 /// Deserializes one setting, one section or all settings.
 ///
-/// The `path` of an error holds one item, which is the full key of the value at fault.
+/// Figment's [`Error`] has a list called `path`. This deserializer puts a single item in that list:
+/// the full key of the value at fault, such as `clients[1].from[2]`.
 pub(super) struct Lenient<'a> {
     key: String,
     value: Value,
@@ -49,15 +50,16 @@ impl<'a> Lenient<'a> {
         }
     }
 
-    /// Returns the items that a `Vec` would be deserialized from, or `None` if the list is
-    /// malformed.
+    /// Returns the value as a list, in the same way as for a `Vec` setting. So `"a, b"` gives two
+    /// items. Returns `None` if the list is malformed.
     pub fn list_items(self) -> Option<Vec<Value>> {
         as_list(self.value, Commas::SeparateItems)
             .ok()?
             .into_array()
     }
 
-    /// Replaces a list that has exactly one item with that item.
+    /// Replaces a list that has exactly one item with that item, so that `[8]` serves where `8` is
+    /// expected.
     fn unwrap_single_item(self) -> Self {
         match self.value {
             Value::Array(_, mut items) if items.len() == 1 => {
@@ -68,8 +70,10 @@ impl<'a> Lenient<'a> {
     }
 }
 
-/// Converts any value to a list. Text in square brackets is parsed as a TOML array, and other text
-/// is split as `commas` says. Any other value becomes the only item.
+/// Converts any value to a list. Text in square brackets is parsed as a TOML array. Other text is
+/// split at its commas if they separate items. Anything else becomes the list's only item.
+///
+/// The error is boxed because figment's error type is large.
 fn as_list(value: Value, commas: Commas) -> Result<Value, Box<Error>> {
     match &value {
         Value::Array(..) => Ok(value),
@@ -160,13 +164,17 @@ impl<'de> Deserializer<'de> for Lenient<'_> {
         {
             return StrDeserializer::new(choice).deserialize_enum(name, choices, visitor);
         }
-        // Most clients have only one role, which a message should not call `role[1]`.
+        // The error leaves out the index of a list's first item. A single value serves as a list,
+        // so the message for `role = "x"` would otherwise name `role[1]`, which the user never
+        // wrote.
         let key = key.trim_end_matches("[1]");
+        // The wrong word is left out of the error, because no message may quote a value.
         Err(with_key(de::Error::unknown_variant("", choices), key))
     }
 
     fn deserialize_bool<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
         let value = self.unwrap_single_item().value;
+        // Figment knows spellings such as `yes` and `1`. `spelling` adds others, such as `enabled`.
         if let Some(is_on) = value.to_bool_lossy() {
             return visitor.visit_bool(is_on);
         }
@@ -184,6 +192,7 @@ impl<'de> Deserializer<'de> for Lenient<'_> {
     }
 
     fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        // A value that is present is never `None`, because TOML has no null.
         visitor.visit_some(self)
     }
 
@@ -206,7 +215,7 @@ impl<'de> Deserializer<'de> for Lenient<'_> {
     }
 }
 
-/// Names `key` as the value at fault, unless the error already names a key further inside.
+/// Names `key` as the value at fault, unless the error already names a value inside `key`.
 fn with_key(mut error: Error, key: &str) -> Error {
     if error.path.is_empty() {
         error.path.push(key.to_owned());

@@ -39,7 +39,7 @@ impl Listen {
     }
 
     /// Returns the address of a TCP or TLS listener. Returns `None` for a Unix socket, and for
-    /// `localhost` before it has been bound.
+    /// `Localhost`, which stands for two addresses until it is bound.
     pub fn socket_address(&self) -> Option<SocketAddr> {
         match self {
             Self::Tcp(address) | Self::Tls(address) => Some(*address),
@@ -53,8 +53,8 @@ impl Listen {
         if let Self::Tcp(address) | Self::Tls(address) = &mut local
             && address.ip().is_unspecified()
         {
-            // IPv4 loopback also serves for `[::]`, which accepts IPv4 too. A machine may have no
-            // `::1`.
+            // Even `[::]` becomes `127.0.0.1`, because a machine may have no `::1`. A listener on
+            // `[::]` accepts IPv4 too.
             address.set_ip(Ipv4Addr::LOCALHOST.into());
         }
         local
@@ -80,6 +80,8 @@ impl TryFrom<String> for Listen {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
+        // The text before the first colon may be a host and not a scheme, as in `127.0.0.1:8787`.
+        // The last arm below handles that case, and text with no colon.
         let (scheme, rest) = text.trim().split_once(':').unwrap_or_default();
         let host_and_port = rest
             .strip_prefix("//")
@@ -87,6 +89,8 @@ impl TryFrom<String> for Listen {
             .trim_end_matches('/');
         let listen = match scheme.to_ascii_lowercase().as_str() {
             "unix" => {
+                // The setting fails on a system without Unix sockets, with this advice in the
+                // error.
                 platform::require_unix("Listen on an address such as 127.0.0.1:8787")
                     .map_err(|error| error.to_string())?;
                 if rest.is_empty() {
@@ -148,7 +152,8 @@ impl fmt::Display for Listen {
 #[derive(Clone, Copy, Debug, PartialEq, SmartDefault)]
 pub struct SocketMode(#[default(0o600)] pub u32);
 
-/// Accepts only text. The number 660 would be decimal, and give other rights than it seems to.
+/// Accepts only text such as `"0660"`, and reads it as octal. TOML would read the bare number 660
+/// as decimal, which stands for other permissions than `chmod 660` gives.
 impl<'de> Deserialize<'de> for SocketMode {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         platform::require_unix("Remove the setting").map_err(serde::de::Error::custom)?;

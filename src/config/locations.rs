@@ -18,11 +18,11 @@ pub struct Locations {
 }
 
 impl Locations {
-    /// Returns the locations, and also the files that were read, because a pipe cannot be read
-    /// twice.
+    /// Returns the locations, and also what was read to find them. A later load needs that if the
+    /// settings file is a pipe, which cannot be read twice.
     ///
-    /// The search reads no secret and never fails, because a command with `--url` needs no valid
-    /// settings.
+    /// The search reads no secret and never fails. A command with `--url` calls another proxy, so
+    /// it must work even if the settings on this machine are invalid.
     pub fn find(inputs: &Inputs) -> (Self, LoadedFiles) {
         let mut reader = SettingsReader::default();
         let merged = layers::merge(inputs, &mut reader).or_else(|_| {
@@ -75,7 +75,8 @@ fn only_location_variables(inputs: &Inputs) -> Inputs {
 }
 
 fn names_a_location(variable: &str) -> bool {
-    // The variables of `[tls]` are left out, because an incomplete `[tls]` would fail the load.
+    // The variables of `[tls]` are left out. That section needs both a certificate and a key, so
+    // one variable without the other would fail the load.
     let names_a_file = variable.ends_with("_FILE") && !variable.contains("_TLS__");
     names_a_file || variable == "MASV_PROXY_STATE_DIR"
 }

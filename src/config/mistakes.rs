@@ -4,6 +4,9 @@ use figment::error::Kind;
 
 use super::spelling::closest;
 
+/// Limits how many typing mistakes an unknown key may have for a known key to be suggested.
+const MAX_TYPOS: usize = 2;
+
 const TYPOGRAPHIC_QUOTES: [char; 7] = [
     '\u{201c}', '\u{201d}', '\u{201e}', '\u{2018}', '\u{2019}', '\u{ab}', '\u{bb}',
 ];
@@ -23,7 +26,7 @@ pub(super) use refuse;
 /// Describes why a value could not be deserialized.
 pub(super) fn describe_value_error(kind: &Kind) -> String {
     match kind {
-        Kind::UnknownField(key, known) => match closest(key, known, 2) {
+        Kind::UnknownField(key, known) => match closest(key, known, MAX_TYPOS) {
             Some(meant) => format!("there is no such setting. Did you mean {meant}?"),
             None => format!(
                 "there is no such setting here. Top-level settings go above the first section, and \
@@ -41,8 +44,7 @@ pub(super) fn describe_value_error(kind: &Kind) -> String {
     }
 }
 
-/// Translates what serde expected, which serde gives in the names of Rust's types, into the user's
-/// terms.
+/// Translates serde's description of the expected type, such as `u16`, into the user's terms.
 fn in_plain_words(expected: &str) -> &'static str {
     match expected {
         "a boolean" => "it must be true or false",
@@ -57,12 +59,13 @@ fn in_plain_words(expected: &str) -> &'static str {
     }
 }
 
-/// Describes why a line is not valid TOML. The parser sees only that the line is broken, and the
-/// line's text often shows the real cause.
+/// Describes why a line is not valid TOML. The parser's message often misses the real cause, so the
+/// line is first searched for common mistakes.
 pub(super) fn describe_syntax_error(line: &str, error: &toml::de::Error) -> String {
     let is_invisible =
         |letter: char| !letter.is_ascii() && (letter.is_whitespace() || is_zero_width(letter));
-    let is_assignment = line.contains('=') || line.trim_start().starts_with('[');
+    let is_assignment_or_section = line.contains('=') || line.trim_start().starts_with('[');
+    // A line that was copied from a shell script may start with `export`.
     let statement = line.trim_start().trim_start_matches("export ");
     let message = error.message();
     let is_bad_escape = message.contains("escape") || message.contains("unicode");
@@ -82,7 +85,8 @@ pub(super) fn describe_syntax_error(line: &str, error: &toml::de::Error) -> Stri
         "it is a Markdown code fence. Delete the line".into()
     } else if statement.starts_with(['/', ';']) {
         "a comment must start with #".into()
-    } else if !is_assignment && (line.contains(':') || statement.starts_with(['{', '-'])) {
+    } else if !is_assignment_or_section && (line.contains(':') || statement.starts_with(['{', '-']))
+    {
         "it looks like YAML or JSON. Write key = \"value\"".into()
     } else if line.contains('\\') && is_bad_escape {
         "a backslash between double quotes starts an escape. Put the value in single quotes".into()
@@ -97,6 +101,8 @@ pub(super) fn describe_syntax_error(line: &str, error: &toml::de::Error) -> Stri
     }
 }
 
+/// Returns whether the character is invisible and takes no room, as a zero-width space or a byte
+/// order mark does.
 pub(super) fn is_zero_width(letter: char) -> bool {
     matches!(letter, '\u{200b}'..='\u{200f}' | '\u{2060}' | '\u{feff}')
 }

@@ -6,7 +6,8 @@ use std::net::IpAddr;
 use ipnet::{IpNet, Ipv4Net};
 use serde::Deserialize;
 
-/// Counts the bits that come before the IPv4 address in an IPv4-mapped IPv6 address.
+/// Counts the bits that come before the IPv4 address in an IPv4-mapped IPv6 address, such as
+/// `::ffff:10.0.0.7`.
 const MAPPED_PREFIX_BITS: u8 = 96;
 
 /// Holds a CIDR block or a single address. An IPv4-mapped IPv6 address counts as the IPv4 address
@@ -25,12 +26,15 @@ impl Network {
     }
 
     pub(super) fn overlaps(&self, other: &Self) -> bool {
+        // Two CIDR blocks never overlap in part: they are apart, or one contains the other.
         self.0.contains(&other.0) || other.0.contains(&self.0)
     }
 
     /// Returns whether every address of this network lies in at least one of `others`.
     pub(super) fn is_covered_by<'a>(&self, others: impl Iterator<Item = &'a Self>) -> bool {
         let blocks = others.map(|other| other.0).collect();
+        // Neighbouring blocks are merged first, because two `/25` blocks can cover a `/24`
+        // together.
         IpNet::aggregate(&blocks)
             .iter()
             .any(|block| block.contains(&self.0))
@@ -47,8 +51,9 @@ impl TryFrom<String> for Network {
                  fd00::/8"
             ));
         };
-        // A block with host bits, such as `10.0.0.5/24`, is refused. `ip addr` shows one machine's
-        // address in that form, so the writer may not mean the whole network.
+        // A block whose address has bits set beyond the prefix, such as `10.0.0.5/24`, is refused.
+        // `ip addr` shows one machine's address in that form, so the user may not mean the whole
+        // network. `trunc` clears those bits.
         if network != network.trunc() {
             return Err(format!(
                 "{text:?} could mean one address or a whole network. For the one address, write \
@@ -82,7 +87,10 @@ fn parse(text: &str) -> Option<IpNet> {
         Ok(block) => block,
         Err(_) => IpNet::from(text.parse::<IpAddr>().ok()?),
     };
-    Some(mapped_ipv4_block(network).map_or(network, IpNet::V4))
+    match mapped_ipv4_block(network) {
+        Some(ipv4_block) => Some(IpNet::V4(ipv4_block)),
+        None => Some(network),
+    }
 }
 
 /// Returns the IPv4 block that an IPv4-mapped IPv6 block stands for, or `None` for any other block.
@@ -97,6 +105,7 @@ fn mapped_ipv4_block(network: IpNet) -> Option<Ipv4Net> {
 
 /// Returns a warning if `text` is the single address `0.0.0.0` or `::`, whose writer probably meant
 /// every address.
+// RENAME unspecified_address_warning
 pub(super) fn warning(text: &str) -> Option<String> {
     let network = parse(text)?;
     let address = network.addr();

@@ -17,7 +17,8 @@ const PER_REPLICA_KEYS: [&str; 4] = ["listen", "admin_listen", "state_dir", "aud
 /// Holds the text of each setting that was given, without any secret.
 #[derive(Default)]
 pub struct Outline {
-    /// Maps the full key of each setting to its text. The text of a secret is just the word `set`.
+    /// Maps the full key of each setting to its text. The text of a secret is just the word `set`,
+    /// so a changed secret does not change the outline.
     values: BTreeMap<String, String>,
     /// Holds each client's name and description, in the order in which the clients are matched.
     clients: Vec<(String, String)>,
@@ -44,7 +45,7 @@ impl Difference {
                 (None, _) => difference.added.push(name.to_owned()),
                 (_, None) => difference.removed.push(name.to_owned()),
                 (old, new) if old != new => difference.changed.push(name.to_owned()),
-                _ => {}
+                _unchanged => {}
             }
         }
         difference
@@ -52,8 +53,8 @@ impl Difference {
 }
 
 impl Outline {
-    /// Builds the outline of `merged`, which is the file with the variables and the flags laid over
-    /// it.
+    /// Builds the outline from the merged values of the file, the variables and the flags. The
+    /// outline has no clients until [`Self::with_clients`] adds them.
     pub(super) fn of(merged: &figment::value::Value) -> Self {
         let mut outline = Self::default();
         outline.add("", &serde_json::to_value(merged).unwrap_or_default());
@@ -68,13 +69,17 @@ impl Outline {
             }
             return;
         }
-        // `with_clients` adds the clients, after they have been checked.
+        // The clients are skipped here. `with_clients` adds them after they have been checked.
         if key == "clients" {
             return;
         }
+        // A command's arguments may hold a secret, and an email address is half of a login.
+        let is_sensitive =
+            is_secret_key(key) || key.ends_with("_command") || key.ends_with(".email");
+        // The store's URL is sensitive too, but its host can be kept.
         let text = if key == "store" {
             without_password(&plain_text(value)).to_owned()
-        } else if is_secret_key(key) || key.ends_with("_command") || key.ends_with(".email") {
+        } else if is_sensitive {
             "set".to_owned()
         } else {
             plain_text(value)
@@ -111,15 +116,16 @@ impl Outline {
     /// Returns the keys whose values have changed since `earlier`. If the clients are in a new
     /// order, the list ends with an entry that says so.
     pub fn settings_since(&self, earlier: &Self) -> Vec<String> {
-        let keys: BTreeSet<&String> = self.values.keys().chain(earlier.values.keys()).collect();
-        let differing = keys
+        let all_keys: BTreeSet<&String> = self.values.keys().chain(earlier.values.keys()).collect();
+        let differing = all_keys
             .into_iter()
             .filter(|key| self.values.get(*key) != earlier.values.get(*key));
-        let mut keys: Vec<String> = differing.cloned().collect();
+        let mut changes: Vec<String> = differing.cloned().collect();
+        // Both lists hold the same clients, so they can differ only in their order.
         if self.clients_also_in(earlier) != earlier.clients_also_in(self) {
-            keys.push("the order of clients".into());
+            changes.push("the order of clients".into());
         }
-        keys
+        changes
     }
 
     fn clients_by_name(&self) -> BTreeMap<&str, &str> {
@@ -150,7 +156,7 @@ fn plain_text(value: &Value) -> String {
 }
 
 /// Returns the part of a URL between the credentials and the query, since either may hold a
-/// password.
+/// password. For example, `redis://user:secret@host/0?a=b` gives `host/0`.
 fn without_password(url: &str) -> &str {
     let address = url.rsplit_once('@').map_or(url, |(_, rest)| rest);
     address.split('?').next().unwrap_or_default()

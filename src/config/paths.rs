@@ -4,13 +4,15 @@ use std::path::{Path, PathBuf, is_separator};
 
 use crate::platform;
 
-/// Expands a leading `~`, `~user` or `$HOME`. No shell has done that for a path from a settings
-/// file, a systemd unit or a container's environment.
+/// Expands a leading `~`, `~user` or `$HOME`. A shell usually does that, but no shell sees a path
+/// in a settings file, a systemd unit or a container's environment.
 pub(super) fn expand_home(path: &str) -> PathBuf {
-    let (first, rest) = path.split_once(is_separator).unwrap_or((path, ""));
-    let home = match first {
+    let (first_component, rest) = path.split_once(is_separator).unwrap_or((path, ""));
+    let home = match first_component {
         "~" | "$HOME" | "${HOME}" => std::env::home_dir(),
-        _ => first.strip_prefix('~').and_then(platform::home_of),
+        _ => first_component
+            .strip_prefix('~')
+            .and_then(platform::home_of),
     };
     match home {
         Some(home) => home.join(rest.trim_start_matches(is_separator)),
@@ -31,8 +33,11 @@ pub(super) struct ResolvedPath {
 
 /// Expands the home directory in `text`, and makes a relative path start at `directory`.
 ///
-/// `directory` holds the settings file, so that the file means the same wherever the proxy starts.
-/// `as_written` is `text` with the quotes and spaces that a variable had around it.
+/// For a path from the settings file, `directory` is that file's directory. The path then means the
+/// same wherever the proxy starts. For a variable or a flag, `directory` is empty.
+///
+/// `as_written` is the same as `text`, except that it keeps any quotes and spaces around the value
+/// of a variable.
 pub(super) fn resolve(text: &str, as_written: &str, directory: &Path) -> ResolvedPath {
     let mut warnings = Vec::new();
     // A Windows path such as "C:\temp" causes this, because TOML reads `\t` as a tab.
@@ -43,8 +48,8 @@ pub(super) fn resolve(text: &str, as_written: &str, directory: &Path) -> Resolve
     }
     let meant = directory.join(expand_home(text));
     let literal = directory.join(as_written);
-    // The proxy's state may lie in a directory that really is named `~`, and must not be left
-    // behind.
+    // The path is taken literally if only the literal path exists. The proxy's state may lie in a
+    // directory that really is named `~`, and the expanded path would lose that state.
     let path = if literal.exists() && !meant.exists() {
         warnings.push(format!(
             "using {literal:?}, which exists. You may have meant {meant:?}: move it there"

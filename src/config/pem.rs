@@ -1,6 +1,8 @@
-//! Reads and writes certificates and keys, and names the format of a file that holds neither.
+//! Reads and writes certificates and private keys. If a file holds something else, the error says
+//! what it holds.
 //!
-//! In the functions that read a file, `key` is the setting that names the file.
+//! In the functions that read a file, `setting` is the key of the setting that names the file, such
+//! as `tls.cert_file`.
 
 use std::path::Path;
 use std::time::SystemTime;
@@ -15,21 +17,22 @@ use super::expiry::system_time;
 use super::mistakes::ConfigError;
 use super::reader::SettingsReader;
 
-/// Holds the object identifier of PKCS #7 data, with which the content of a PKCS #12 file starts.
-const PKCS7_DATA: &[u8] = b"\x06\x09\x2a\x86\x48\x86\xf7\x0d\x01\x07\x01";
-/// Holds the object identifier with which the content of a PKCS #7 file starts.
-const PKCS7_SIGNED_DATA: &[u8] = b"\x06\x09\x2a\x86\x48\x86\xf7\x0d\x01\x07\x02";
+/// Holds the ASN.1 object identifier that marks a PKCS #12 file. Such a file wraps its content in
+/// the type "data" of PKCS #7.
+const PKCS12_MARKER: &[u8] = b"\x06\x09\x2a\x86\x48\x86\xf7\x0d\x01\x07\x01";
+/// Holds the ASN.1 object identifier that marks a PKCS #7 file, which is that of "signed data".
+const PKCS7_MARKER: &[u8] = b"\x06\x09\x2a\x86\x48\x86\xf7\x0d\x01\x07\x02";
 
 /// Limits how far into a file those object identifiers are searched for.
 const HEADER_BYTES: usize = 32;
 
 /// Reads a file that holds one or more certificates in PEM form, or one certificate in DER form.
 pub fn certificates(
-    key: &str,
+    setting: &str,
     path: &Path,
     reader: &mut SettingsReader,
 ) -> Result<Vec<CertificateDer<'static>>, ConfigError> {
-    let bytes = reader.bytes(key, path)?;
+    let bytes = reader.bytes(setting, path)?;
     let is_der = parse_x509_certificate(&bytes).is_ok_and(|(rest, _)| rest.is_empty());
     if is_der {
         return Ok(vec![bytes.into()]);
@@ -41,27 +44,27 @@ pub fn certificates(
     {
         return Ok(certificates);
     }
-    let cause =
-        other_format(&bytes).unwrap_or("must hold certificates in PEM form (BEGIN CERTIFICATE)");
+    let cause = describe_wrong_format(&bytes)
+        .unwrap_or("must hold certificates in PEM form (BEGIN CERTIFICATE)");
     let message = format!("{} {cause}", path.display());
-    Err(reader.sources.mistake(key, message))
+    Err(reader.sources.mistake(setting, message))
 }
 
 /// Reads a file that holds a private key in PEM or DER form.
 pub fn private_key(
-    key: &str,
+    setting: &str,
     path: &Path,
     reader: &mut SettingsReader,
 ) -> Result<PrivateKeyDer<'static>, ConfigError> {
-    let bytes = reader.bytes(key, path)?;
+    let bytes = reader.bytes(setting, path)?;
     let text = pem_text(&bytes);
     if let Ok(private_key) = PrivateKeyDer::from_pem_slice(text.as_bytes()) {
         return Ok(private_key);
     }
-    // `try_from` looks only at the first bytes, so it could take a file of another format for a
-    // key.
+    // The file may be a key in DER form. `try_from` looks only at the first bytes and could mistake
+    // another format for a key, so the known other formats are ruled out too.
     if let Ok(private_key) = PrivateKeyDer::try_from(bytes.clone())
-        && other_format(&bytes).is_none()
+        && describe_wrong_format(&bytes).is_none()
     {
         return Ok(private_key);
     }
@@ -70,10 +73,11 @@ pub fn private_key(
     } else if text.contains("BEGIN CERTIFICATE-") || parse_x509_certificate(&bytes).is_ok() {
         "holds a certificate and no private key. Check whether the two files are swapped"
     } else {
-        other_format(&bytes).unwrap_or("must hold a private key in PEM form, with no passphrase")
+        describe_wrong_format(&bytes)
+            .unwrap_or("must hold a private key in PEM form, with no passphrase")
     };
     let message = format!("{} {cause}", path.display());
-    Err(reader.sources.mistake(key, message))
+    Err(reader.sources.mistake(setting, message))
 }
 
 /// Writes each DER item as a PEM block with this label.
@@ -89,18 +93,20 @@ fn pem_text(bytes: &[u8]) -> String {
     text.lines().flat_map(|line| [line.trim(), "\n"]).collect()
 }
 
-/// Recognizes the formats that people often give by mistake. Returns a message that is written to
-/// follow the file's name.
-fn other_format(bytes: &[u8]) -> Option<&'static str> {
+/// Recognizes the formats that people often give by mistake. Returns the rest of a sentence that
+/// starts with the file's name, or `None` if the format is none of those.
+fn describe_wrong_format(bytes: &[u8]) -> Option<&'static str> {
+    // In the text below, a trailing `-` is the first of the dashes that end a PEM label. So `BEGIN
+    // CERTIFICATE-` does not match `BEGIN CERTIFICATE REQUEST`.
     let header = &bytes[..bytes.len().min(HEADER_BYTES)];
     let header_has = |identifier: &[u8]| memchr::memmem::find(header, identifier).is_some();
     let text = pem_text(bytes);
-    if header_has(PKCS7_DATA) {
+    if header_has(PKCS12_MARKER) {
         Some(
             "is a PKCS #12 (PFX) file. Convert it to PEM with: openssl pkcs12 -in FILE -nodes -out \
              bundle.pem",
         )
-    } else if header_has(PKCS7_SIGNED_DATA) || text.contains("BEGIN PKCS7") {
+    } else if header_has(PKCS7_MARKER) || text.contains("BEGIN PKCS7") {
         Some(
             "is a PKCS #7 (P7B) file. Convert it to PEM with: openssl pkcs7 -print_certs -in FILE \
              -out chain.pem",
@@ -118,18 +124,18 @@ fn other_format(bytes: &[u8]) -> Option<&'static str> {
 
 /// Reads the certificate chain that the proxy itself presents, and records when it expires.
 ///
-/// A certificate that has expired or is not valid yet gets only a warning. Peers refuse such a
-/// certificate, but loading it lets the operator replace it while the proxy runs.
+/// A certificate that has expired or is not valid yet gets only a warning, although peers will
+/// refuse it. The proxy can then start, and the operator can replace the certificate while it runs.
 pub(super) fn own_chain(
-    key: &str,
+    setting: &str,
     path: &Path,
     reader: &mut SettingsReader,
 ) -> Result<Vec<CertificateDer<'static>>, ConfigError> {
-    let chain = certificates(key, path, reader)?;
-    reader.certificates.add(key, &chain);
+    let chain = certificates(setting, path, reader)?;
+    reader.certificates.add(setting, &chain);
     if let Some(fault) = validity_fault(&chain[0]) {
         let warning = format!("the certificate in {} {fault}", path.display());
-        reader.warn_seriously(key, &warning);
+        reader.warn_seriously(setting, &warning);
     }
     Ok(chain)
 }
@@ -151,7 +157,8 @@ fn validity_fault(certificate: &CertificateDer) -> Option<String> {
     }
 }
 
-/// Returns false only if the certificate's extended key usage rules out its use by a server.
+/// Returns whether a TLS server may use the certificate. Only an extended key usage that leaves out
+/// servers rules that out. A certificate that cannot be parsed passes.
 pub(super) fn may_serve(certificate: &CertificateDer) -> bool {
     let Ok((_, certificate)) = parse_x509_certificate(certificate) else {
         return true;
@@ -162,8 +169,8 @@ pub(super) fn may_serve(certificate: &CertificateDer) -> bool {
     }
 }
 
-/// Returns false only if the certificate is neither a CA nor self-signed. A self-signed certificate
-/// counts because it vouches for itself.
+/// Returns whether the certificate can vouch for a caller's certificate. A CA can, and a
+/// self-signed certificate vouches for itself. A certificate that cannot be parsed passes.
 pub(super) fn may_be_issuer(certificate: &CertificateDer) -> bool {
     let Ok((_, certificate)) = parse_x509_certificate(certificate) else {
         return true;

@@ -1,7 +1,7 @@
 //! Finds the files to send, and reports every problem that would keep any of them from being sent.
 //!
-//! Inside this module, an error is a string that completes a sentence which starts with a path,
-//! such as "is not named in UTF-8".
+//! A *root* is a path on the command line. Inside this module, an error is a string such as "is not
+//! named in UTF-8". The user sees that string after the path of the file.
 
 use std::collections::HashSet;
 use std::fs::File;
@@ -20,11 +20,12 @@ use crate::files::path;
 /// Limits the number of files in one package.
 const MAX_TAR_FILES: usize = 100_000;
 
-/// Describes one entry of the tar: a file, or a folder that has nothing to send in it.
+/// Describes one entry of the tar that `send` uploads: a file, or a folder that has nothing to send
+/// in it.
 pub struct TarEntry {
     /// Holds the absolute path on the disk, with no symbolic link in it.
     pub location: PathBuf,
-    /// Holds the path in the tar.
+    /// Holds the path in the tar, which is also the path in the package.
     pub name: String,
     /// Holds the size of a file, or `None` for a folder.
     pub size: Option<u64>,
@@ -42,7 +43,7 @@ impl TarEntry {
 pub struct Selection {
     /// Lists the entries sorted by name, so that the order of the arguments does not matter.
     pub entries: Vec<TarEntry>,
-    /// Holds the package's default name.
+    /// Holds the package's default name, which is the name of the root that sorts first.
     pub title: String,
     /// Counts the files that were left out because Finder or Explorer made them, such as
     /// `.DS_Store`.
@@ -55,22 +56,24 @@ pub struct Selection {
 pub struct Rules<'a> {
     pub exclude: &'a [Pattern],
     pub follows_links: bool,
+    /// Lists the proxy's secret files and state directories, which are never sent.
     pub private: PrivatePaths,
 }
 
 impl Rules<'_> {
-    /// Returns whether an `--exclude` pattern matches the file at `path`, which has the path `name`
-    /// in the package.
+    /// Returns whether an `--exclude` pattern matches a file. The file lies at `path` on the disk,
+    /// and at `name` in the package.
     ///
-    /// A pattern may match the path as it was typed, the path in the package, the path below the
-    /// root, or the last component.
+    /// A pattern may match any of four spellings. Under the root `./work/shoot`, those could be
+    /// `work/shoot/day1/a.mov` (as typed), `shoot/day1/a.mov` (in the package), `day1/a.mov` (below
+    /// the root) and `a.mov`.
     fn excludes(&self, path: &Path, name: &str) -> bool {
         let as_typed = path.strip_prefix(".").unwrap_or(path);
-        let (_, below) = name.split_once('/').unwrap_or_default();
+        let (_, below_root) = name.split_once('/').unwrap_or_default();
         let (_, last_name) = path::split(name);
         self.exclude.iter().any(|pattern| {
             pattern.matches_path(as_typed)
-                || [last_name, below, name]
+                || [last_name, below_root, name]
                     .iter()
                     .any(|text| pattern.matches(text))
         })
@@ -91,22 +94,22 @@ impl Selection {
     /// problems and fails.
     pub fn walk(paths: &[PathBuf], rules: &Rules) -> Result<Self, Exit> {
         let mut selection = Self::default();
-        let mut names = HashSet::new();
+        let mut root_names = HashSet::new();
         let mut roots = Vec::new();
         for path in paths {
             match Root::new(path) {
-                Ok(root) if names.insert(root.name.clone()) => roots.push(root),
-                Ok(_) => selection.refuse(
+                Ok(root) if root_names.insert(root.name.clone()) => roots.push(root),
+                Ok(_) => selection.record_problem(
                     path,
                     "has the same name as an earlier path. Send their parent folder",
                 ),
-                Err(fault) => selection.refuse(path, &fault),
+                Err(fault) => selection.record_problem(path, &fault),
             }
         }
         for root in &roots {
             selection.add_tree(root, &roots, rules);
         }
-        selection.title = names.into_iter().min().unwrap_or_default();
+        selection.title = root_names.into_iter().min().unwrap_or_default();
         selection
             .entries
             .sort_by(|left, right| left.name.cmp(&right.name));
@@ -165,12 +168,14 @@ impl Selection {
             let entry = match entry {
                 Ok(entry) => entry,
                 Err(error) => {
-                    self.refuse_unreadable(&error, root, rules);
+                    self.record_unreadable(&error, root, rules);
                     continue;
                 }
             };
-            let is_folder =
-                entry.file_type().is_dir() || (entry.depth() == 0 && root.real.is_dir());
+            let is_root = entry.depth() == 0;
+            // The walker enters a root that is a link to a folder even without `--follow-links`,
+            // but it then reports the root as a link.
+            let is_folder = entry.file_type().is_dir() || (is_root && root.real.is_dir());
             let name = root.name_of(entry.path());
             if rules.excludes(entry.path(), &name) {
                 if is_folder {
@@ -178,7 +183,8 @@ impl Selection {
                 }
                 continue;
             }
-            if entry.depth() > 0 && !is_folder && is_clutter(&entry.file_name().to_string_lossy()) {
+            // A root is never left out as clutter, because the user has asked for it by name.
+            if !is_root && !is_folder && is_clutter(&entry.file_name().to_string_lossy()) {
                 self.clutter += 1;
                 continue;
             }
@@ -186,7 +192,7 @@ impl Selection {
                 .locate(&entry, all_roots, rules)
                 .and_then(|location| self.add(location, name, is_folder, rules));
             if let Err(fault) = added {
-                self.refuse(entry.path(), &fault);
+                self.record_problem(entry.path(), &fault);
                 if is_folder {
                     walker.skip_current_dir();
                 }
@@ -198,18 +204,22 @@ impl Selection {
     ///
     /// The exclusion is checked here too, because with `--follow-links` a broken link or a loop
     /// fails before the walk yields it.
-    fn refuse_unreadable(&mut self, error: &walkdir::Error, root: &Root, rules: &Rules) {
+    fn record_unreadable(&mut self, error: &walkdir::Error, root: &Root, rules: &Rules) {
         let path = error.path().unwrap_or(root.as_typed);
         if rules.excludes(path, &root.name_of(path)) {
             return;
         }
         match error.io_error() {
-            Some(cause) => self.refuse(path, &unreadable(cause)),
-            None => self.refuse(path, "is a link to a folder that it lies in"),
+            Some(cause) => self.record_problem(path, &unreadable(cause)),
+            // A loop of links is the only error of the walker that is not an I/O error.
+            None => self.record_problem(path, "is a link to a folder that it lies in"),
         }
     }
 
     /// Adds one file or folder, after checking that it can be read and may be sent.
+    ///
+    /// `is_folder` is true if the walk enters the path. So it is false for a link to a folder that
+    /// the walk does not follow.
     fn add(
         &mut self,
         location: PathBuf,
@@ -217,10 +227,12 @@ impl Selection {
         is_folder: bool,
         rules: &Rules,
     ) -> Result<(), String> {
+        // Only the error matters here: a name that the proxy cannot repair would fail the upload.
         path::repair(&name)?;
         let metadata = std::fs::metadata(&location).map_err(unreadable)?;
         rules.private.check(&location, &metadata)?;
         if metadata.is_file() {
+            // The file is opened only to find out whether it can be read.
             File::open(&location).map_err(unreadable)?;
         } else if metadata.is_dir() && !is_folder {
             return Err(
@@ -229,10 +241,11 @@ impl Selection {
         } else if !is_folder {
             return Err("is neither a file nor a folder".into());
         }
-        // The tar needs an entry only for an empty folder. The walk yields a folder's contents
-        // directly after the folder, so the parent's entry is the last entry if it is still there.
-        let (parent, _) = path::split(&name);
-        let parent = parent.strip_suffix('/');
+        // The parent's entry is removed, because the tar needs an entry for a folder only if the
+        // folder is empty. The walk yields a folder's contents directly after the folder. So the
+        // parent's entry is the last entry, unless an earlier child has removed it.
+        let (parent_with_slash, _) = path::split(&name);
+        let parent = parent_with_slash.strip_suffix('/');
         self.entries
             .pop_if(|last| !last.is_file() && parent == Some(&last.name));
         let size = if is_folder {
@@ -250,10 +263,10 @@ impl Selection {
         Ok(())
     }
 
-    /// Gives every folder the date of the newest file.
+    /// Gives every folder the date of the newest file in the whole selection.
     ///
-    /// A folder's real date changes whenever Finder looks into the folder, and a rerun must send
-    /// the same tar.
+    /// A rerun must send the same tar. A folder's real date would break that, because the date
+    /// changes whenever Finder looks into the folder.
     fn set_folder_dates(&mut self) {
         let newest = self
             .files()
@@ -267,8 +280,8 @@ impl Selection {
         }
     }
 
-    /// Records that `location` cannot be sent because of `fault`.
-    fn refuse(&mut self, location: &Path, fault: &str) {
+    /// Records that `location` cannot be sent because of `fault`. The walk goes on.
+    fn record_problem(&mut self, location: &Path, fault: &str) {
         self.problems.push(format!("{location:?} {fault}."));
     }
 }
@@ -308,7 +321,7 @@ impl<'a> Root<'a> {
     /// Returns the real location of an entry, with symbolic links resolved.
     ///
     /// Without `--follow-links`, it refuses a link to a file outside all roots. Otherwise anyone
-    /// who can write in a folder could have the user's other files sent.
+    /// who can write in a folder could put a link there, and so have the user's other files sent.
     fn locate(
         &self,
         entry: &DirEntry,
@@ -321,12 +334,16 @@ impl<'a> Root<'a> {
         if entry.file_name().to_str().is_none() {
             return Err("is not named in UTF-8".into());
         }
+        // If the walk follows no links, no folder between the root and the entry is a link. So a
+        // plain entry needs no resolving.
         if !entry.path_is_symlink() && !rules.follows_links {
             return Ok(self.real.join(self.below(entry.path())));
         }
         let target = entry.path().canonicalize().map_err(unreadable)?;
-        let is_inside = all_roots.iter().any(|root| target.starts_with(&root.real));
-        if rules.follows_links || is_inside || !target.is_file() {
+        let is_inside_a_root = all_roots.iter().any(|root| target.starts_with(&root.real));
+        // A link to anything but a file passes here, because `Selection::add` refuses it with a
+        // message that fits better.
+        if rules.follows_links || is_inside_a_root || !target.is_file() {
             return Ok(target);
         }
         Err(format!(
@@ -336,6 +353,7 @@ impl<'a> Root<'a> {
     }
 }
 
+/// Words an I/O error so that it can follow a path.
 fn unreadable(error: impl std::fmt::Display) -> String {
     format!("cannot be read: {error}")
 }
