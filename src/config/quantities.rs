@@ -36,15 +36,16 @@ pub(super) fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Dur
     Ok(duration)
 }
 
-/// Parses the text as it is written, or else in lower case.
+/// Parses a duration. humantime's units are case-sensitive, so a text that it refuses, such as
+/// `30S`, is tried again in lower case.
 fn parse_duration(text: &str) -> Option<Duration> {
     humantime::parse_duration(text)
         .or_else(|_| humantime::parse_duration(&text.to_lowercase()))
         .ok()
 }
 
-/// Returns a warning if the duration would mean something else in lower case. `M` is a month, and
-/// `m` is a minute.
+/// Returns a warning if the duration would mean something else in lower case. For example, `5M` is
+/// five months, but its writer may have meant `5m`, which is five minutes.
 pub(super) fn duration_warning(text: &str) -> Option<String> {
     let duration = parse_duration(text)?;
     let lower_case = text.to_lowercase();
@@ -79,6 +80,8 @@ impl TryFrom<toml::Value> for RateLimit {
 
 impl fmt::Display for RateLimit {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        // A `Quota` keeps only the time per call, which is rounded down. The period that it
+        // calculates can therefore fall just short of a second, a minute or an hour.
         let period = match self.0.burst_size_replenished_in().as_secs() {
             ..=1 => "s",
             2..=60 => "m",

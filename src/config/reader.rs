@@ -1,4 +1,5 @@
-//! Reads the files that the settings name, and gathers what one load finds out on its way.
+//! Reads the files that the settings name, and collects the warnings and other findings of one load
+//! of the settings.
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -9,26 +10,33 @@ use super::mistakes::ConfigError;
 use super::sources::Sources;
 use super::text_file::decode;
 
-/// Holds the state of one load of the settings. In its methods, `key` is the setting that a warning
-/// or an error names.
+/// Holds the state of one load of the settings, at the start or in a reload. In its methods, `key`
+/// is the full name of a setting, such as `tls.cert_file`, and is used in warnings and errors.
 #[derive(Default)]
 pub struct SettingsReader {
+    /// Remembers the files that were read and the commands that print secrets.
     pub files: LoadedFiles,
+    /// Records the line, variable or flag that gave each setting.
     pub(super) sources: Sources,
+    /// Records when each loaded certificate expires.
     pub certificates: Expiries,
     pub warnings: Vec<String>,
-    /// Repeats the warnings that fail `check`.
+    /// Holds a copy of each entry in `warnings` that makes `masv-proxy check` fail.
     pub serious_warnings: Vec<String>,
-    /// Holds the path of the settings file if a secret is written in that file.
+    /// Holds the path of the settings file if a secret is written in that file, so that `send` can
+    /// leave the file out of a package.
     pub(super) file_with_secrets: Option<PathBuf>,
     /// Limits how long a command that prints a secret may run.
     pub command_timeout: Duration,
-    /// Is true if secrets and certificates must not be read, as for `check --no-secrets`.
+    /// Is true for `check --no-secrets`, which reads no secret files or certificates, and runs no
+    /// commands.
     pub(super) skips_secrets: bool,
 }
 
 impl SettingsReader {
     /// Creates a reader that reuses what an earlier load has read from pipes and commands.
+    /// `earlier` is `None` for the first load.
+    // RENAME reusing
     pub(super) fn after(earlier: Option<&LoadedFiles>) -> Self {
         Self {
             files: earlier.map(LoadedFiles::for_next_load).unwrap_or_default(),
@@ -41,7 +49,8 @@ impl SettingsReader {
         self.warnings.push(format!("{setting}: {warning}"));
     }
 
-    /// Adds a warning that also fails `check`, for a setting that loads but cannot work.
+    /// Adds a warning that also makes `masv-proxy check` fail. Use it for a setting that loads but
+    /// cannot work.
     pub fn warn_seriously(&mut self, key: &str, warning: &str) {
         self.warn(key, warning);
         self.serious_warnings.extend(self.warnings.last().cloned());

@@ -1,9 +1,9 @@
 //! Resolves the paths in the deserialized settings, and warns of values that may not mean what
 //! their writer intended.
 //!
-//! The pass walks the merged values that the settings were deserialized from. It needs them because
-//! a warning quotes a value as it was written, and a typed setting such as a `Duration` does not
-//! keep that text.
+//! The first pass merges the values from the file, the variables and the flags, and deserializes
+//! them. The second pass walks the same values again. It needs them because a warning quotes a
+//! value as it was written, and a typed setting such as a `Duration` does not keep that text.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -27,6 +27,7 @@ pub(super) fn run(settings: &mut Settings, merged: Value, reader: &mut SettingsR
         unresolved_paths: settings.paths_mut(),
         reader,
     };
+    // The empty key stands for the top level.
     pass.visit("", merged);
 }
 
@@ -48,6 +49,7 @@ impl SecondPass<'_> {
                 self.warn_if_doubtful(&item_key(key, index), item, network::warning);
             }
         } else if key == "clients" {
+            // No other list of sections holds a path, a duration or a network.
             for (index, client) in self.list_items(key, value).into_iter().enumerate() {
                 self.visit(&item_key(key, index), client);
             }
@@ -58,12 +60,13 @@ impl SecondPass<'_> {
         }
     }
 
+    /// Returns the items of the list `key`, which may also be written as text with commas.
     fn list_items(&self, key: &str, value: Value) -> Vec<Value> {
         let list = Lenient::new(key, value, &self.reader.sources);
         list.list_items().unwrap_or_default()
     }
 
-    /// Adds the warning that `warning_for` gives for the text of `value`, if it gives any.
+    /// Passes the text of `value` to `warning_for`, and adds any warning that it returns.
     fn warn_if_doubtful(
         &mut self,
         key: &str,
@@ -78,14 +81,18 @@ impl SecondPass<'_> {
         }
     }
 
-    /// Replaces `path` with the path that its writer meant.
+    /// Expands `~` in `path`. If the settings file gave a relative path, makes the path start at
+    /// that file's directory.
     fn resolve_path(&mut self, key: &str, path: &mut PathBuf) {
         let text = path.to_string_lossy();
+        // `audit_log` also takes values such as `-` and `off`, which must not become file names.
         if key == audit::KEY && audit::is_keyword(&text) {
             return;
         }
         let sources = &self.reader.sources;
+        // A variable's raw text still has the quotes and spaces that the deserializer has removed.
         let as_written = sources.variable_text(key).unwrap_or(&text);
+        // A path from a variable or a flag stays relative to the working directory.
         let directory = sources.directory(key).unwrap_or_default();
         let resolved = paths::resolve(&text, as_written, &directory);
         for warning in &resolved.warnings {

@@ -1,4 +1,5 @@
-//! Reads a secret, whether it is given directly, as a file or by a command.
+//! Reads a secret, whether it is given directly, as a file or by a command. These three ways are
+//! the secret's *forms*. A *key* here is the full name of a setting, such as `store_password`.
 
 use std::path::{Path, PathBuf};
 
@@ -44,16 +45,19 @@ enum Form<'a> {
 
 /// Holds a secret that has been read, and where it came from.
 pub(super) struct Secret {
-    /// Names the setting that gave the secret.
+    /// Names the setting that gave the secret, such as `store_key_file`.
+    // RENAME setting_key
     pub key: String,
     /// Holds the secret without line endings, so that it is the same from every source.
     pub value: SecretString,
-    /// Holds the secret with any line ending that a directly given value had.
+    /// Holds the same text as `value`, except that a directly given secret keeps its line ending.
+    /// The store needs this text, because it may have been set up with that ending.
     pub as_given: SecretString,
     pub origin: SecretOrigin,
 }
 
-/// Returns whether the value of a key such as `accounts.default.api_key` is itself a secret.
+/// Returns whether the setting `key`, such as `accounts.default.api_key`, holds a secret directly.
+// RENAME is_secret_setting
 pub(super) fn is_secret_key(key: &str) -> bool {
     let last_segment = key.rsplit('.').next();
     last_segment.is_some_and(|name| SECRET_KEYS.contains(&name))
@@ -65,6 +69,7 @@ pub(super) fn read(
     forms: Forms,
     reader: &mut SettingsReader,
 ) -> Result<Option<Secret>, ConfigError> {
+    // From here on, `key` names the chosen form, so it may end in `_file` or `_command`.
     let Some((key, form)) = choose_form(key, forms, &reader.sources)? else {
         return Ok(None);
     };
@@ -78,7 +83,9 @@ pub(super) fn read(
             };
             (without_line_endings(&given), OriginKind::Fixed(given))
         }
-        _ if reader.skips_secrets => (stand_in(&key), OriginKind::Fixed(stand_in(&key))),
+        Form::File(_) | Form::Command(_) if reader.skips_secrets => {
+            (stand_in(&key), OriginKind::Fixed(stand_in(&key)))
+        }
         Form::File(path) => from_file(&key, path, reader)?,
         Form::Command(words) => from_command(&key, words, reader)?,
     };
@@ -95,8 +102,10 @@ pub(super) fn read(
     }))
 }
 
-/// Returns the form that applies, together with its key. A variable replaces every form that the
-/// file gives. Fails if two forms come from sources of the same rank.
+/// Returns the form that applies, together with its key, or `None` if no form is set.
+///
+/// The form whose source has the highest rank wins, so a variable overrides every form in the
+/// settings file. Fails if two forms share the highest rank.
 fn choose_form<'a>(
     key: &str,
     forms: Forms<'a>,
@@ -124,8 +133,10 @@ fn choose_form<'a>(
     Ok(candidates.pop())
 }
 
-/// Returns a placeholder for a secret that `check --no-secrets` does not read. The placeholder is
-/// long enough for a store key, and differs from the placeholder of every other setting.
+/// Returns a stand-in for a secret that `check --no-secrets` does not read.
+///
+/// The stand-in is long enough to pass as `store_key`. It contains `key`, so that `store_key` and
+/// `store_key_previous` do not seem to be equal.
 pub(super) fn stand_in(key: &str) -> SecretString {
     format!(
         "a stand-in for the secret of the setting {}",
@@ -145,7 +156,8 @@ fn without_line_endings(given: &SecretString) -> SecretString {
     }
 }
 
-/// Reads a secret from a file. A pipe cannot be read again, so its secret counts as fixed.
+/// Reads a secret from a file. The file may be a pipe, which can be read only once, so the origin
+/// of a pipe's secret is `Fixed`.
 fn from_file(
     key: &str,
     path: &Path,
@@ -153,15 +165,14 @@ fn from_file(
 ) -> Result<(SecretString, OriginKind), ConfigError> {
     let text = reader.text(key, path);
     let is_surely_a_path = path.is_absolute() || path.starts_with(".") || path.starts_with("..");
-    // A value that names no file may be the secret itself, put in the wrong setting. So this
-    // message does not quote the value.
+    // A user may have put the secret itself where its path belongs. The error in `text` would quote
+    // that secret, so it is replaced by a message that does not quote the value. A pipe that an
+    // earlier load has read may no longer exist, but then `text` is `Ok`.
     if !path.exists() && text.is_err() && !is_surely_a_path {
         let name = reader.sources.name(key);
+        let direct_form = name.trim_end_matches("_FILE");
         let remedy = "Check the path and the working directory";
-        refuse!(
-            "{name} names no existing file. {remedy}. The secret itself goes in {}",
-            name.trim_end_matches("_FILE")
-        );
+        refuse!("{name} names no existing file. {remedy}. The secret itself goes in {direct_form}");
     }
     let secret =
         secret_in_file(&text?, path).map_err(|fault| reader.sources.mistake(key, fault))?;
@@ -175,8 +186,9 @@ fn from_file(
 
 /// Returns the secret that a command prints.
 ///
-/// A command that an earlier load has run does not run again here, so a vault that is down cannot
-/// delay or fail a reload. The code that uses the secret reads it again from its origin.
+/// If an earlier load has run the command, its output is reused, so that a vault that is down
+/// cannot delay or fail a reload. The code that uses the secret gets a fresh value through
+/// [`SecretOrigin::read`].
 fn from_command(
     key: &str,
     words: &[SecretString],
@@ -196,22 +208,24 @@ fn from_command(
     Ok((secret, OriginKind::Command { command, timeout }))
 }
 
-/// Returns an API key or an email address without the quotes, the spaces and the prefix such as
-/// `MASV_API_KEY=` that cannot be part of it.
+/// Removes quotes, spaces and a prefix such as `MASV_API_KEY=` from an API key or an email address.
+/// Unlike a password, neither can really have such a wrapping.
+// RENAME without_wrapping
 pub(super) fn unwrapped(secret: &SecretString) -> &str {
-    let text = trim(secret.expose_secret());
-    let text = after_name(text).map_or(text, trim);
-    inside_quotes(text).map_or(text, trim)
+    let text = trim_blanks(secret.expose_secret());
+    let text = strip_name_prefix(text).map_or(text, trim_blanks);
+    inside_quotes(text).map_or(text, trim_blanks)
 }
 
 /// Returns a warning if `secret` has quotes, spaces or a prefix that are probably not meant to be
 /// part of it. The warning starts with `subject`, such as "the password".
+// RENAME wrapping_warning
 pub(super) fn hint(subject: &str, secret: &str) -> Option<String> {
-    let is_typographic =
+    let has_curly_quotes =
         secret.starts_with(['\u{201c}', '\u{2018}']) && secret.ends_with(['\u{201d}', '\u{2019}']);
-    let wrapping = if after_name(secret.trim()).is_some() {
+    let wrapping = if strip_name_prefix(secret.trim()).is_some() {
         "starts with a prefix of the form NAME="
-    } else if inside_quotes(secret.trim()).is_some() || is_typographic {
+    } else if inside_quotes(secret.trim()).is_some() || has_curly_quotes {
         "is wrapped in quotes"
     } else if secret.ends_with(is_blank) {
         "ends in a space"
@@ -227,7 +241,7 @@ pub(super) fn hint(subject: &str, secret: &str) -> Option<String> {
 
 /// Returns what follows the name in `export MASV_API_KEY=…`, `api_key = …` or `X-API-KEY: …`.
 /// Returns `None` if the text does not start with such a name.
-fn after_name(text: &str) -> Option<&str> {
+fn strip_name_prefix(text: &str) -> Option<&str> {
     let assignment = text.strip_prefix("export ").unwrap_or(text);
     let (name, value) = assignment.split_once(['=', ':'])?;
     let is_variable = name.starts_with("MASV_")
@@ -235,15 +249,15 @@ fn after_name(text: &str) -> Option<&str> {
             .trim()
             .chars()
             .all(|c| c.is_ascii_uppercase() || c == '_');
-    let is_name =
+    let is_known_name =
         is_variable || choose(name, &["api_key", "x-api-key", "email", "password"]).is_some();
-    is_name.then_some(value)
+    is_known_name.then_some(value)
 }
 
 fn is_blank(letter: char) -> bool {
     letter.is_whitespace() || is_zero_width(letter)
 }
 
-fn trim(text: &str) -> &str {
+fn trim_blanks(text: &str) -> &str {
     text.trim_matches(is_blank)
 }

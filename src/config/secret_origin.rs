@@ -14,7 +14,8 @@ use super::text_file::{NotOneLine, decode, only_line, read_file};
 /// Names the value, the file or the command that gives a secret.
 #[derive(Clone)]
 pub struct SecretOrigin {
-    /// Names the setting and its place. Each error message starts with that name.
+    /// Starts each error message, and is a text such as `MASV_API_KEY_FILE` or `proxy.toml, line 3:
+    /// store_key_file`.
     pub(super) setting: String,
     pub(super) kind: OriginKind,
 }
@@ -31,8 +32,10 @@ pub(super) enum OriginKind {
 }
 
 impl SecretOrigin {
-    /// Returns the secret as it was at `since` or later. A command runs again only if its last run
-    /// started before `since`, and the call blocks while the command runs.
+    /// Returns the secret's current value. A file is read again each time.
+    ///
+    /// A command's last output is reused if that run started at `since` or later. Otherwise the
+    /// command runs again, and this call blocks until it ends.
     pub fn read(&self, since: Instant) -> Result<SecretString, ConfigError> {
         let secret = match &self.kind {
             OriginKind::Fixed(secret) => Ok(secret.clone()),
@@ -45,13 +48,13 @@ impl SecretOrigin {
         secret.map_err(|fault| ConfigError(format!("{}: {fault}", self.setting)))
     }
 
-    /// Returns whether the secret cannot change while the proxy runs.
+    /// Returns true if the secret can never change, so that reading it again is pointless.
     pub fn is_fixed(&self) -> bool {
         matches!(self.kind, OriginKind::Fixed(_))
     }
 }
 
-/// Two origins are equal if they give the same secret now and later.
+/// Two origins are equal if they are the same fixed value, the same file or the same command.
 impl PartialEq for SecretOrigin {
     fn eq(&self, other: &Self) -> bool {
         use OriginKind::{Command, File, Fixed};

@@ -29,7 +29,8 @@ use crate::upstream::Origin;
 
 const MAX_WORKERS: usize = 1024;
 
-/// Lists the settings that are durations, so that the second pass can warn of a doubtful unit.
+/// Lists the settings that are durations. `second_pass` checks them for a unit that is easily
+/// mistaken, such as `5M`, which means months.
 pub(super) const DURATION_KEYS: [&str; 11] = [
     "broker.max_token_age",
     "files.keep_keys",
@@ -59,6 +60,7 @@ pub struct Settings {
     pub upstream: Origin,
     pub upstream_ca: Option<PathBuf>,
     pub state_dir: Option<PathBuf>,
+    /// Holds the URL of Redis, which may contain a password. Without a URL, the store is SQLite.
     pub store: Option<SecretString>,
     pub store_ca: Option<PathBuf>,
     pub store_key: Option<SecretString>,
@@ -89,12 +91,15 @@ pub struct Settings {
     pub log_format: LogFormat,
     /// Defaults to `warn` for `run`, and to `info` otherwise.
     pub log_level: Option<LogLevel>,
+    /// Lists the networks whose callers are the built-in client `allowed`.
     pub allow: Vec<Network>,
     pub allowed_hosts: Vec<String>,
     pub allowed_origins: Vec<String>,
+    /// Lists the networks of the load balancers that may report a caller's address.
     pub trusted_proxies: Vec<Network>,
-    /// Defaults to false. But a proxy with a TLS listener and `trusted_proxies` does not start
-    /// while this setting is unset.
+    /// Says whether load balancers report the caller's address in a PROXY header, and not in
+    /// `X-Forwarded-For`. `None` counts as false, except that a proxy with both a TLS listener and
+    /// `trusted_proxies` refuses to start with `None`.
     pub proxy_protocol: Option<bool>,
     pub tls: Option<TlsSettings>,
     pub intercept: InterceptSettings,
@@ -105,14 +110,14 @@ pub struct Settings {
     pub accounts: BTreeMap<String, AccountSettings>,
     pub clients: Vec<Client>,
     pub routes: Vec<RowSettings>,
-    /// Is true if callers on this machine are the built-in client `local`, because neither
-    /// `clients` nor `allow` is set.
+    /// Is true if neither `clients` nor `allow` is set. Callers on this machine are then admitted
+    /// as the built-in client `local`.
     #[serde(skip)]
     pub has_local_client: bool,
 }
 
 impl Settings {
-    /// Returns each path that is set, by its key, so that the second pass can resolve it.
+    /// Returns each path that is set, by its key, so that `second_pass` can resolve it.
     pub(super) fn paths_mut(&mut self) -> BTreeMap<String, &mut PathBuf> {
         let mut paths = BTreeMap::new();
         let mut add = |key: &str, path| {
@@ -159,8 +164,9 @@ impl Settings {
         self.listen.iter().chain(&self.admin_listen)
     }
 
-    /// Checks the values whose types allow too much. Also rewrites `allowed_hosts` and
-    /// `allowed_origins` to the form in which requests are compared with them.
+    /// Refuses invalid values of `intercept.hosts`, `workers`, `allowed_hosts` and
+    /// `allowed_origins`. Also rewrites the last two lists in a normal form, so that a request's
+    /// `Host` and `Origin` can be compared with them.
     pub(super) fn check_and_normalize(&mut self, sources: &Sources) -> Result<(), ConfigError> {
         if self.intercept.hosts().is_empty() {
             let cause = "it is empty. Leave it out, or give the name in the app's URL";
@@ -265,13 +271,14 @@ impl Settings {
     }
 }
 
-/// Returns the keys that a section takes, or an empty list if `section` is not a section. `section`
-/// holds the names that lead to it, and is empty for the top level.
+/// Returns the keys that a section takes, or an empty list if `section` is not a section with fixed
+/// keys. `section` is a path such as `["timeouts"]`, and is empty for the top level.
 ///
 /// serde offers no list of a struct's fields, but names them all in its error about an unknown
 /// field. So this function deserializes an unknown key in the section, and reads the error.
 pub(super) fn keys_under(section: &[&str]) -> &'static [&'static str] {
     const UNKNOWN_KEY: &str = "?";
+    // For the section `["tls"]`, the probe becomes `{"tls": {"?": 0}}`, built from the inside out.
     let mut probe = Value::from(0);
     for name in section.iter().chain(&[UNKNOWN_KEY]).rev() {
         probe = Dict::from([(name.to_string(), probe)]).into();
@@ -285,7 +292,8 @@ pub(super) fn keys_under(section: &[&str]) -> &'static [&'static str] {
     }
 }
 
-/// Returns the host name without a port or a final dot, or `None` if `text` is not one host.
+/// Returns the host name without a port or a final dot. Returns `None` if `text` has a wildcard or
+/// is not a valid host.
 fn host_name(text: &str) -> Option<String> {
     if text.contains('*') {
         return None;
@@ -295,7 +303,7 @@ fn host_name(text: &str) -> Option<String> {
 }
 
 /// Returns the origin as a browser sends it, which is without the default port. Returns `None` if
-/// `text` is not one origin.
+/// `text` has a wildcard or a path, or is not a valid origin.
 fn web_origin(text: &str) -> Option<String> {
     // An origin has no slashes but the two after its scheme.
     let slashes = text.trim_end_matches('/').matches('/').count();
@@ -311,15 +319,20 @@ fn web_origin(text: &str) -> Option<String> {
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, SmartDefault)]
 #[serde(default, deny_unknown_fields)]
 pub struct BrokerSettings {
+    /// Lets the proxy create a link in order to download the account's own package.
     #[default(true)]
     pub create_links: bool,
+    /// Limits how many tokens are cached for each account.
     #[default(NonZeroUsize::new(150_000).unwrap())]
     pub max_tokens: NonZeroUsize,
+    /// Sets how long a token that states no expiry is assumed to last.
     #[serde(deserialize_with = "duration")]
     #[default(Duration::from_secs(900))]
     pub max_token_age: Duration,
+    /// Limits how many pages of each list are read in a search for a package.
     #[default(NonZeroUsize::new(20).unwrap())]
     pub max_pages: NonZeroUsize,
+    /// Limits how many of the newest packages are searched for a transfer whose package is unknown.
     #[default(NonZeroUsize::new(25).unwrap())]
     pub max_transfer_packages: NonZeroUsize,
 }
@@ -328,18 +341,23 @@ pub struct BrokerSettings {
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, SmartDefault)]
 #[serde(default, deny_unknown_fields)]
 pub struct Timeouts {
+    /// Limits the time to connect to MASV, including the TLS handshake.
     #[serde(deserialize_with = "duration")]
     #[default(Duration::from_secs(10))]
     pub connect: Duration,
+    /// Limits the wait for the start of MASV's reply, after the last byte was sent.
     #[serde(deserialize_with = "duration")]
     #[default(Duration::from_secs(60))]
     pub reply: Duration,
+    /// Limits the wait for the next piece of a body, in either direction.
     #[serde(deserialize_with = "duration")]
     #[default(Duration::from_secs(60))]
     pub stall: Duration,
+    /// Limits how long a client's connection may be idle.
     #[serde(deserialize_with = "duration")]
     #[default(Duration::from_secs(75))]
     pub client_idle: Duration,
+    /// Limits how long a connection to MASV takes new calls, so that the proxy follows DNS changes.
     #[serde(deserialize_with = "duration")]
     #[default(Duration::from_secs(300))]
     pub connection_age: Duration,
@@ -349,8 +367,10 @@ pub struct Timeouts {
 #[derive(Clone, Copy, Debug, Deserialize, SmartDefault)]
 #[serde(default, deny_unknown_fields)]
 pub struct Shutdown {
+    /// Sets how long the proxy still serves new calls after SIGTERM.
     #[serde(deserialize_with = "duration_or_zero")]
     pub delay: Duration,
+    /// Limits how long the calls under way may take to finish after `delay`.
     #[serde(deserialize_with = "duration_or_zero")]
     #[default(Duration::from_secs(25))]
     pub deadline: Duration,

@@ -43,22 +43,25 @@ impl SettingsFile {
         }))
     }
 
-    /// Returns the file's values, with each key in its canonical spelling. Records the line of each
-    /// key in `reader`.
+    /// Returns the file's values, with each key in its canonical spelling, such as `log_format` for
+    /// `Log-Format`. Records in `reader` the line of each key, and whether the file holds a secret.
     pub fn read(&self, reader: &mut SettingsReader) -> Result<toml::Value, ConfigError> {
         let text = reader.text(self.named_by, &self.path)?;
         if text.trim().is_empty() {
-            // A reload may see an empty file while an editor is saving, and must not apply it.
+            // An editor may empty the file for a moment while it saves. An empty file is refused,
+            // so that a reload in that moment does not drop every setting.
             refuse!(
                 "{} is empty. Put settings in it (a comment will do, and clients = [] admits \
                  nobody), or leave out --config",
                 self.path.display()
             );
         }
-        // The text is parsed twice, because only `DeValue` keeps the position of each key.
-        let invalid = |error| self.syntax_error(&text, &error);
-        let spans = DeValue::Table(DeTable::parse(&text).map_err(invalid)?.into_inner());
-        let mut value = toml::Value::Table(text.parse().map_err(invalid)?);
+        // The text is parsed twice. `toml::Value` is the form that the caller needs, but only
+        // `DeValue` keeps the position of each key.
+        let syntax_error = |error| self.syntax_error(&text, &error);
+        let spanned_table = DeTable::parse(&text).map_err(syntax_error)?;
+        let spans = DeValue::Table(spanned_table.into_inner());
+        let mut value = toml::Value::Table(text.parse().map_err(syntax_error)?);
 
         let mut record = |key: &str, offset| {
             if is_secret_key(key) {
@@ -132,6 +135,7 @@ fn canonicalize(
                 canonicalize(&key, item_spans.get_ref(), item, record)?;
             }
         }
+        // Any other value is a scalar, which has no keys inside it.
         _ => {}
     }
     Ok(())

@@ -32,7 +32,8 @@ pub(super) enum Rank {
     File,
     /// Stands for a variable that starts with `MASV_PROXY_`.
     PrefixedVariable,
-    /// Stands for a variable such as `MASV_API_KEY`, which overrides its long form.
+    /// Stands for a variable without that prefix, such as `MASV_API_KEY`. It overrides the long
+    /// name of the same setting, such as `MASV_PROXY_ACCOUNTS__DEFAULT__API_KEY`.
     ShortVariable,
     Flag,
 }
@@ -64,12 +65,13 @@ pub(super) struct Sources {
 }
 
 impl Sources {
-    /// Records that a variable or a flag sets `key`, and forgets the sources of all values inside
-    /// `key`, which the new value replaces.
+    /// Records that a variable or a flag sets `key`. The new value replaces a whole list or
+    /// section, so the sources of any keys inside `key` are forgotten.
     pub fn record(&mut self, key: &str, source: &SettingSource) {
         self.by_key.retain(|recorded, _| !is_inside(recorded, key));
-        // Each section around the key gets the same source, unless the section has a source
-        // already.
+        // Setting `tls.cert_file` also creates the section `tls`. Each such section gets this
+        // source unless it has a source already, so that a message about the section can name a
+        // place.
         for (section_end, _) in key.match_indices('.') {
             let section = key[..section_end].to_owned();
             self.by_key.entry(section).or_insert_with(|| source.clone());
@@ -77,8 +79,8 @@ impl Sources {
         self.by_key.insert(key.to_owned(), source.clone());
     }
 
-    /// Records the line of a key in the settings file. The file is the lowest layer, so its keys
-    /// replace nothing.
+    /// Records the line of a key in the settings file. The file is read before the variables and
+    /// the flags, so there are no earlier sources to forget.
     pub fn record_line(&mut self, key: &str, path: &Path, line: usize) {
         let path = path.to_owned();
         self.by_key
@@ -97,13 +99,14 @@ impl Sources {
         }
     }
 
-    /// Returns whether a variable gave the key itself, and not just a list that holds the key.
+    /// Returns whether a variable gave exactly this key. Returns false for `allow[1]` if a variable
+    /// gave the whole list `allow`.
     pub fn is_variable(&self, key: &str) -> bool {
         self.variable_text(key).is_some()
     }
 
-    /// Returns the text of the variable that gave the key, with the quotes and spaces that the
-    /// deserializer removes. Returns `None` if no variable gave the key itself.
+    /// Returns the raw text of the variable that gave exactly this key, or `None` if no variable
+    /// did. The text still has any quotes and spaces, which the deserializer removes.
     pub fn variable_text(&self, key: &str) -> Option<&str> {
         match self.by_key.get(key)? {
             SettingSource::Variable { text, .. } => Some(text),
@@ -118,12 +121,15 @@ impl Sources {
     /// Returns the directory of the file that set the key, or `None` if no file set it.
     pub fn directory(&self, key: &str) -> Option<PathBuf> {
         match self.source_of(key)? {
+            // The parent of a bare file name is the empty path, so `.` is put in front. Joining
+            // leaves an absolute path as it is.
             SettingSource::File { path, .. } => Some(Path::new(".").join(path.parent()?)),
             _ => None,
         }
     }
 
     /// Returns where the key was given, such as `proxy.toml, line 3` or `MASV_PROXY_LISTEN`.
+    /// Returns the word `settings` if the key was not given.
     pub fn place(&self, key: &str) -> String {
         self.source_of(key)
             .map_or("settings".into(), ToString::to_string)
@@ -134,8 +140,9 @@ impl Sources {
         format!("{}: {}", self.place(key), key.escape_debug())
     }
 
-    /// Returns the name by which the user knows the setting: its variable, its flag, or its line in
-    /// the file together with its key.
+    /// Returns the name by which the user knows the setting, such as `MASV_PROXY_WORKERS`,
+    /// `--workers` or `proxy.toml, line 3: workers`. Returns the bare key if the setting was not
+    /// given.
     pub fn name(&self, key: &str) -> String {
         match self.source_of(key) {
             Some(SettingSource::File { .. }) => self.place_and_key(key),
@@ -149,8 +156,8 @@ impl Sources {
         ConfigError(format!("{}: {cause}", self.name(key)))
     }
 
-    /// Builds an error that starts with the setting's place and key, even if the place is a
-    /// variable or a flag.
+    /// Builds an error that starts with the setting's place and key, such as `MASV_PROXY_ALLOW:
+    /// allow[2]`. [`Self::mistake`] would leave out the key after a variable or a flag.
     pub fn mistake_with_key(&self, key: &str, cause: impl fmt::Display) -> ConfigError {
         ConfigError(format!("{}: {cause}", self.place_and_key(key)))
     }

@@ -1,7 +1,8 @@
-//! Recognizes the ordinary ways to write the same word.
+//! Tolerates the ways in which people write the keys and values of settings: letter case,
+//! separators, synonyms and quotes. Also finds the key that a misspelt key resembles.
 
-/// Lists words together with their synonyms. A synonym counts only for a setting that accepts the
-/// word itself.
+/// Pairs each standard word with its synonyms. A synonym applies only where its standard word is a
+/// valid choice, so `none` means `off` only for a setting that accepts `off`.
 const SYNONYMS: [(&str, &[&str]); 14] = [
     ("on", &["enabled", "enable", "y"]),
     ("off", &["disabled", "disable", "n", "none"]),
@@ -19,8 +20,8 @@ const SYNONYMS: [(&str, &[&str]); 14] = [
     ("info", &["information"]),
 ];
 
-/// Returns the choice that `written` means, ignoring letter case and separators. An exact match
-/// wins over a synonym.
+/// Returns the choice that `written` means, ignoring letter case and separators, or `None` if no
+/// choice fits. An exact match wins over a synonym.
 pub(super) fn choose(written: &str, choices: &[&'static str]) -> Option<&'static str> {
     let written = normalize_word(written);
     if let Some(exact) = choices
@@ -29,10 +30,13 @@ pub(super) fn choose(written: &str, choices: &[&'static str]) -> Option<&'static
     {
         return Some(exact);
     }
-    let (meaning, _) = SYNONYMS
+    let (standard_word, _) = SYNONYMS
         .iter()
         .find(|(_, synonyms)| synonyms.contains(&written.as_str()))?;
-    choices.iter().find(|choice| *choice == meaning).copied()
+    choices
+        .iter()
+        .find(|choice| *choice == standard_word)
+        .copied()
 }
 
 /// Returns the word in lower case and without separators, so that all its ordinary spellings
@@ -41,7 +45,7 @@ pub fn normalize_word(word: &str) -> String {
     word.to_lowercase().replace(['-', '_', ' '], "")
 }
 
-/// Returns the standard spelling of a key in the section `parent`, such as `log_format` for
+/// Returns the canonical spelling of a key in the section `parent`, such as `log_format` for
 /// `Log-Format`. The user chooses the names of accounts, so those names stay as they are.
 pub(super) fn canonical_key(parent: &str, key: &str) -> String {
     if parent == "accounts" {
@@ -63,7 +67,8 @@ pub(super) fn closest(key: &str, known: &[&'static str], max_edits: usize) -> Op
         .map(|(_, candidate)| candidate)
 }
 
-/// Returns the text inside one pair of quotes, or `None` if the text is not quoted.
+/// Returns the text inside one pair of quotes. Returns `None` if the text is not quoted, or if the
+/// same quote also occurs inside, as in `"a","b"`.
 pub(super) fn inside_quotes(text: &str) -> Option<&str> {
     let inside = |quote: char| {
         let inner = text.strip_prefix(quote)?.strip_suffix(quote)?;
@@ -76,8 +81,8 @@ pub(super) fn inside_quotes(text: &str) -> Option<&str> {
     inside('"').or_else(|| inside('\''))
 }
 
-/// Removes the spaces and then one pair of quotes around `text`. A Docker env file passes both on
-/// as part of the value.
+/// Removes the spaces and then one pair of quotes around `text`. Docker's env files keep such
+/// spaces and quotes as part of a variable's value.
 pub(super) fn trim_and_unquote(text: &str) -> &str {
     let trimmed = text.trim();
     inside_quotes(trimmed).unwrap_or(trimmed)

@@ -13,16 +13,19 @@ use super::settings::Settings;
 use super::sources::item_key;
 use super::{pem, tls};
 
+/// Sets the shortest allowed length of `store_key`.
 const MIN_KEY_CHARS: usize = 32;
 const MAKE_A_KEY: &str = "Make one with: openssl rand -base64 32";
 const DEFAULT_SENTINEL_PORT: u16 = 26379;
 
 /// Holds the store's encryption keys, and what the proxy needs to connect to Redis.
 ///
-/// Keys and passwords keep the line ending that a variable had. An existing store or Redis server
-/// may have been set up with that ending, so the store tries each secret both with and without it.
+/// A key or a password from a variable may end with a line ending, which is kept here. An existing
+/// store or Redis server may have been set up with that ending, so the store tries each secret both
+/// with and without it.
 #[derive(Default)]
 pub struct StoreSecrets {
+    /// Holds `store_key`, which encrypts the store's entries.
     pub key: Option<SecretString>,
     /// Holds the key that is being rotated out, so that older entries can still be decrypted.
     pub previous_key: Option<SecretString>,
@@ -40,6 +43,7 @@ pub struct StoreSecrets {
 /// Holds a password for Redis, which is read again from its origin for each new connection.
 #[derive(Clone)]
 pub struct StorePassword {
+    /// Holds the password as it was when the settings were loaded.
     pub value: SecretString,
     pub origin: SecretOrigin,
 }
@@ -71,7 +75,7 @@ impl StoreSecrets {
                 format!("a store key needs {MIN_KEY_CHARS} characters or more. {MAKE_A_KEY}");
             return Err(reader.sources.mistake(&secret.key, cause));
         }
-        let previous_key = previous_key(settings, key.as_ref(), reader)?;
+        let previous_key = read_previous_key(settings, key.as_ref(), reader)?;
         let password_forms = Forms {
             direct: &settings.store_password,
             file: &settings.store_password_file,
@@ -84,7 +88,8 @@ impl StoreSecrets {
             password: password.map(StorePassword::from),
             ..Self::default()
         };
-        if settings.store.is_some() {
+        let uses_redis = settings.store.is_some();
+        if uses_redis {
             secrets.load_for_redis(settings, reader)?;
         } else if !settings.store_sentinels.is_empty() {
             let name = reader.sources.name("store_sentinels");
@@ -95,12 +100,14 @@ impl StoreSecrets {
         Ok(secrets)
     }
 
-    /// Loads the settings that apply only if the store is Redis, which also requires a store key.
+    /// Loads the settings that apply only to Redis. Fails if there is no store key, because all
+    /// replicas must encrypt with the same key.
     fn load_for_redis(
         &mut self,
         settings: &Settings,
         reader: &mut SettingsReader,
     ) -> Result<(), ConfigError> {
+        // `check --no-secrets` is meant to run where the store key is not available, such as in CI.
         if self.key.is_none() && reader.skips_secrets {
             self.key = Some(secret::stand_in("store_key"));
         }
@@ -117,13 +124,13 @@ impl StoreSecrets {
             let certificates = pem::certificates("store_ca", path, reader)?;
             self.ca = Some(pem::encode("CERTIFICATE", &certificates));
         }
-        self.client_certificate = client_certificate(settings, reader)?;
+        self.client_certificate = load_client_certificate(settings, reader)?;
         for (index, address) in settings.store_sentinels.iter().enumerate() {
             let Some(sentinel) = host_and_port(address) else {
                 let cause =
                     "it must be HOST or HOST:PORT. A password goes in store_sentinel_password";
-                let key = item_key("store_sentinels", index);
-                return Err(reader.sources.mistake(&key, cause));
+                let setting_key = item_key("store_sentinels", index);
+                return Err(reader.sources.mistake(&setting_key, cause));
             };
             self.sentinels.push(sentinel);
         }
@@ -163,8 +170,8 @@ impl StoreSecrets {
     }
 }
 
-/// Passwords are compared by their origins, because a new value from the same file or command needs
-/// no restart.
+/// A reload compares the old and the new secrets to see whether a restart is needed. Passwords are
+/// compared by their origins, because each new connection reads its password again anyway.
 impl PartialEq for StoreSecrets {
     fn eq(&self, other: &Self) -> bool {
         let origins = self.passwords().map(|password| &password.origin);
@@ -178,24 +185,24 @@ impl PartialEq for StoreSecrets {
     }
 }
 
-/// Reads a key or a password. Such a secret may hold any character, so quotes or spaces around it
-/// are kept, and only get a warning.
+/// Reads a store key or a password. Such a secret may hold any character, so quotes or spaces
+/// around it are kept, and only get a warning.
 fn read_secret(
-    key: &str,
+    setting_key: &str,
     forms: Forms,
     reader: &mut SettingsReader,
 ) -> Result<Option<Secret>, ConfigError> {
-    let Some(secret) = secret::read(key, forms, reader)? else {
+    let Some(secret) = secret::read(setting_key, forms, reader)? else {
         return Ok(None);
     };
-    if let Some(hint) = secret::hint("the secret", secret.value.expose_secret()) {
-        reader.warn(&secret.key, &hint);
+    if let Some(warning) = secret::hint("the secret", secret.value.expose_secret()) {
+        reader.warn(&secret.key, &warning);
     }
     Ok(Some(secret))
 }
 
 /// Reads `store_key_previous`. Returns `None` if it is unset, or is the same as the current `key`.
-fn previous_key(
+fn read_previous_key(
     settings: &Settings,
     key: Option<&Secret>,
     reader: &mut SettingsReader,
@@ -214,6 +221,7 @@ fn previous_key(
             reader.sources.name(&previous.key)
         );
     };
+    // Keys that differ only in a line ending count as the same, because the store tries both forms.
     let key_text = key.as_given.expose_secret().trim_matches(['\r', '\n']);
     let previous_text = previous.as_given.expose_secret().trim_matches(['\r', '\n']);
     if key_text == previous_text {
@@ -227,38 +235,43 @@ fn previous_key(
 }
 
 /// Loads the certificate chain and the private key for mTLS with Redis, and checks that they belong
-/// together. Returns both as PEM.
-fn client_certificate(
+/// together. Returns both as PEM. Returns `None` if neither is set, or if the load skips secrets.
+fn load_client_certificate(
     settings: &Settings,
     reader: &mut SettingsReader,
 ) -> Result<Option<(String, SecretString)>, ConfigError> {
-    const CERT: &str = "store_client_cert_file";
-    const KEY: &str = "store_client_key_file";
-    let (chain, key) = match (
+    const CERT_SETTING: &str = "store_client_cert_file";
+    const KEY_SETTING: &str = "store_client_key_file";
+    let (chain_file, key_file) = match (
         &settings.store_client_cert_file,
         &settings.store_client_key_file,
     ) {
         (Some(_), Some(_)) if reader.skips_secrets => return Ok(None),
-        (Some(chain), Some(key)) => (
-            pem::own_chain(CERT, chain, reader)?,
-            pem::private_key(KEY, key, reader)?,
+        (Some(chain_file), Some(key_file)) => (chain_file, key_file),
+        (Some(_), None) => refuse!(
+            "{} needs {KEY_SETTING} too",
+            reader.sources.name(CERT_SETTING)
         ),
-        (Some(_), None) => refuse!("{} needs {KEY} too", reader.sources.name(CERT)),
-        (None, Some(_)) => refuse!("{} needs {CERT} too", reader.sources.name(KEY)),
+        (None, Some(_)) => refuse!(
+            "{} needs {CERT_SETTING} too",
+            reader.sources.name(KEY_SETTING)
+        ),
         (None, None) => return Ok(None),
     };
-    let label = match key {
+    let chain = pem::own_chain(CERT_SETTING, chain_file, reader)?;
+    let key = pem::private_key(KEY_SETTING, key_file, reader)?;
+    let pem_label = match key {
         PrivateKeyDer::Pkcs1(_) => "RSA PRIVATE KEY",
         PrivateKeyDer::Sec1(_) => "EC PRIVATE KEY",
         _ => "PRIVATE KEY",
     };
     let chain_pem = pem::encode("CERTIFICATE", &chain);
-    let key_pem = SecretString::from(pem::encode(label, &[key.secret_der()]));
+    let key_pem = SecretString::from(pem::encode(pem_label, &[key.secret_der()]));
     let provider = rustls::crypto::aws_lc_rs::default_provider();
     if let Err(error) = CertifiedKey::from_der(chain, key, &provider) {
         refuse!(
-            "{} and {KEY} are no usable pair. {}",
-            reader.sources.name(CERT),
+            "{} and {KEY_SETTING} are no usable pair. {}",
+            reader.sources.name(CERT_SETTING),
             tls::why_no_pair(&error)
         );
     }
@@ -267,14 +280,18 @@ fn client_certificate(
 
 /// Parses a Sentinel's address. Returns `None` unless it is `HOST` or `HOST:PORT`.
 fn host_and_port(address: &str) -> Option<(String, u16)> {
+    // `Authority` would accept `user:password@host`, and the password would be silently ignored.
     if address.contains('@') {
         return None;
     }
     let address: http::uri::Authority = address.trim().parse().ok()?;
-    let port = if address.as_str() == address.host() {
-        DEFAULT_SENTINEL_PORT
-    } else {
+    let has_port = address.as_str() != address.host();
+    let port = if has_port {
         address.port_u16()?
+    } else {
+        DEFAULT_SENTINEL_PORT
     };
-    Some((address.host().trim_matches(['[', ']']).to_owned(), port))
+    // An IPv6 address is written in brackets, which are not part of the host.
+    let host = address.host().trim_matches(['[', ']']);
+    Some((host.to_owned(), port))
 }

@@ -11,6 +11,7 @@ pub(super) const MAX_FILE_BYTES: u64 = 4 << 20;
 /// Reads a whole file, and fails if the file is larger than [`MAX_FILE_BYTES`].
 pub(super) fn read_file(path: &Path) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
+    // Reading one byte past the limit shows whether the file is too large.
     std::fs::File::open(path)?
         .take(MAX_FILE_BYTES + 1)
         .read_to_end(&mut bytes)?;
@@ -34,14 +35,16 @@ pub(super) enum NotText {
 
 /// Decodes UTF-8, or UTF-16 with a byte order mark. Every line ending becomes `\n`.
 pub(super) fn decode(bytes: &[u8]) -> Result<String, NotText> {
-    // `decode` switches to UTF-16 by itself if it finds that byte order mark.
-    let (text, _, is_malformed) = UTF_8.decode(bytes);
+    // Despite its name, `encoding_rs::UTF_8` also reads UTF-16 if the bytes start with a UTF-16
+    // byte order mark. It removes the mark, and puts U+FFFD in place of any invalid bytes.
+    let (text, _encoding_used, is_malformed) = UTF_8.decode(bytes);
+    // Text holds no NUL characters, but binary files and UTF-16 without a byte order mark do.
     if text.contains('\0') {
         return Err(NotText::Binary);
     }
     if is_malformed {
-        let offset = text.find(char::REPLACEMENT_CHARACTER).unwrap_or_default();
-        let line = line_at(text.as_bytes(), offset);
+        let first_invalid = text.find(char::REPLACEMENT_CHARACTER).unwrap_or_default();
+        let line = line_at(text.as_bytes(), first_invalid);
         return Err(NotText::OtherEncoding { line });
     }
     Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
@@ -60,7 +63,7 @@ pub(super) enum NotOneLine {
     SeveralLines,
 }
 
-/// Returns the only line of `text` that is not blank.
+/// Returns the one line of `text` that has content. Blank lines are ignored.
 pub(super) fn only_line(text: &str) -> Result<&str, NotOneLine> {
     let lines: Vec<_> = text
         .lines()

@@ -34,13 +34,15 @@ impl TlsSettings {
     /// Reads the certificate, its key and the clients' CAs, and builds the server's configuration.
     fn build(&self, reader: &mut SettingsReader) -> Result<Arc<ServerConfig>, ConfigError> {
         let chain = pem::own_chain(CERT_SETTING, &self.cert_file, reader)?;
-        if !pem::may_serve(&chain[0]) {
+        let leaf_certificate = &chain[0];
+        if !pem::may_serve(leaf_certificate) {
             reader.warn(
                 CERT_SETTING,
                 "the certificate is not for a server. Issue one with extendedKeyUsage=serverAuth",
             );
         }
         let key = pem::private_key("tls.key_file", &self.key_file, reader)?;
+        // The wrapper keeps a caller's certificate, which rustls drops when it refuses a handshake.
         let verifier = RecordingVerifier(self.client_verifier(reader)?);
         let builder = tls_server().with_client_cert_verifier(Arc::new(verifier));
         let mut config = builder.with_single_cert(chain, key).map_err(|error| {
@@ -91,7 +93,7 @@ impl TlsSettings {
 }
 
 /// Checks that `[tls]` and the listeners fit together, and builds the server's configuration.
-/// Returns `None` if there is no `[tls]`, or if the load skips secrets.
+/// Returns `None` if there is no `[tls]`, or if `check --no-secrets` forbids reading the files.
 pub(super) fn resolve<'a>(
     tls: Option<&TlsSettings>,
     mut listeners: impl Iterator<Item = &'a Listen>,
@@ -100,7 +102,8 @@ pub(super) fn resolve<'a>(
 ) -> Result<Option<Arc<ServerConfig>>, ConfigError> {
     let has_tls_listener = listeners.any(Listen::is_tls);
     let Some(tls) = tls else {
-        // With interception, a TLS listener can use a certificate from the proxy's own CA.
+        // With `[intercept]` on, the proxy has a CA that issues a certificate for the listener, so
+        // `[tls]` is not needed.
         if has_tls_listener && !interception_is_on {
             refuse!(
                 "{}: a tls: listener needs a certificate. Add [tls] with cert_file and key_file",
@@ -127,7 +130,9 @@ pub(super) fn resolve<'a>(
     tls.build(reader).map(Some)
 }
 
-/// Starts a server configuration with the proxy's crypto provider and the default TLS versions.
+/// Returns a builder of a server configuration, with the proxy's crypto provider and the default
+/// TLS versions.
+// RENAME tls_server_builder
 pub fn tls_server() -> ConfigBuilder<ServerConfig, WantsVerifier> {
     let builder = ServerConfig::builder_with_provider(default_provider().into());
     builder
@@ -135,13 +140,14 @@ pub fn tls_server() -> ConfigBuilder<ServerConfig, WantsVerifier> {
         .expect("the provider has them")
 }
 
-/// Returns the HTTP versions that the proxy offers to its clients, whichever certificate it
-/// presents.
+/// Returns the HTTP versions that the proxy offers in a TLS handshake, with the preferred version
+/// first.
 pub fn alpn_protocols() -> Vec<Vec<u8>> {
     vec![b"h2".to_vec(), b"http/1.1".to_vec(), b"http/1.0".to_vec()]
 }
 
-/// Builds the configuration of a server that asks for no client certificate.
+/// Builds a TLS configuration from two files, for the sandbox's server. The server asks for no
+/// client certificate, and warnings about the files are discarded.
 pub fn server_config(
     cert_file: PathBuf,
     key_file: PathBuf,
@@ -173,8 +179,8 @@ pub(super) fn why_no_pair(error: &rustls::Error) -> &'static str {
     }
 }
 
-/// Returns what to do about an error from rustls, whose own messages are written for experts.
-/// Returns `None` for an error that has no known remedy.
+/// Returns advice on a TLS error, because the messages of rustls are written for experts. The error
+/// is recognized by a fragment of its message. Returns `None` if no remedy is known.
 pub fn tls_remedy(error: &dyn std::fmt::Display) -> Option<&'static str> {
     let remedies = [
         (

@@ -26,11 +26,11 @@ pub struct FileSettings {
     #[serde(deserialize_with = "count::<_, 1, 64>")]
     #[default(16)]
     pub parallel: usize,
-    /// Sets how many times one step of a transfer is retried. If it is unset, time limits the
-    /// retries instead.
+    /// Sets how many times one step of a transfer is retried. If it is `None`, the retries are
+    /// limited by time, such as `outage`, and not by their number.
     #[serde(deserialize_with = "retries")]
     pub retries: Option<usize>,
-    /// Limits how long a transfer that has already moved bytes keeps retrying.
+    /// Limits how long a transfer keeps retrying during an outage, once it has moved some bytes.
     #[serde(deserialize_with = "duration")]
     #[default(Duration::from_secs(600))]
     pub outage: Duration,
@@ -45,13 +45,13 @@ pub struct FileSettings {
     pub stream_part_size: u64,
     /// Names the directory for temporary files. `None` stands for the system's directory.
     pub temp_dir: Option<PathBuf>,
-    /// Limits the speed of all transfers and tunnels together, in each direction.
+    /// Limits the speed of all transfers and `CONNECT` tunnels together, in each direction.
     pub bandwidth: Bandwidth,
 }
 
 impl FileSettings {
-    /// Returns whether the section differs from `running` in more than `bandwidth`, which is the
-    /// only setting here that a reload applies.
+    /// Returns whether any setting other than `bandwidth` differs from `running`. A reload can
+    /// apply a new `bandwidth`, but no other setting of this section.
     pub(super) fn needs_restart(&self, running: &Self) -> bool {
         let with_running_bandwidth = Self {
             bandwidth: running.bandwidth,

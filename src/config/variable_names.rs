@@ -6,9 +6,10 @@ pub const PREFIX: &str = "MASV_PROXY_";
 pub(super) const CONFIG_VARIABLE: &str = "MASV_PROXY_CONFIG";
 /// Lists the variables that hold the default account's credentials.
 const CREDENTIALS: [&str; 3] = ["MASV_API_KEY", "MASV_EMAIL", "MASV_PASSWORD"];
-/// Lists the variables, without their prefix, that tell `send` and `get` how to reach a proxy. A
-/// proxy that starts in the same environment ignores them.
-const CLIENT_KEYS: [&str; 4] = ["URL", "CACERT", "CERT", "KEY"];
+/// Lists the variables that tell the commands `send` and `get` how to reach a proxy. Each name
+/// follows [`PREFIX`], as in `MASV_PROXY_URL`. A proxy that starts in the same environment ignores
+/// these variables.
+const CLIENT_VARIABLES: [&str; 4] = ["URL", "CACERT", "CERT", "KEY"];
 
 /// Returns whether the variable configures the proxy or holds one of its credentials.
 pub fn is_own_variable(name: &str) -> bool {
@@ -18,7 +19,7 @@ pub fn is_own_variable(name: &str) -> bool {
 /// Returns whether the variable tells `send` and `get` how to reach a proxy.
 pub fn is_client_variable(name: &str) -> bool {
     name.strip_prefix(PREFIX)
-        .is_some_and(|key| CLIENT_KEYS.contains(&key))
+        .is_some_and(|unprefixed| CLIENT_VARIABLES.contains(&unprefixed))
 }
 
 /// Returns whether the variable gives a credential of the default account: directly, as a file or

@@ -1,13 +1,17 @@
 //! Decides which setting an environment variable gives, and reports variables that only look like a
 //! setting.
+//!
+//! A *key* is a setting's full name. For example, `MASV_PROXY_TIMEOUTS__REPLY` gives the key
+//! `timeouts.reply`.
 
 use super::mistakes::{ConfigError, refuse};
 use super::settings::keys_under;
 use super::spelling::closest;
 use super::variable_names::{CONFIG_VARIABLE, PREFIX, is_client_variable, is_credential};
 
-/// Lists the keys of `[[clients]]` that narrow a caller's rights. A variable with such a name is
-/// refused, because ignoring it would leave callers with more rights than were meant.
+/// Lists the keys of `[[clients]]` that narrow a caller's rights. A variable such as
+/// `MASV_PROXY_ROLE` is refused, because ignoring it would leave callers with more rights than were
+/// meant.
 const LIMITS_OF_CLIENTS: [&str; 6] = [
     "role",
     "deny",
@@ -16,8 +20,8 @@ const LIMITS_OF_CLIENTS: [&str; 6] = [
     "download_quota",
     "rate_limit",
 ];
-/// Sets how long a name must be to be refused as a misspelt setting. A shorter name is one letter
-/// away from too many ordinary words.
+/// Sets the shortest name that is refused as a misspelt setting. A shorter name only gets a
+/// warning, because it may well be an ordinary word that differs from a setting by one letter.
 const MIN_MISSPELT_CHARS: usize = 6;
 
 /// Returns whether the variable names the settings file, or gives a setting at the top level.
@@ -26,8 +30,8 @@ pub fn is_setting_variable(name: &str) -> bool {
     name == CONFIG_VARIABLE || name.strip_prefix(PREFIX).is_some_and(is_setting)
 }
 
-/// Returns the key of the setting that a flag or a variable of this name gives. The key is the name
-/// itself, except for `intercept`.
+/// Returns the key of the setting that a flag or a variable of this name gives. The name
+/// `intercept` is short for `intercept.enabled`, and every other name is its own key.
 pub(super) fn key_of_shorthand(name: &str) -> &str {
     if name == "intercept" {
         "intercept.enabled"
@@ -48,6 +52,8 @@ pub(super) fn key_of(
         let account_key = name["MASV_".len()..].to_lowercase();
         return Ok(Some(format!("accounts.default.{account_key}")));
     }
+    // Kubernetes sets this variable to a URL, so it is ignored below. A bare number comes from a
+    // user who is trying to choose the port.
     if name == "MASV_PROXY_PORT" && value.parse::<u16>().is_ok() {
         warnings.push(format!(
             "ignoring {name}: the port goes in MASV_PROXY_LISTEN, as in 127.0.0.1:8787"
@@ -56,6 +62,7 @@ pub(super) fn key_of(
     let Some(unprefixed) = name.strip_prefix(PREFIX) else {
         return Ok(None);
     };
+    // These variables have the prefix, but serve other purposes and give no setting.
     if name == CONFIG_VARIABLE || is_client_variable(name) || is_set_by_kubernetes(unprefixed) {
         return Ok(None);
     }
@@ -68,9 +75,10 @@ pub(super) fn key_of(
         return Ok(Some(key));
     }
     refuse_misplaced_setting(name, top_level_key)?;
-    match closest(top_level_key, known_keys, 1) {
-        // The key is passed on so that the deserializer refuses it and names the setting that was
-        // meant.
+    let max_edits = 1;
+    match closest(top_level_key, known_keys, max_edits) {
+        // The misspelt key is returned as if it were valid. The deserializer then refuses it, and
+        // names the setting that was meant.
         Some(meant) if is_surely_misspelt(top_level_key, meant) => return Ok(Some(key)),
         Some(meant) => warnings.push(format!(
             "ignoring {name:?}, which is no setting. Did you mean {meant}?"
@@ -80,9 +88,11 @@ pub(super) fn key_of(
     Ok(None)
 }
 
-/// Fails if the variable `name` puts a key at the top level that belongs in a section or in a
-/// client.
+/// Fails if `key`, which is unknown at the top level, belongs in a section or in a client. `name`
+/// is the variable that gave the key.
 fn refuse_misplaced_setting(name: &str, key: &str) -> Result<(), ConfigError> {
+    // A key such as `timeouts_reply` has one underscore where two are needed. Any name may follow
+    // `accounts`, because the user chooses the names of accounts.
     if let Some((section, rest)) = key.split_once('_')
         && (section == "accounts" || keys_under(&[section]).contains(&rest))
     {
@@ -100,17 +110,20 @@ fn refuse_misplaced_setting(name: &str, key: &str) -> Result<(), ConfigError> {
     Ok(())
 }
 
-/// Returns whether `written`, which is one typing mistake away from the setting `meant`, can only
-/// be a misspelling.
+/// Returns whether `written` can only be a misspelling of the setting `meant`, from which it
+/// differs by one typing mistake.
 ///
-/// A name that is close to a section's name does not count. An app that shares the environment may
-/// well have a variable such as `MASV_PROXY_TIMEOUT`.
+/// Returns false if `meant` is a section. For example, `MASV_PROXY_TIMEOUT` resembles the section
+/// `timeouts`, but may well belong to an app that shares the environment.
 fn is_surely_misspelt(written: &str, meant: &str) -> bool {
+    // `keys_under` finds no keys in `accounts`, because the user chooses the names of accounts.
     let is_section = meant == "accounts" || !keys_under(&[meant]).is_empty();
     written.len() >= MIN_MISSPELT_CHARS && !is_section
 }
 
-/// Returns whether Kubernetes sets this variable for a Service whose name starts with `masv-proxy`.
+/// Returns whether the variable looks as if Kubernetes had set it. For a Service named
+/// `masv-proxy`, Kubernetes sets variables such as `MASV_PROXY_PORT_8787_TCP` and
+/// `MASV_PROXY_SERVICE_HOST`.
 fn is_set_by_kubernetes(unprefixed: &str) -> bool {
     let names_a_port = unprefixed.split('_').any(|word| word == "PORT");
     let names_a_section = unprefixed.contains("__");

@@ -66,7 +66,7 @@ fn parse_quota(text: &str) -> Option<DownloadQuota> {
         _ => return None,
     };
     let size = size.trim();
-    // A number without a unit is refused, because it could mean bytes or gigabytes.
+    // A number other than 0 is refused without a unit, because it could mean bytes or gigabytes.
     let has_unit = size.ends_with(char::is_alphabetic);
     if !has_unit && size != "0" {
         return None;
@@ -75,7 +75,7 @@ fn parse_quota(text: &str) -> Option<DownloadQuota> {
     Some(DownloadQuota { bytes, period })
 }
 
-/// Limits the speed of transfers. The default is no limit.
+/// Limits the speed of transfers, in bytes per second. The default is `None`, for no limit.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
 #[serde(try_from = "toml::Value")]
 pub struct Bandwidth(Option<u64>);
@@ -113,7 +113,9 @@ impl TryFrom<toml::Value> for Bandwidth {
 /// A unit that could be bits or bytes, such as `M` or `mb/s`, is refused, because a wrong guess is
 /// off by a factor of 8.
 fn parse_bandwidth(text: &str) -> Option<u64> {
-    // For `200Mbit/s`, the time suffix is `/s`, the unit is `bit`, and the number is `200M`.
+    // `200Mbit/s` is taken apart from its end: the time suffix is `/s`, the unit is `bit`, and the
+    // number is `200M`. The time suffix may be missing. Both are searched in `lower_case`, but cut
+    // from `text`, because the letter case tells `b` from `B`.
     let lower_case = text.to_ascii_lowercase();
     let time_suffix = ["/second", " per second", "/sec", "/s", "ps", ""]
         .into_iter()
@@ -125,17 +127,19 @@ fn parse_bandwidth(text: &str) -> Option<u64> {
     let (number, unit_as_written) = amount.split_at(amount.len() - unit.len());
 
     let is_bits = if unit_as_written == "b" {
-        // A small `b` surely means bits in `mbps`, and where the writer has minded the letter case,
-        // as in `Mb` or `kb`.
-        let minds_case = number.contains(char::is_uppercase) || number.ends_with('k');
-        if time_suffix != "ps" && !minds_case {
+        // A small `b` means bits, unless the writer has simply typed `MB` in lower case. That is
+        // ruled out by the usual spelling `mbps`, and by a prefix in its correct case, as in `Mb`
+        // or `kb`.
+        let has_correct_case = number.contains(char::is_uppercase) || number.ends_with('k');
+        let surely_means_bits = time_suffix == "ps" || has_correct_case;
+        if !surely_means_bits {
             return None;
         }
         true
     } else {
         unit.starts_with("bit")
     };
-    // `ByteSize` applies a prefix such as `M` or `Mi`.
+    // `ByteSize` is used only to multiply by a prefix such as `M` or `Mi`, so `count` may be bits.
     let ByteSize(count) = format!("{number}B").parse().ok()?;
     Some(if is_bits {
         count / BITS_PER_BYTE

@@ -10,11 +10,11 @@ use super::{
     AnyCall, ApiPath, Credential, ErrorBody, ListReader, PackageList, PackageNames, Reply, Row,
     Table, TokenLocation,
 };
-use crate::failure::{Failure, Reason};
+use crate::failure::{Failure, MasvError, Reason};
 use crate::upstream::{OwnReplyBody, Upstream};
 
 const BYTE_ORDER_MARK: &[u8] = b"\xEF\xBB\xBF";
-/// Limits how many packages are read from a list that has no pages.
+/// Limits how many packages are read from a list that MASV sends whole, without pagination.
 const MAX_STREAMED_PACKAGES: usize = 1_000_000;
 
 /// Sends a [`super::Call`] to MASV, and reads the reply with the help of the route table.
@@ -23,6 +23,7 @@ pub struct Api {
     pub upstream: Arc<Upstream>,
     /// Holds the route table, which a reload of the settings replaces.
     pub table: Arc<ArcSwap<Table>>,
+    /// Remembers the package names that pass by in replies, for the status page.
     pub names: PackageNames,
 }
 
@@ -47,33 +48,55 @@ impl Api {
             purpose: call.purpose,
             error: None,
         };
-        let locations = if head.status.is_success() {
+        let token_locations = if head.status.is_success() {
             self.read_row(call, |row| row.tokens.clone())?
         } else {
             Arc::default()
         };
+        // A list without pagination can be too long to hold in memory, so it is streamed. The first
+        // piece of the body shows whether MASV has really sent an array.
         let first_piece = body.next_piece().await?.unwrap_or_default();
-        let start = first_piece
+        let body_start = first_piece
             .strip_prefix(BYTE_ORDER_MARK)
             .unwrap_or(&first_piece);
-        let is_array = start.trim_ascii_start().starts_with(b"[");
+        let is_array = body_start.trim_ascii_start().starts_with(b"[");
         if call.has_no_pages() && head.status.is_success() && is_array {
-            read_item_by_item(&mut reply, start, body, &locations).await?;
+            read_item_by_item(&mut reply, body_start, body, &token_locations).await?;
             return Ok(reply);
         }
-        let whole = body.read_whole(start).await?;
+        let whole_body = body.read_whole(body_start).await?;
         if !head.status.is_success() {
-            let sent_secrets = Vec::from_iter(credential.and_then(Credential::expose));
-            let may_log_message = self.read_row(call, |row| row.log_message)?;
-            let secrets = may_log_message.then_some(&sent_secrets[..]);
-            reply.error = Some(ErrorBody::parse(&whole).for_log(secrets).into());
+            reply.error = Some(self.loggable_error(call, credential, &whole_body)?.into());
         }
-        reply.json = serde_json::from_slice(&whole).unwrap_or_default();
-        reply.tokens = tokens_in(&reply.json, &locations).collect();
+        // A body that is empty or is not JSON counts as `null`.
+        reply.json = serde_json::from_slice(&whole_body).unwrap_or_default();
+        reply.tokens = tokens_in(&reply.json, &token_locations).collect();
+        // Names are learned only from a reply with a token, such as a package or an opened link.
+        // Other objects, such as portals, also have an id and a name, but have no token.
         if !reply.tokens.is_empty() {
             self.names.learn_from_json(&reply.json);
         }
         Ok(reply)
+    }
+
+    /// Returns the parts of an error reply that may be logged.
+    ///
+    /// MASV's message may quote the request. So the message is kept only if the route table says
+    /// that the call carries no secret but the credential, which is redacted.
+    fn loggable_error(
+        &self,
+        call: &AnyCall,
+        credential: Option<&Credential>,
+        body: &[u8],
+    ) -> Result<MasvError, Failure> {
+        let may_log_message = self.read_row(call, |row| row.log_message)?;
+        let error = ErrorBody::parse(body);
+        if may_log_message {
+            let sent_secret = credential.and_then(Credential::expose);
+            Ok(error.for_log(Some(sent_secret.as_slice())))
+        } else {
+            Ok(error.for_log(None))
+        }
     }
 
     fn build_request(
@@ -98,26 +121,28 @@ impl Api {
     fn read_row<T>(&self, call: &AnyCall, read: impl FnOnce(&Row) -> T) -> Result<T, Failure> {
         let path = ApiPath::parse(call.path())?;
         let table = self.table.load();
+        // A path with unusual encoding has a literal reading beside the normalized reading. The
+        // proxy has encoded the ids in this path itself, so it uses the literal reading.
         let segments = path.literal.as_ref().unwrap_or(&path.normal);
         let route = table.find(&call.method, segments);
         Ok(read(route.row))
     }
 }
 
-/// Streams a JSON array of packages into `reply`. `start` is the part of the body that has already
-/// been read.
+/// Streams a JSON array of packages into `reply`. `body_start` is the part of the body that has
+/// already been read.
 ///
 /// Only each package's id, creation time and token are kept, so that a long list needs little
 /// memory.
 async fn read_item_by_item(
     reply: &mut Reply,
-    start: &[u8],
+    body_start: &[u8],
     mut body: OwnReplyBody,
     locations: &[TokenLocation],
 ) -> Result<(), Failure> {
     let mut reader = ListReader::default();
     let mut list = PackageList::default();
-    reader.push(start);
+    reader.push(body_start);
     loop {
         while let Some(item) = reader.next_item().map_err(|_| reply.unexpected())? {
             // A token's location is a path from the top of the reply, so the item is wrapped in an

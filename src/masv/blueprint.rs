@@ -27,7 +27,7 @@ impl Blueprint {
     /// Returns the request as MASV described it. A `Content-Length` is added, except to a `GET`
     /// without a body.
     pub fn request(&self) -> Result<Request<reqwest::Body>, Failure> {
-        let mut request = self.parse().ok_or_else(invalid)?;
+        let mut request = self.request_head().ok_or_else(invalid_blueprint)?;
         let body = self.body.clone().unwrap_or_default();
         if !body.is_empty() || request.method() != Method::GET {
             request
@@ -38,7 +38,7 @@ impl Blueprint {
     }
 
     pub fn url(&self) -> Result<Url, Failure> {
-        self.url.parse().map_err(|_| invalid())
+        self.url.parse().map_err(|_| invalid_blueprint())
     }
 
     /// Returns the same request for another URL, without the headers that are meant only for the
@@ -57,9 +57,9 @@ impl Blueprint {
     }
 
     /// Builds the request's head. Returns `None` if the method, the URL or a header is invalid.
-    fn parse(&self) -> Option<Request<()>> {
-        // The URL is signed, so it is sent unchanged if possible. Only a URL that is not a valid
-        // URI, such as a URL with a space, is encoded first.
+    fn request_head(&self) -> Option<Request<()>> {
+        // The URL is signed, so it is sent unchanged if possible. If `Uri` refuses the URL, for
+        // example because of a space, the URL first goes through `Url`, which percent-encodes it.
         let uri: http::Uri = match self.url.parse() {
             Ok(uri) => uri,
             Err(_) => self.url().ok()?.as_str().parse().ok()?,
@@ -75,6 +75,7 @@ impl Blueprint {
                 single => std::slice::from_ref(single),
             };
             for value in values {
+                // `to_string` would put JSON's quotes around a string, but suits a number.
                 let text = match value {
                     Value::String(text) => text.clone(),
                     not_text => not_text.to_string(),
@@ -87,7 +88,7 @@ impl Blueprint {
     }
 }
 
-fn invalid() -> Failure {
+fn invalid_blueprint() -> Failure {
     Reason::UpstreamError
         .because("MASV gave a blueprint with an invalid method, URL or header. Report this.")
 }

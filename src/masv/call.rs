@@ -19,8 +19,8 @@ use crate::failure::{Failure, Reason};
 /// Names the header that carries a link's password.
 pub const LINK_PASSWORD: HeaderName = HeaderName::from_static("x-link-password");
 
-// These purposes have names because several places use them. `AnyCall` also recognizes some calls
-// by their purpose.
+// A purpose says what a call is for, as in "the call to sign in". The purposes below are constants
+// because several calls share them, or because `AnyCall` recognizes a call by them.
 const SIGN_IN: &str = "sign in";
 const LOOK_UP: &str = "look up a package";
 const LIST_PORTAL: &str = "list a portal's packages";
@@ -71,7 +71,8 @@ pub enum EntryKind {
 #[derive(Default)]
 pub struct NewEntry<'a> {
     pub kind: EntryKind,
-    /// Names the folder that holds the entry. The name is empty or ends with a slash.
+    /// Holds the path of the folder that contains the entry. The path ends with a slash, or is
+    /// empty at the top of the package.
     pub folder: &'a str,
     pub name: &'a str,
     /// Holds the file's size in bytes, if the size is known before the upload.
@@ -80,15 +81,16 @@ pub struct NewEntry<'a> {
     pub modified: &'a str,
 }
 
-/// Describes a call to MASV. `Reply` is the type that the JSON of a successful reply is read as. If
-/// that type is `()`, only tokens are taken from the reply.
+/// Describes a call to MASV. The parameter `Reply` is the type into which a successful reply is
+/// deserialized. The default, `()`, means that the call has no typed reply.
 pub struct Call<Reply = ()> {
-    any: AnyCall,
+    untyped: AnyCall,
+    /// Uses `fn() -> Reply`, so that a call is `Send` and `Sync` whatever its reply's type is.
     reply: PhantomData<fn() -> Reply>,
 }
 
-/// Describes a call without the type of its reply, which is enough to send the call or to check it
-/// against a policy.
+/// Describes a call without the type of its reply. That type is not needed to send the call, or to
+/// check it against a client's policy.
 ///
 /// The type has no `Debug`, because the target, the headers and the body may hold secrets.
 pub struct AnyCall {
@@ -107,20 +109,20 @@ impl<Reply> Deref for Call<Reply> {
     type Target = AnyCall;
 
     fn deref(&self) -> &AnyCall {
-        &self.any
+        &self.untyped
     }
 }
 
 impl<Reply> From<Call<Reply>> for AnyCall {
     fn from(call: Call<Reply>) -> Self {
-        call.any
+        call.untyped
     }
 }
 
 impl<Reply> Call<Reply> {
     fn new(purpose: &'static str, method: Method, target: String, body: Option<Bytes>) -> Self {
         let json = HeaderValue::from_static("application/json");
-        let any = AnyCall {
+        let untyped = AnyCall {
             purpose,
             is_idempotent: method.is_idempotent(),
             method,
@@ -129,7 +131,7 @@ impl<Reply> Call<Reply> {
             body,
         };
         Self {
-            any,
+            untyped,
             reply: PhantomData,
         }
     }
@@ -154,20 +156,20 @@ impl<Reply> Call<Reply> {
 
     /// Marks the call as safe to repeat, whatever its method is.
     fn idempotent(mut self) -> Self {
-        self.any.is_idempotent = true;
+        self.untyped.is_idempotent = true;
         self
     }
 
     /// Appends a field to the query, unless `value` is `None`. The call must already have a query.
     pub fn with_query(mut self, name: &str, value: Option<&str>) -> Self {
         if let Some(value) = value {
-            self.any.target += &format!("&{name}={}", encode_id(value));
+            self.untyped.target += &format!("&{name}={}", encode_id(value));
         }
         self
     }
 
     pub fn with_headers(mut self, headers: HeaderMap) -> Self {
-        self.any.headers.extend(headers);
+        self.untyped.headers.extend(headers);
         self
     }
 }
@@ -227,10 +229,11 @@ impl Call {
         )
     }
 
-    /// Builds the call that lists all packages of a portal. This list has no pages.
+    /// Builds the call that lists all packages of a portal. MASV sends this list whole, without
+    /// pagination.
     ///
-    /// `new=true` is meant to include unfinished packages, as it does in the `/v1` list of a team's
-    /// packages.
+    /// In the `/v1` list of a team's packages, `new=true` includes the unfinished packages. The
+    /// proxy assumes that it does the same here.
     pub fn portal_packages(portal: &str) -> Call<Vec<PackageInfo>> {
         Call::get(
             LIST_PORTAL,
@@ -262,14 +265,14 @@ impl Call {
     }
 
     pub fn package(package: &str) -> Call<PackageInfo> {
-        Call::get("read the package", in_package(package, ""))
+        Call::get("read the package", package_path(package, ""))
     }
 
     /// Builds the call that finalizes a package, which makes MASV mail the package's recipients.
     pub fn finalize_package(package: &str) -> Call {
         Call::post(
             "finalize the package",
-            in_package(package, "/finalize"),
+            package_path(package, "/finalize"),
             &Value::Null,
         )
     }
@@ -277,13 +280,13 @@ impl Call {
     /// Builds the call that sets when a package expires. `time` must be in RFC 3339 format.
     pub fn set_expiry(package: &str, time: &str) -> Call {
         let fields = json!({ "unlimited_storage": false, "expiry": time });
-        let target = in_package(package, "/expiry");
+        let target = package_path(package, "/expiry");
         let body = Some(fields.to_string().into());
         Call::new("set the package's expiry", Method::PUT, target, body)
     }
 
     pub fn delete_package(package: &str) -> Call {
-        Call::delete("delete the package", in_package(package, ""))
+        Call::delete("delete the package", package_path(package, ""))
     }
 
     /// Builds the call that creates a link to a package. If `email` is given, MASV mails the link
@@ -300,11 +303,11 @@ impl Call {
         if let Some(password) = password {
             fields["password"] = password.into();
         }
-        Call::post("create a link", in_package(package, "/links"), &fields)
+        Call::post("create a link", package_path(package, "/links"), &fields)
     }
 
     pub fn links(package: &str) -> Call<Vec<LinkInfo>> {
-        Call::get("list the package's links", in_package(package, "/links"))
+        Call::get("list the package's links", package_path(package, "/links"))
     }
 
     /// Builds the call that opens a link, whose reply holds a read token. A password that is not a
@@ -344,7 +347,7 @@ impl Call {
         if let Some(size) = entry.size {
             fields["size"] = size.into();
         }
-        Call::post("add a file", in_package(package, "/files"), &fields)
+        Call::post("add a file", package_path(package, "/files"), &fields)
     }
 
     /// Builds the call that fetches the blueprints for `count` parts of a file. `start` is the
@@ -356,7 +359,8 @@ impl Call {
         start: u64,
         count: u64,
     ) -> Call<Vec<Blueprint>> {
-        let target = in_file(package, file, &format!("?start={start}&count={count}"));
+        let target = file_path(package, file, &format!("?start={start}&count={count}"));
+        // A repeat only asks for the blueprints of the same parts again, so this `POST` is safe.
         Call::post("upload a file", target, &json!({ "upload_id": upload_id })).idempotent()
     }
 
@@ -382,42 +386,44 @@ impl Call {
         });
         Call::post(
             "finalize a file",
-            in_file(package, file, "/finalize"),
+            file_path(package, file, "/finalize"),
             &fields,
         )
     }
 
     pub fn remove_entry(package: &str, file: &str) -> Call {
-        Call::delete("remove a file", in_file(package, file, ""))
+        Call::delete("remove a file", file_path(package, file, ""))
     }
 
     pub fn files(package: &str) -> Call<Vec<ListedFile>> {
-        Call::get("list the package's files", in_package(package, "/files"))
+        Call::get("list the package's files", package_path(package, "/files"))
     }
 
     /// Builds the call that fetches the blueprint for downloading a file.
     pub fn download(package: &str, file: &str) -> Call<Blueprint> {
-        Call::get("download a file", in_file(package, file, "/download"))
+        Call::get("download a file", file_path(package, file, "/download"))
     }
 
+    /// Builds the call that lists a package's transfers to cloud storage.
     pub fn transfers(package: &str) -> Call {
         Call::get(
             "list the package's transfers",
-            in_package(package, "/transfer"),
+            package_path(package, "/transfer"),
         )
     }
 
-    /// Builds the call that sends a package to the cloud storage behind `connection`.
-    pub fn start_transfer(package: &str, connection: &str) -> Call<TransferInfo> {
+    /// Builds the call that copies a package to a team's cloud storage. `cloud_connection` is the
+    /// id of the cloud connection to that storage.
+    pub fn start_transfer(package: &str, cloud_connection: &str) -> Call<TransferInfo> {
         Call::post(
             "start a transfer",
-            in_package(package, "/transfer"),
-            &json!({ "cloud_connection_id": connection }),
+            package_path(package, "/transfer"),
+            &json!({ "cloud_connection_id": cloud_connection }),
         )
     }
 
-    /// Builds the call that reads a transfer's status. MASV does not document the path, so this
-    /// uses the most likely path.
+    /// Builds the call that reads a transfer's status. MASV does not document the path, so the call
+    /// uses the most likely of the paths in [`Self::transfer_status_guesses`].
     pub fn transfer(transfer: &str) -> Call<TransferInfo> {
         Call::get(
             READ_TRANSFER,
@@ -425,8 +431,8 @@ impl Call {
         )
     }
 
-    /// Returns a call for each path at which MASV may report a transfer's status. Each call is
-    /// paired with the template of its path.
+    /// Returns a call for each path at which MASV might report a transfer's status, so that `check`
+    /// can try them all. Each call is paired with the template of its path.
     pub fn transfer_status_guesses(
         package: &str,
         transfer: &str,
@@ -446,8 +452,9 @@ impl Call {
 }
 
 impl Call<TransferInfo> {
-    /// Returns the calls that may cancel the transfer whose status this call reads. Each call is
-    /// paired with a description.
+    /// Returns the calls that might cancel a transfer, so that `check` can find out which call
+    /// works. `self` is the call that reads the transfer's status. Each call is paired with a
+    /// description.
     pub fn cancel_guesses(&self) -> [(&'static str, Call); 2] {
         const CANCEL: &str = "cancel a transfer";
         let post = Call::post(CANCEL, format!("{}/cancel", self.target), &Value::Null);
@@ -488,7 +495,8 @@ impl AnyCall {
         self.purpose == LOOK_UP
     }
 
-    /// Returns whether the reply is a list without pages, which can therefore have any length.
+    /// Returns whether the reply is a list that MASV sends whole, and that can have any length.
+    // RENAME returns_unpaginated_list
     pub fn has_no_pages(&self) -> bool {
         self.purpose == LIST_PORTAL
     }
@@ -516,11 +524,11 @@ impl AnyCall {
 }
 
 /// Returns the path of a package, followed by `rest`.
-fn in_package(package: &str, rest: &str) -> String {
+fn package_path(package: &str, rest: &str) -> String {
     format!("/v1/packages/{}{rest}", encode_id(package))
 }
 
 /// Returns the path of a file in a package, followed by `rest`.
-fn in_file(package: &str, file: &str, rest: &str) -> String {
-    in_package(package, &format!("/files/{}{rest}", encode_id(file)))
+fn file_path(package: &str, file: &str, rest: &str) -> String {
+    package_path(package, &format!("/files/{}{rest}", encode_id(file)))
 }

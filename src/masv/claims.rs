@@ -1,6 +1,6 @@
 //! Reads a token's JWT claims without verifying its signature.
 //!
-//! MASV's tokens are officially opaque, so every claim is only a hint.
+//! MASV does not promise what its tokens contain, so every claim is only a hint.
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -16,7 +16,8 @@ pub struct Claims {
 }
 
 impl Claims {
-    /// Returns the token's claims. All fields are `None` if the token is not a JWT.
+    /// Returns the token's claims. All fields are `None` if the token is not a JWT, or if either
+    /// claim has an unexpected type.
     pub fn of(token: &str) -> Self {
         payload(token)
             .and_then(|json| serde_json::from_slice(&json).ok())
@@ -34,8 +35,8 @@ impl Claims {
 /// Returns whether `text` is a JWT, alone or after a word such as `Bearer`. A JWT has at least
 /// three parts separated by dots, and its first part is an encoded JSON object.
 pub fn is_jwt(text: &str) -> bool {
-    let word = text.split_whitespace().next_back().unwrap_or_default();
-    let parts: Vec<&str> = word.split('.').collect();
+    let last_word = text.split_whitespace().next_back().unwrap_or_default();
+    let parts: Vec<&str> = last_word.split('.').collect();
     let [header, _payload, _signature, ..] = parts[..] else {
         return false;
     };
@@ -48,6 +49,7 @@ fn payload(token: &str) -> Option<Vec<u8>> {
     decode_part(token.split('.').nth(1)?)
 }
 
+/// Decodes one base64url part of a JWT, with or without padding.
 fn decode_part(part: &str) -> Option<Vec<u8>> {
     URL_SAFE_NO_PAD.decode(part.trim_end_matches('=')).ok()
 }

@@ -8,8 +8,9 @@ const USER_TOKEN: HeaderName = HeaderName::from_static("x-user-token");
 const PACKAGE_TOKEN: HeaderName = HeaderName::from_static("x-package-token");
 const TRANSFER_TOKEN: HeaderName = HeaderName::from_static("x-transfer-token");
 
-/// Lists the headers that carry credentials, from the narrowest credential to the widest. If a
-/// client sends handles in several of these headers, the first in this order counts.
+/// Lists the headers that carry credentials, from the least powerful credential to the most
+/// powerful. If a client sends a [`super::Handle`] in several of these headers, the first header in
+/// this order counts.
 pub static CREDENTIAL_HEADERS: [HeaderName; 4] =
     [TRANSFER_TOKEN, PACKAGE_TOKEN, USER_TOKEN, API_KEY];
 
@@ -17,6 +18,7 @@ pub static CREDENTIAL_HEADERS: [HeaderName; 4] =
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum TokenKind {
+    /// The API key comes from the settings, so the route table cannot name it as a reply's token.
     #[serde(skip)]
     ApiKey,
     /// A user token comes from signing in, and allows calls about the account and its teams.
@@ -64,6 +66,7 @@ pub enum Accepts {
     User,
     /// The route accepts a user token, but not the API key.
     UserToken,
+    // Each remaining variant accepts the `TokenKind` of the same name.
     Write,
     Read,
     Management,
@@ -71,7 +74,7 @@ pub enum Accepts {
 }
 
 impl Accepts {
-    /// Returns the word that stands for this value in a row's `takes`.
+    /// Returns the word that the route table uses for this value in a route's `takes` list.
     pub fn name(self) -> &'static str {
         match self {
             Self::None => "none",
@@ -84,7 +87,8 @@ impl Accepts {
         }
     }
 
-    /// Returns whether this is one of the three kinds of package token.
+    /// Returns whether the credential is a package token: a write, read or management token.
+    // RENAME is_package_token
     pub fn is_package(self) -> bool {
         matches!(self, Self::Write | Self::Read | Self::Management)
     }
@@ -109,7 +113,8 @@ impl Credential {
         Some(Self { kind, value })
     }
 
-    /// Returns the secret, so that it can be removed from a text.
+    /// Returns the secret as text, so that it can be redacted from a message. Returns `None` if the
+    /// secret is not printable ASCII.
     pub fn expose(&self) -> Option<&str> {
         self.value.to_str().ok()
     }

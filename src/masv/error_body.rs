@@ -8,9 +8,10 @@ use super::is_jwt;
 use crate::failure::MasvError;
 
 const MAX_MESSAGE_BYTES: usize = 200;
+/// Limits the length of an error's code or type.
 const MAX_LABEL_BYTES: usize = 48;
-/// Sets how many consecutive bytes a word must share with a secret to be redacted. This catches a
-/// quotation of the secret that was cut short.
+/// A word is redacted if it shares this many consecutive bytes with a secret. The rule catches a
+/// message that quotes only a part of the secret.
 const MIN_QUOTE_BYTES: usize = 10;
 const REDACTED: &str = "REDACTED";
 
@@ -18,6 +19,7 @@ const REDACTED: &str = "REDACTED";
 /// secret.
 pub struct ErrorBody {
     code: Option<String>,
+    /// Holds the field that MASV calls `type`.
     kind: Option<String>,
     message: Option<String>,
 }
@@ -28,32 +30,35 @@ impl ErrorBody {
     pub fn parse(body: &[u8]) -> Self {
         let json: Value = serde_json::from_slice(body).unwrap_or_default();
         let first_error = &json["errors"][0];
+        // JSON and HTML start with punctuation, so a body that starts otherwise is plain text.
         let plain_text = str::from_utf8(body)
             .ok()
             .map(str::trim)
             .filter(|text| text.starts_with(char::is_alphanumeric));
         let message = first_error["msg"].as_str().or(json["message"].as_str());
         Self {
-            code: label(&first_error["code"]).or_else(|| label(&json["code"])),
-            kind: label(&first_error["type"]),
+            code: safe_label(&first_error["code"]).or_else(|| safe_label(&json["code"])),
+            kind: safe_label(&first_error["type"]),
             message: message.or(plain_text).map(str::to_owned),
         }
     }
 
     /// Returns the message with `secrets`, anything like a JWT, and URLs with a query redacted.
+    /// Returns `None` if the reply has no message.
     ///
-    /// The message is shortened only after redaction, so that no half of a secret survives.
+    /// The message is shortened only after redaction, because a secret that was cut in two might
+    /// not be recognized.
     pub fn message_without(&self, secrets: &[&str]) -> Option<String> {
         let mut message = self.message.clone()?;
         for secret in secrets.iter().filter(|secret| !secret.is_empty()) {
             message = message.replace(secret, REDACTED);
         }
         let mut cleaned = String::new();
-        for piece in message.split_inclusive(ends_word) {
+        for piece in message.split_inclusive(is_word_separator) {
             if cleaned.len() >= MAX_MESSAGE_BYTES {
                 break;
             }
-            let word = piece.trim_end_matches(ends_word);
+            let word = piece.trim_end_matches(is_word_separator);
             let separator = &piece[word.len()..];
             if may_be_secret(word, secrets) {
                 cleaned += REDACTED;
@@ -68,8 +73,8 @@ impl ErrorBody {
 
     /// Returns the parts of the error that may be logged.
     ///
-    /// `secrets` lists every secret that the call carried. Pass `None` if the call may have carried
-    /// secrets that the proxy does not know, and the message is then left out.
+    /// With `Some(secrets)`, the message is included and those secrets are redacted. With `None`,
+    /// the message is left out. Pass `None` unless every secret that the call carried is known.
     pub fn for_log(&self, secrets: Option<&[&str]>) -> MasvError {
         MasvError {
             code: self.code.clone(),
@@ -82,7 +87,7 @@ impl ErrorBody {
 
 /// Returns an error's code or type if it is a number or a short name in letters. Anything else
 /// could be a secret, and codes and types are logged for every route.
-fn label(value: &Value) -> Option<String> {
+fn safe_label(value: &Value) -> Option<String> {
     let is_name = |text: &str| {
         (1..=MAX_LABEL_BYTES).contains(&text.len())
             && text
@@ -96,25 +101,27 @@ fn label(value: &Value) -> Option<String> {
     }
 }
 
-fn ends_word(letter: char) -> bool {
+fn is_word_separator(letter: char) -> bool {
     letter.is_whitespace() || "\"'`()[]{}<>,;".contains(letter)
 }
 
 /// Returns whether `word` looks like a JWT, looks like a URL with a query, or quotes a part of one
 /// of the `secrets`.
 fn may_be_secret(word: &str, secrets: &[&str]) -> bool {
-    let plain = percent_decode_str(word)
+    // A message may quote a secret with percent-encoding or with backslash escapes.
+    let unescaped = percent_decode_str(word)
         .decode_utf8_lossy()
         .replace('\\', "");
-    // A JWT starts with a JSON object in base64, which nearly always begins with `eyJ`.
-    let is_like_jwt = plain.contains("eyJ") || plain.split([':', '=']).any(is_jwt);
+    // A JWT starts with a JSON object in base64, which nearly always begins with `eyJ`. Any other
+    // JWT is found by parsing, also after a name as in `token=JWT`.
+    let is_like_jwt = unescaped.contains("eyJ") || unescaped.split([':', '=']).any(is_jwt);
     // The query of a link holds its secret, and the query of a storage URL holds its signature.
-    let has_query = plain
+    let has_query = unescaped
         .split_once('?')
         .is_some_and(|(_, query)| query.contains('='));
     let is_quoted = |secret: &&str| {
         let mut pieces = secret.as_bytes().windows(MIN_QUOTE_BYTES);
-        pieces.any(|piece| memchr::memmem::find(plain.as_bytes(), piece).is_some())
+        pieces.any(|piece| memchr::memmem::find(unescaped.as_bytes(), piece).is_some())
     };
     is_like_jwt || has_query || secrets.iter().any(is_quoted)
 }

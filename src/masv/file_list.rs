@@ -1,4 +1,5 @@
 //! Reads MASV's list of a package's files item by item, so that the whole JSON is never in memory.
+//! [`ListReader`] takes any JSON array, and also reads a portal's list of packages.
 
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
@@ -21,6 +22,7 @@ pub struct ListedFile {
     pub size: Option<u64>,
     pub last_modified: Option<String>,
     pub virus_detected: Option<bool>,
+    /// Says whether the file's upload has been finalized, or is `None` if MASV does not say.
     pub completed: Option<bool>,
 }
 
@@ -47,13 +49,17 @@ impl ListedFile {
     }
 }
 
-/// Says how far the reader has come in the array's syntax.
+/// Says which part of the JSON array the reader expects next.
 #[derive(Clone, Copy, Default, PartialEq)]
 enum ArrayPosition {
     #[default]
+    /// The opening `[` comes next.
     Start,
+    /// An item or the closing `]` comes next.
     BeforeItem,
+    /// A comma or the closing `]` comes next.
     AfterItem,
+    /// The array has ended.
     End,
 }
 
@@ -108,13 +114,16 @@ impl ListReader {
     /// Parses the item at the current position. Returns `None` if the item is still incomplete.
     fn parse_item<T: DeserializeOwned>(&mut self) -> Result<Option<T>, Failure> {
         let rest = &self.buffer[self.consumed..];
-        // If a number is cut off after its sign, point or exponent, serde reports it as invalid
-        // and not as incomplete. So such characters at the end are held back.
-        let end = rest
+        // A piece may end in the middle of a number, as in `1.` or `2e-`. serde would call that
+        // invalid and not incomplete, so such trailing characters are hidden from it until more
+        // arrives.
+        let visible_length = rest
             .iter()
             .rposition(|byte| !b"-+.eE".contains(byte))
             .map_or(0, |last| last + 1);
-        let mut items = serde_json::Deserializer::from_slice(&rest[..end]).into_iter();
+        // serde's iterator parses one value, tolerates what follows, and tells where the value
+        // ended.
+        let mut items = serde_json::Deserializer::from_slice(&rest[..visible_length]).into_iter();
         match items.next() {
             Some(Ok(item)) => {
                 let length = items.byte_offset();

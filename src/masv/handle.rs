@@ -19,18 +19,19 @@ pub enum Handle<'a> {
     User,
     /// Stands for a write, read or management token of the package with this id.
     Package(TokenKind, Cow<'a, str>),
+    /// Stands for the token of a transfer of a package to cloud storage.
     Transfer {
         package: Cow<'a, str>,
         transfer: Cow<'a, str>,
     },
-    /// Stands for a token whose package or transfer the reply does not name. Sending this handle
+    /// Stands for a token that the proxy cannot tie to a package or a transfer. Sending this handle
     /// back selects no token.
     Concealed,
 }
 
 impl<'a> Handle<'a> {
     /// Takes the place of the package's id in a transfer's handle if the package is not known.
-    const NO_PARENT: &'static str = "-";
+    const UNKNOWN_PACKAGE: &'static str = "-";
 
     /// Returns the handle for a token of `kind`, or `Concealed` if the necessary id is missing.
     pub fn of(kind: TokenKind, package: Option<&'a str>, transfer: Option<&'a str>) -> Self {
@@ -38,7 +39,7 @@ impl<'a> Handle<'a> {
             TokenKind::ApiKey | TokenKind::User => Self::User,
             TokenKind::Transfer => match transfer {
                 Some(transfer) => Self::Transfer {
-                    package: package.unwrap_or(Self::NO_PARENT).into(),
+                    package: package.unwrap_or(Self::UNKNOWN_PACKAGE).into(),
                     transfer: transfer.into(),
                 },
                 None => Self::Concealed,
@@ -64,27 +65,32 @@ impl<'a> Handle<'a> {
             return Some(Self::User);
         }
         // The remaining forms are `package.KIND.PACKAGE` and `transfer.PACKAGE.TRANSFER`.
-        let (subject, rest) = name.split_once('.')?;
-        let (first, second) = rest.split_once('.')?;
-        Some(match (subject, first) {
-            ("package", "write") => Self::Package(TokenKind::Write, decode_id(second)?),
-            ("package", "read") => Self::Package(TokenKind::Read, decode_id(second)?),
-            ("package", "management") => Self::Package(TokenKind::Management, decode_id(second)?),
-            ("transfer", package) => Self::Transfer {
-                package: decode_id(package)?,
-                transfer: decode_id(second)?,
-            },
-            _ => return None,
+        if let Some(rest) = name.strip_prefix("package.") {
+            let (kind_name, package) = rest.split_once('.')?;
+            let kind = match kind_name {
+                "write" => TokenKind::Write,
+                "read" => TokenKind::Read,
+                "management" => TokenKind::Management,
+                _ => return None,
+            };
+            return Some(Self::Package(kind, decode_id(package)?));
+        }
+        let (package, transfer) = name.strip_prefix("transfer.")?.split_once('.')?;
+        Some(Self::Transfer {
+            package: decode_id(package)?,
+            transfer: decode_id(transfer)?,
         })
     }
 
     /// Returns the credentials that the proxy may send for this handle, in order of preference.
     pub fn takes(&self) -> &'static [Accepts] {
         match self {
+            // `Concealed` does not occur here in practice, because `parse` never returns it.
             Self::User | Self::Concealed => &[Accepts::User],
             // A write token cannot be renewed, so the management token is the fallback.
             Self::Package(TokenKind::Write, _) => &[Accepts::Write, Accepts::Management],
             Self::Package(TokenKind::Read, _) => &[Accepts::Read],
+            // The only remaining kind of package token is the management token.
             Self::Package(..) => &[Accepts::Management],
             Self::Transfer { .. } => &[Accepts::Transfer],
         }
@@ -93,7 +99,7 @@ impl<'a> Handle<'a> {
     pub fn package(&self) -> Option<&str> {
         match self {
             Self::Package(_, package) => Some(package),
-            Self::Transfer { package, .. } if package != Self::NO_PARENT => Some(package),
+            Self::Transfer { package, .. } if package != Self::UNKNOWN_PACKAGE => Some(package),
             _ => None,
         }
     }

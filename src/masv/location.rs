@@ -11,7 +11,7 @@ use super::reply::FoundToken;
 /// Stands for every item of an array in a written location.
 const EACH_ITEM: &str = "[*]";
 
-/// Leads from a JSON value to the values inside it.
+/// Holds one step of a path into a JSON value.
 #[derive(Clone, Debug, PartialEq)]
 pub enum JsonStep {
     /// Selects the member of an object that has this key.
@@ -29,8 +29,9 @@ pub struct TokenLocation {
     /// Leads from the top of the reply to the token. The last step is always a key.
     pub steps: Vec<JsonStep>,
     pub kind: TokenKind,
-    /// Names the key, in the same object as the token, that holds the id of the token's package or
-    /// transfer.
+    /// Names the JSON key that holds the id of the token's package or transfer, such as
+    /// `package_id`. That key is in the same object as the token.
+    // RENAME id_key
     pub id: String,
 }
 
@@ -47,7 +48,7 @@ impl TryFrom<LocationSettings> for TokenLocation {
     type Error = String;
 
     fn try_from(LocationSettings { at, kind, id }: LocationSettings) -> Result<Self, String> {
-        let steps = steps_to(&at).ok_or_else(|| {
+        let steps = parse_location(&at).ok_or_else(|| {
             format!("{at:?} must name a key, as in \"access_token\" or \"records[*].access_token\"")
         })?;
         Ok(Self {
@@ -59,7 +60,8 @@ impl TryFrom<LocationSettings> for TokenLocation {
     }
 }
 
-/// Leads from the top of a reply to the URL of a blueprint.
+/// Holds the steps from the top of a reply to the URL of a blueprint, which is a pre-signed request
+/// to storage.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(try_from = "String")]
 pub struct BlueprintLocation(pub Vec<JsonStep>);
@@ -68,7 +70,7 @@ impl TryFrom<String> for BlueprintLocation {
     type Error = String;
 
     fn try_from(at: String) -> Result<Self, String> {
-        steps_to(&at)
+        parse_location(&at)
             .map(Self)
             .ok_or_else(|| format!("{at:?} must name a key, as in \"url\" or \"[*].url\""))
     }
@@ -76,9 +78,10 @@ impl TryFrom<String> for BlueprintLocation {
 
 /// Parses a written location. Returns `None` if the location does not end with a key, or if it uses
 /// other JSONPath syntax than `[*]`.
-fn steps_to(at: &str) -> Option<Vec<JsonStep>> {
+fn parse_location(at: &str) -> Option<Vec<JsonStep>> {
     let mut steps = Vec::new();
     for piece in at.split('.') {
+        // A piece is an optional key, followed by one `[*]` for each level of nested arrays.
         let key = piece.trim_end_matches(EACH_ITEM);
         if !key.is_empty() {
             steps.push(JsonStep::Key(key.to_owned()));
@@ -99,11 +102,12 @@ fn steps_to(at: &str) -> Option<Vec<JsonStep>> {
 impl TokenLocation {
     /// Returns each token that `reply` holds at this location.
     pub fn find(&self, reply: &Value) -> Vec<FoundToken> {
-        let Some((JsonStep::Key(key), parents)) = self.steps.split_last() else {
+        let Some((JsonStep::Key(token_key), steps_to_object)) = self.steps.split_last() else {
             return Vec::new();
         };
+        // Following all steps but the last gives the objects that may hold a token.
         let mut objects = vec![reply];
-        for step in parents {
+        for step in steps_to_object {
             objects = match step {
                 JsonStep::Key(key) => objects
                     .into_iter()
@@ -118,7 +122,7 @@ impl TokenLocation {
         }
         let mut tokens = Vec::new();
         for object in objects {
-            if let Some(secret) = object[key].as_str() {
+            if let Some(secret) = object[token_key].as_str() {
                 tokens.push(FoundToken {
                     kind: self.kind,
                     id: object[&self.id].as_str().map(str::to_owned),

@@ -14,13 +14,16 @@ use super::table::built_in_section;
 /// Holds the section `[named_ids]` of the route table.
 #[derive(Deserialize)]
 struct IdKeys {
-    /// Lists the keys whose values are not searched for ids.
+    /// Lists the keys whose values are not searched, such as `metadata`. Such values hold people's
+    /// text or the settings of other services, so any ids in them are not MASV's.
     unchecked: Vec<String>,
-    /// Maps a noun, such as `portal`, to the kind of resource that an id under that key identifies.
+    /// Maps a noun, such as `portal`, to a kind of resource. The keys `portal`, `portals`,
+    /// `portal_id` and `portal_ids` then all hold ids of that kind.
     nouns: HashMap<String, Owner>,
 }
 
-/// Holds the built-in keys in normalized form.
+/// Holds `[named_ids]` from the built-in route table, with each key passed through
+/// [`normalize_key`].
 static KEYS: LazyLock<IdKeys> = LazyLock::new(|| {
     let IdKeys { unchecked, nouns } = built_in_section("named_ids");
     IdKeys {
@@ -35,6 +38,7 @@ static KEYS: LazyLock<IdKeys> = LazyLock::new(|| {
 /// Holds an id from a request, and the kind of resource that the id identifies.
 #[derive(Debug, PartialEq)]
 pub struct NamedId {
+    /// Says what kind of resource has this id, such as a portal or a tag.
     pub owner: Owner,
     pub id: Arc<str>,
 }
@@ -42,7 +46,8 @@ pub struct NamedId {
 impl NamedId {
     /// Returns the ids in a query, where a value may list several ids separated by commas.
     ///
-    /// Only a key that ends in `id` or `ids` counts. Keys such as `portal` filter a list by name.
+    /// Only a key that ends in `id` or `ids` counts. In a query, a bare noun such as `portal`
+    /// filters a list by name, so its value is not an id.
     pub fn in_query(query: &str) -> Vec<Self> {
         let mut found = Vec::new();
         for (key, list) in form_urlencoded::parse(query.as_bytes()) {
@@ -71,8 +76,9 @@ impl NamedId {
         Ok(found)
     }
 
-    /// Returns `None` if there is no owner, or if the id is empty. Clients send an empty id to
-    /// clear a field.
+    /// Pairs an id with its kind of resource. Returns `None` if `owner` is `None`, because the
+    /// text's key then refers to no resource. Also returns `None` for an empty id, which clients
+    /// send to clear a field.
     fn new(owner: Option<Owner>, id: &str) -> Option<Self> {
         if id.is_empty() {
             return None;
@@ -84,10 +90,11 @@ impl NamedId {
     }
 }
 
-/// Maps all spellings that a server may treat as the same key to one form. For example, Go's JSON
-/// parser ignores letter case.
+/// Returns `key` in lower case, without `_`, `-` and brackets. MASV may treat several spellings as
+/// the same key, as Go's JSON parser does with letter case. An unusual spelling must not hide an id
+/// from the scope check.
 pub(super) fn normalize_key(key: &str) -> String {
-    // Going through upper case also maps letters such as the long s to their ASCII equivalents.
+    // Going through upper case also turns letters such as `ſ` (the long s) into their ASCII forms.
     key.to_uppercase()
         .to_lowercase()
         .replace(['_', '-', '[', ']'], "")
@@ -96,13 +103,14 @@ pub(super) fn normalize_key(key: &str) -> String {
 /// Returns the kind of resource that a key such as `tag`, `tags` or `tagids` refers to.
 fn owner_named_by(normalized_key: &str) -> Option<Owner> {
     let singular = normalized_key.trim_end_matches('s');
-    KEYS.nouns.get(singular.trim_end_matches("id")).copied()
+    let noun = singular.trim_end_matches("id");
+    KEYS.nouns.get(noun).copied()
 }
 
 /// Collects the ids in one JSON value while it is parsed.
 ///
-/// Parsing into a `serde_json::Value` would not be safe: that keeps only the last of two equal
-/// keys, and MASV may read the first.
+/// Parsing into a `serde_json::Value` would not be safe. If an object has the same key twice, a
+/// `Value` keeps only the last, but MASV may read the first.
 struct IdSearch<'a> {
     /// Says what an id in this value would identify, or is `None` if the value's key does not refer
     /// to a resource.
@@ -154,6 +162,8 @@ impl<'de> Visitor<'de> for IdSearch<'_> {
     }
 
     fn visit_seq<A: SeqAccess<'de>>(mut self, mut items: A) -> Result<(), A::Error> {
+        // Each item inherits the array's kind of resource, as in `{"tags": ["T1", "T2"]}`. Parsing
+        // an item collects its ids, so the loop needs no body.
         while items.next_element_seed(self.inner(self.owner))?.is_some() {}
         Ok(())
     }
@@ -163,9 +173,13 @@ impl<'de> Visitor<'de> for IdSearch<'_> {
         Ok(())
     }
 
+    /// Treats a whole number as an id, as if it were in quotes.
     fn visit_u64<E: serde::de::Error>(self, number: u64) -> Result<(), E> {
         self.visit_str(&number.to_string())
     }
+
+    // Negative numbers, fractions, booleans and `null` do not count as ids. serde's default
+    // methods would fail on these values, so the methods below accept and ignore them.
 
     fn visit_i64<E>(self, _: i64) -> Result<(), E> {
         Ok(())

@@ -23,10 +23,13 @@ impl PackageNames {
 
     /// Remembers the name in `json`, which describes a package or a link to a package.
     pub(super) fn learn_from_json(&self, json: &Value) {
+        // A link has its package's id in `package_id`, and a package has it in `id`.
         let id = json["package_id"].as_str().or(json["id"].as_str());
         self.insert(id, json["name"].as_str());
     }
 
+    /// Remembers the name, cut to [`MAX_NAME_BYTES`]. Does nothing if the id or the name is
+    /// missing.
     fn insert(&self, id: Option<&str>, name: Option<&str>) {
         if let Some(id) = id
             && let Some(name) = name

@@ -1,7 +1,8 @@
 //! Defines the objects in MASV's replies.
 //!
-//! MASV documents few of these fields. So a field that is missing or has an unexpected type counts
-//! as absent, and the code that needs the field reports what is missing.
+//! MASV documents few of these fields. So most fields are read with [`lenient`], which gives the
+//! default value for a field of an unexpected type. The code that needs a field reports its
+//! absence.
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer};
@@ -33,7 +34,7 @@ impl PackageState {
         Self::OutOfReach,
     ];
 
-    /// Returns the state that MASV means by `word`.
+    /// Returns the state that MASV means by `word`, which is the `state` field of a package.
     pub fn named(word: Option<&str>) -> Self {
         match word {
             Some("new") => Self::Open,
@@ -64,12 +65,14 @@ pub struct PackageInfo {
     pub created_at: Option<String>,
     #[serde(deserialize_with = "lenient")]
     pub expiry: Option<String>,
+    /// Is true if the package never expires.
     #[serde(deserialize_with = "lenient")]
     pub unlimited_storage: bool,
     #[serde(deserialize_with = "lenient")]
     pub size: Option<u64>,
     #[serde(deserialize_with = "lenient")]
     pub total_files: Option<u64>,
+    /// Limits how many times a link to the package can be used for downloading.
     #[serde(deserialize_with = "lenient")]
     pub access_limit: Option<u64>,
     /// Lists the recipients' addresses. MASV's list of sent packages leaves this field out.
@@ -88,7 +91,8 @@ impl PackageInfo {
         PackageState::named(self.state_word.as_deref())
     }
 
-    /// Returns the id of the portal that received the package.
+    /// Returns the id of the portal that received the package, which a reply may give as
+    /// `portal_id` or as `portal.id`. Returns `None` if the reply names no portal.
     pub fn portal_id(&self) -> Option<&str> {
         self.portal_id.as_deref().or(self.portal.id.as_deref())
     }
@@ -118,8 +122,8 @@ pub struct LinkInfo {
     pub id: Option<String>,
     #[serde(deserialize_with = "lenient")]
     pub download_secret: Option<String>,
-    /// Holds the address that the link was mailed to. The text is empty if the link was mailed to
-    /// nobody, and the field is `None` if the reply does not say.
+    /// Holds the address that the link was mailed to. `Some("")` means that the link was mailed to
+    /// nobody. `None` means that the reply has no such field.
     #[serde(deserialize_with = "text_if_present")]
     pub email: Option<String>,
 }
@@ -147,6 +151,7 @@ pub struct AddedEntry {
 #[derive(Default, Deserialize)]
 #[serde(default)]
 pub struct PartLimits {
+    /// MASV spells this field in two ways, with `chunks` and with `chunk`.
     #[serde(deserialize_with = "lenient")]
     max_chunks_count: Option<u64>,
     #[serde(deserialize_with = "lenient")]
@@ -158,7 +163,7 @@ pub struct PartLimits {
 }
 
 impl PartLimits {
-    /// Returns how many parts a file may have. MASV spells this field in two ways.
+    /// Returns how many parts a file may have, from whichever spelling of the field MASV has sent.
     pub fn max_parts(&self) -> Option<u64> {
         positive(self.max_chunks_count).or(positive(self.max_chunk_count))
     }
@@ -185,12 +190,13 @@ pub struct Portal {
     pub name: Option<String>,
 }
 
-/// Describes any object of which the proxy needs only the id, or for a portal also the subdomain.
+/// Describes any MASV object, such as a file or a portal, when the proxy only needs to identify it.
 #[derive(Clone, Default, Deserialize)]
 #[serde(default)]
 pub struct Resource {
     #[serde(deserialize_with = "lenient")]
     pub id: Option<String>,
+    /// Holds a portal's subdomain. Other objects have no subdomain.
     #[serde(deserialize_with = "lenient")]
     pub subdomain: Option<String>,
 }
@@ -226,7 +232,9 @@ where
     Ok(T::deserialize(Value::deserialize(field)?).unwrap_or_default())
 }
 
-/// Reads `null` as empty text, so that only a missing field is `None`.
+/// Deserializes a field that is present as `Some`, even if it is `null` or not text. Such a value
+/// becomes the empty string. serde does not call this function for a missing field, which stays
+/// `None`.
 fn text_if_present<'de, D: Deserializer<'de>>(field: D) -> Result<Option<String>, D::Error> {
     lenient(field).map(Some)
 }
