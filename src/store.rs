@@ -1,6 +1,8 @@
 //! Keeps what MASV will not give again, such as write tokens and links, in SQLite or Redis.
 //!
-//! There are two stores, and the second is built on the first.
+//! The place that holds the data is called the *backend*. An *entry* is one value in it, with a
+//! string key and an expiry time. Two types give access to the entries, and the second is built on
+//! the first.
 //!
 //! [`Store`] is strict: every operation reaches the backend within a deadline, or fails with a
 //! [`StoreError`]. Deliveries and usage counts use it. A [`Cell`] changes a single entry of that
@@ -42,8 +44,8 @@ pub use setup::{DefaultStore, check_state_directory, configured, state_directory
 pub use sqlite::FILE_NAME as STATE_FILE;
 pub use strict::{Entry, Store};
 
-/// Returns the SHA-256 of `bytes` as text for an entry's name. Names are not encrypted, so anything
-/// confidential in a name must be hashed.
+/// Returns the SHA-256 of `bytes` as text for use in an entry's key. Only an entry's value is
+/// encrypted, so anything confidential in its key must be hashed.
 pub fn hash(bytes: &[u8]) -> String {
     BASE64_URL_SAFE_NO_PAD.encode(digest(&SHA256, bytes))
 }

@@ -1,5 +1,5 @@
-//! Reads the order, the creation times and the number of the packages in a reply. Tokens are
-//! handled elsewhere.
+//! Reads which packages a reply lists, in which order, and when each package was created. The
+//! packages' tokens are not read here.
 
 use std::num::NonZeroI64;
 
@@ -12,6 +12,8 @@ use super::objects::{PageMetadata, lenient};
 
 /// Says when a package was created, in microseconds since the Unix epoch. MASV's lists are sorted
 /// by this time.
+///
+/// The number is never zero, so an `Option<CreatedAt>` takes no more memory than the number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct CreatedAt(pub NonZeroI64);
 
@@ -21,7 +23,7 @@ pub struct CreatedAt(pub NonZeroI64);
 pub struct PackageRecord {
     #[serde(deserialize_with = "lenient")]
     pub id: Option<String>,
-    #[serde(rename = "created_at", deserialize_with = "created_at")]
+    #[serde(rename = "created_at", deserialize_with = "parse_created_at")]
     pub created: Option<CreatedAt>,
 }
 
@@ -33,7 +35,8 @@ pub struct PackageList {
     pub total: Option<usize>,
 }
 
-/// Holds the fields of a reply that is either a page of a list or a single package.
+/// Holds the fields of a reply that is either a page of a list or a single package. A page has
+/// `records` and `metadata`, and a package has `id` and `created_at`.
 #[derive(Default, Deserialize)]
 #[serde(default)]
 struct PageOrPackage {
@@ -42,7 +45,7 @@ struct PageOrPackage {
     metadata: PageMetadata,
     #[serde(deserialize_with = "lenient")]
     id: Option<String>,
-    #[serde(deserialize_with = "created_at")]
+    #[serde(deserialize_with = "parse_created_at")]
     created_at: Option<CreatedAt>,
 }
 
@@ -73,6 +76,7 @@ impl PackageList {
         }
     }
 
+    /// Reads a page or a single package. Any other JSON gives an empty list.
     fn from_object<'de>(json: impl Deserializer<'de>) -> Self {
         let reply = PageOrPackage::deserialize(json).unwrap_or_default();
         if let Some(records) = reply.records {
@@ -81,6 +85,7 @@ impl PackageList {
                 total: reply.metadata.total,
             };
         }
+        // An object with neither `records` nor `id` is no page and no package.
         if reply.id.is_none() {
             return Self::default();
         }
@@ -95,8 +100,9 @@ impl PackageList {
     }
 }
 
-/// Deserializes a time in RFC 3339 format, and gives `None` for anything else.
-fn created_at<'de, D: Deserializer<'de>>(field: D) -> Result<Option<CreatedAt>, D::Error> {
+/// Deserializes a time in RFC 3339 format, and gives `None` for anything else. The Unix epoch
+/// itself gives `None` too, because a [`CreatedAt`] cannot be zero.
+fn parse_created_at<'de, D: Deserializer<'de>>(field: D) -> Result<Option<CreatedAt>, D::Error> {
     let parse = |text: String| {
         let time = OffsetDateTime::parse(&text, &Rfc3339).ok()?;
         let micros = (time.unix_timestamp_nanos() / 1000).try_into().ok()?;

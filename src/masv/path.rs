@@ -1,8 +1,12 @@
 //! Works out how a server might read a request's path.
 //!
 //! The proxy forwards the client's path byte for byte, and it is not known how MASV normalizes a
-//! path. So an unusual path is read twice: as the most lenient server would read it, and as the
-//! most literal server would. The policy must allow both readings. A path that could be read in yet
+//! path. So an unusual path is read twice. The *normal* reading is that of a server which
+//! normalizes as much as possible, and the *literal* reading is that of a server which normalizes
+//! as little as possible. For example, `a%2Fb` is two segments in the normal reading, and the one
+//! segment `a/b` in the literal reading.
+//!
+//! The client must be allowed to make the call in both readings. A path that could be read in yet
 //! other ways is refused.
 
 use std::borrow::Cow;
@@ -19,10 +23,12 @@ const MAX_DECODINGS: usize = 4;
 /// Holds both readings of a path, each as the segments after the version prefix.
 #[derive(Debug, PartialEq)]
 pub struct ApiPath<'a> {
-    /// Holds the lenient reading: fully decoded, with empty segments, `.` and `..` resolved.
+    /// Holds the normal reading, which is fully decoded. Empty segments and `.` are dropped, and
+    /// each `..` has removed the segment before it.
     pub normal: Vec<Cow<'a, str>>,
-    /// Holds the literal reading, which is split only at unencoded slashes and decoded once. The
-    /// field is `None` if both readings are the same.
+    /// Holds the literal reading, which is split only at unencoded slashes and decoded once. In
+    /// this reading, `..` is an ordinary segment. The field is `None` if the path has no second
+    /// reading.
     pub literal: Option<Vec<Cow<'a, str>>>,
 }
 
@@ -60,6 +66,7 @@ impl<'a> ApiPath<'a> {
             ));
         }
         self.normal.remove(0);
+        // The literal reading need not start with the version, as in `/x/../v1/teams`.
         if let Some(literal) = &mut self.literal
             && is_version(&literal[0])
         {
@@ -99,33 +106,38 @@ fn plain_segments(raw: &str) -> Option<Segments<'_>> {
     Some(segments)
 }
 
-/// Returns the lenient and the literal reading of an unusual path, with the version prefix still in
+/// Returns the normal and the literal reading of an unusual path, with the version prefix still in
 /// place.
 fn both_readings(raw: &str) -> Result<ApiPath<'static>, Failure> {
     let decoded = decode_fully(raw).ok_or_else(|| invalid("is percent-encoded many times over"))?;
     if decoded.contains(char::is_control) {
         return Err(invalid("holds a control character"));
     }
-    let lenient: Vec<&str> = decoded.split(['/', '\\']).map(without_parameters).collect();
+    // These segments become the normal reading once their dots are resolved.
+    let unresolved: Vec<&str> = decoded.split(['/', '\\']).map(without_parameters).collect();
     let literal: Vec<String> = raw
         .split('/')
         .map(|segment| without_parameters(&decode(segment)).to_owned())
         .collect();
 
-    // Servers disagree on which segment `..` removes if they also disagree on what the segments
-    // are, or if only some of the dots are encoded.
-    let inner_segments = lenient.get(1..lenient.len() - 1).unwrap_or_default();
+    // A `..` removes the segment before it. If servers may disagree on what the segments are, they
+    // may remove different segments. And if only some dots are encoded, a server may resolve only
+    // the plain dots. Either case gives more than two readings, so the path is refused.
+    //
+    // A leading or trailing slash leaves an empty segment at that end, which is harmless. So only
+    // the inner segments are searched for the empty segment of a doubled slash.
+    let inner_segments = unresolved.get(1..unresolved.len() - 1).unwrap_or_default();
     let has_doubtful_segments =
-        lenient != literal || inner_segments.contains(&"") || decoded.contains([';', ' ']);
-    let dots_are_mixed =
+        unresolved != literal || inner_segments.contains(&"") || decoded.contains([';', ' ']);
+    let has_plain_and_encoded_dots =
         decoded.contains("..") && raw.contains("..") && raw.to_ascii_lowercase().contains("%2e");
-    if lenient.contains(&"..") && (has_doubtful_segments || dots_are_mixed) {
+    if unresolved.contains(&"..") && (has_doubtful_segments || has_plain_and_encoded_dots) {
         return Err(invalid(
             "mixes .. with encoded, doubled or unusual separators",
         ));
     }
 
-    let normal = resolve_dots(&lenient);
+    let normal = resolve_dots(&unresolved);
     let literal: Segments = literal
         .into_iter()
         .filter(|name| !name.is_empty() && name != ".")
@@ -134,10 +146,11 @@ fn both_readings(raw: &str) -> Result<ApiPath<'static>, Failure> {
     if literal.len() > MAX_SEGMENTS {
         return Err(invalid("has more than 128 segments"));
     }
-    let differs = !literal.is_empty() && literal != normal;
+    // A literal reading with no segments names no call, so it does not count as a second reading.
+    let has_second_reading = !literal.is_empty() && literal != normal;
     Ok(ApiPath {
         normal,
-        literal: differs.then_some(literal),
+        literal: has_second_reading.then_some(literal),
     })
 }
 
@@ -164,6 +177,7 @@ fn decode(text: &str) -> Cow<'_, str> {
 /// [`MAX_DECODINGS`] layers of encoding.
 fn decode_fully(raw: &str) -> Option<String> {
     let mut text = raw.to_owned();
+    // The loop has one pass more than the limit, because the last pass only finds nothing changed.
     for _ in 0..=MAX_DECODINGS {
         let next = decode(&text).into_owned();
         if next == text {
@@ -184,11 +198,13 @@ fn is_dots(segment: &str) -> bool {
     matches!(segment, "." | "..")
 }
 
+/// Returns the failure for an invalid path. `fault` continues the sentence "The path ...".
 fn invalid(fault: &str) -> Failure {
     Reason::InvalidPath.because(format!("The path {fault}. Send it in its plain form."))
 }
 
-/// Returns whether `segment` is a version prefix, such as `v1` or `v1.1`.
+/// Returns whether `segment` is a version prefix, such as `v1` or `v1.1`. Any segment that starts
+/// with `v` or `V` and a digit counts.
 pub fn is_version(segment: &str) -> bool {
     matches!(segment.as_bytes(), [b'v' | b'V', b'0'..=b'9', ..])
 }
@@ -201,8 +217,8 @@ pub fn is_usable_id(id: &str) -> bool {
 
 /// Percent-encodes everything in `id` except ASCII letters, digits, `-` and `_`.
 pub(super) fn encode_id(id: &str) -> Cow<'_, str> {
-    const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_');
-    utf8_percent_encode(id, RESERVED).into()
+    const TO_ENCODE: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_');
+    utf8_percent_encode(id, TO_ENCODE).into()
 }
 
 #[cfg(test)]

@@ -1,8 +1,9 @@
 //! Matches calls against patterns of method and path, for the route table and for clients' `allow`
-//! and `deny` lists.
+//! and `deny` lists. Those lists are settings that permit or forbid calls regardless of the role.
 //!
-//! Patterns ignore letter case and the version prefix. A pattern may have a wildcard for many
-//! segments in its middle, because a file's id on a storage gateway is a whole path.
+//! Patterns ignore letter case and the version prefix. The wildcard `**` matches many segments, and
+//! may stand in the middle of a pattern. That is needed because a file's id can be a whole path,
+//! such as `clips/a.mov`, if the file is on a MASV storage gateway.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -24,7 +25,8 @@ pub static METHODS: [Method; 7] = [
     Method::OPTIONS,
 ];
 
-/// Limits how often a pattern may use `**`, because each use multiplies the cost of a failed match.
+/// Limits how many times a pattern may use `**`, because each use multiplies the cost of a failed
+/// match.
 const MAX_DOUBLE_STARS: usize = 2;
 
 /// Describes what one element of a path pattern matches.
@@ -51,7 +53,7 @@ impl Part {
 /// Holds the ids that a pattern's placeholders have matched in a path.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Ids<'a> {
-    /// Holds the first id in the path, whatever it identifies.
+    /// Holds the first segment that a placeholder or `*` has matched, whatever it identifies.
     pub first: Option<&'a str>,
     pub package: Option<&'a str>,
     pub transfer: Option<&'a str>,
@@ -85,6 +87,7 @@ impl CallPattern {
             .split('/')
             .filter(|segment| !segment.is_empty())
             .peekable();
+        // Skip the version prefix, if there is any.
         segments.next_if(|first| is_version(first));
         let mut pattern = Self {
             method,
@@ -106,8 +109,8 @@ impl CallPattern {
     /// also matches `HEAD`.
     #[inline]
     pub fn matches<'a>(&self, method: &Method, segments: &'a [Cow<'_, str>]) -> Option<Ids<'a>> {
-        // Most patterns in the table end in a word, so comparing that word's length rejects most
-        // paths cheaply.
+        // Most patterns in the table end in a word, which must equal the path's last segment.
+        // Comparing just the two lengths rejects most paths cheaply.
         if let Some(Part::Literal(word)) = self.parts.last()
             && let Some(last_segment) = segments.last()
             && word.len() != last_segment.len()
@@ -115,7 +118,7 @@ impl CallPattern {
             return None;
         }
         if let Some(expected) = &self.method
-            && !covers(expected, method)
+            && !method_matches(expected, method)
         {
             return None;
         }
@@ -123,19 +126,23 @@ impl CallPattern {
         match_parts(&self.parts, segments, &mut ids).then_some(ids)
     }
 
-    /// Returns whether some call matches both this pattern and the pattern of `route`.
-    pub(super) fn reaches(&self, route: &Self) -> bool {
+    /// Returns whether some call matches both this pattern and `route`, which is the pattern of a
+    /// row in the route table. A route that starts with `**` has a stricter rule, explained below.
+    pub(super) fn overlaps_route(&self, route: &Self) -> bool {
         let methods_overlap = match (&self.method, &route.method) {
-            (Some(ours), Some(theirs)) => covers(ours, theirs) || covers(theirs, ours),
+            (Some(ours), Some(theirs)) => {
+                method_matches(ours, theirs) || method_matches(theirs, ours)
+            }
             _ => true,
         };
-        // Any wildcard in this pattern could stand for the word in a route such as
-        // `/**/billing/**`. So such a route counts only if this pattern spells out its words.
-        let needs_words = route.parts.first() == Some(&Part::Many);
-        if needs_words && !self.has_all_words_of(route) {
+        // A route such as `/**/billing/**` overlaps every pattern that has a wildcard, because the
+        // wildcard could match `billing`. Even the mistyped `/pakages/*` would then seem to name a
+        // route. So such a route counts only if this pattern contains the route's words.
+        let route_matches_anywhere = route.parts.first() == Some(&Part::Many);
+        if route_matches_anywhere && !self.has_all_words_of(route) {
             return false;
         }
-        methods_overlap && overlap(&self.parts, &route.parts)
+        methods_overlap && paths_overlap(&self.parts, &route.parts)
     }
 
     fn has_all_words_of(&self, route: &Self) -> bool {
@@ -174,10 +181,13 @@ impl CallPattern {
     }
 
     /// Returns whether both path patterns are the same apart from the names of their placeholders.
-    pub(super) fn has_shape_of(&self, other: &Self) -> bool {
+    /// The methods are not compared.
+    pub(super) fn has_same_path_as(&self, other: &Self) -> bool {
         let are_alike = |(ours, theirs): (&Part, &Part)| match ours {
             Part::Literal(_) | Part::Many => ours == theirs,
-            _ => matches!(theirs, Part::One | Part::Package | Part::Transfer),
+            Part::One | Part::Package | Part::Transfer => {
+                matches!(theirs, Part::One | Part::Package | Part::Transfer)
+            }
         };
         self.parts.len() == other.parts.len() && self.parts.iter().zip(&other.parts).all(are_alike)
     }
@@ -217,7 +227,8 @@ fn parse_method(word: &str) -> Result<Option<Method>, String> {
 }
 
 /// Returns whether a pattern with the method `expected` matches a call with the method `actual`.
-fn covers(expected: &Method, actual: &Method) -> bool {
+/// `GET` also matches `HEAD`, which is the same call without the reply's body.
+fn method_matches(expected: &Method, actual: &Method) -> bool {
     expected == actual || (expected == Method::GET && actual == Method::HEAD)
 }
 
@@ -260,7 +271,8 @@ fn parts_of(segment: &str) -> Result<Vec<Part>, String> {
 fn match_parts<'a>(parts: &[Part], segments: &'a [Cow<'_, str>], ids: &mut Ids<'a>) -> bool {
     for (index, part) in parts.iter().enumerate() {
         if matches!(part, Part::Many) {
-            // Try the remaining parts at every position where `**` could end.
+            // Each earlier part has matched exactly one segment, so `**` starts at the segment
+            // `index`. Try the remaining parts at every position where `**` could end.
             let remaining_parts = &parts[index + 1..];
             return (index..=segments.len())
                 .any(|end| match_parts(remaining_parts, &segments[end..], ids));
@@ -269,14 +281,17 @@ fn match_parts<'a>(parts: &[Part], segments: &'a [Cow<'_, str>], ids: &mut Ids<'
             return false;
         };
         match part {
+            // The exact comparison is only a shortcut for a path that is in lower case already.
             Part::Literal(word) if word == segment || word.eq_ignore_ascii_case(segment) => {
                 continue;
             }
             Part::Literal(_) => return false,
             Part::Package => ids.package = Some(segment),
             Part::Transfer => ids.transfer = Some(segment),
+            // `One` has no field of its own in `ids`, and `Many` was handled above.
             Part::One | Part::Many => {}
         }
+        // Only a placeholder or `*` gets here, so the segment is an id.
         if ids.first.is_none() {
             ids.first = Some(segment);
         }
@@ -285,15 +300,23 @@ fn match_parts<'a>(parts: &[Part], segments: &'a [Cow<'_, str>], ids: &mut Ids<'
 }
 
 /// Returns whether some path matches both lists of parts.
-fn overlap(left: &[Part], right: &[Part]) -> bool {
+fn paths_overlap(left: &[Part], right: &[Part]) -> bool {
     match (left, right) {
         ([], []) => true,
+        // Let `**` stand for any number of the other list's first parts.
         ([Part::Many, rest @ ..], _) => {
-            (0..=right.len()).any(|skipped| overlap(rest, &right[skipped..]))
+            (0..=right.len()).any(|skipped| paths_overlap(rest, &right[skipped..]))
         }
-        (_, [Part::Many, ..]) => overlap(right, left),
-        ([Part::Literal(left), ..], [Part::Literal(right), ..]) if left != right => false,
-        ([_, left @ ..], [_, right @ ..]) => overlap(left, right),
+        // Swap the lists, so that the arm above handles this `**`.
+        (_, [Part::Many, ..]) => paths_overlap(right, left),
+        ([Part::Literal(left_word), ..], [Part::Literal(right_word), ..])
+            if left_word != right_word =>
+        {
+            false
+        }
+        // The first parts are the same word, or at least one of them matches any segment.
+        ([_, left_rest @ ..], [_, right_rest @ ..]) => paths_overlap(left_rest, right_rest),
+        // One list has ended, but the other list needs another segment.
         _ => false,
     }
 }

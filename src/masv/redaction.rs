@@ -1,5 +1,9 @@
 //! Decides which text in a reply is hidden from clients with a narrow role (`read-only`, `download`
 //! or `upload`). The route table lists the fields to hide.
+//!
+//! [`Redact`] is a row's setting for a whole reply. [`Redaction`] is the treatment of one JSON
+//! value in that reply. The outermost value gets its treatment from the setting, and each member
+//! of an object gets its treatment from [`Redaction::for_member`].
 
 use std::sync::LazyLock;
 
@@ -38,7 +42,7 @@ static FIELDS: LazyLock<RedactedFields> = LazyLock::new(|| built_in_section("red
 pub enum Redaction {
     /// The value is kept whole.
     Keep,
-    /// The value is kept, but its fields are checked for secrets.
+    /// The value is kept, but a member inside it is redacted if the member's key suggests a secret.
     Search,
     /// The value is a cloud connection, of which only the harmless fields are kept.
     CloudConnection,
@@ -59,17 +63,21 @@ impl From<Redact> for Redaction {
 }
 
 impl Redaction {
-    /// Returns the redaction for the member `key` of an object that has this redaction.
+    /// Returns the redaction for the member `key` of an object, where `self` is the object's
+    /// redaction. For example, `Search` gives `Blank` for the key `password`.
     #[inline]
+    // RENAME for_member
     pub fn under(self, key: &[u8]) -> Self {
+        // These two redactions apply to everything inside the object, whatever its keys are.
         if matches!(self, Self::Keep | Self::Blank) {
             return self;
         }
         let key = String::from_utf8_lossy(key).to_lowercase();
-        let key_contains_any = |parts: &[String]| parts.iter().any(|part| key.contains(part));
+        let key_contains_any = |words: &[String]| words.iter().any(|word| key.contains(word));
         match self {
             Self::CloudConnection if FIELDS.harmless_in_cloud_connection.contains(&key) => self,
             Self::CloudConnection => Self::Blank,
+            // Text that people wrote, such as a description or form data, is never altered.
             _ if FIELDS.users_text.contains(&key) => Self::Keep,
             _ if FIELDS.cloud_connection.contains(&key) => Self::CloudConnection,
             _ if key_contains_any(&FIELDS.secret) => Self::Blank,
@@ -85,12 +93,12 @@ impl Redaction {
 
     /// Returns the redacted form of `text`, or `None` if the text stays as it is.
     pub fn apply(self, text: &str) -> Option<String> {
-        let kept = match self {
+        let redacted = match self {
             Self::Blank => String::new(),
             Self::CutLinkSecret => without_link_secret(text),
-            _ => return None,
+            Self::Keep | Self::Search | Self::CloudConnection => return None,
         };
-        (kept != text).then_some(kept)
+        (redacted != text).then_some(redacted)
     }
 }
 

@@ -29,9 +29,10 @@ pub struct Reply {
     pub(super) json: Value,
     /// Lists the tokens found where the route table expects them, in the order of the reply.
     pub tokens: Vec<FoundToken>,
-    /// Holds the packages of a list that was read item by item. `json` is `Null` in that case.
+    /// Holds the packages of a list that MASV does not split into pages. Such a list is parsed item
+    /// by item as it arrives, and `json` stays `Null`.
     pub(super) streamed: Option<PackageList>,
-    /// Repeats the call's purpose, for error messages.
+    /// Says what the call was for, worded to follow "the proxy's call to" in an error message.
     pub(super) purpose: &'static str,
     /// Holds the details that may be logged if the status is not a success.
     pub error: Option<Arc<MasvError>>,
@@ -57,6 +58,8 @@ pub struct Team {
 impl Reply {
     /// Parses the body as the type of reply that the call declares. Returns `None` if the status is
     /// not a success, or if the body has an unexpected form.
+    ///
+    /// The call is passed only so that the compiler can infer `T` from it.
     pub fn read<T: DeserializeOwned>(&self, _call: &Call<T>) -> Option<T> {
         if !self.status.is_success() {
             return None;
@@ -86,7 +89,8 @@ impl Reply {
             .map_or(&[], Vec::as_slice)
     }
 
-    /// Returns the packages in a successful reply, whether that is a list or one package.
+    /// Returns the packages in a successful reply, whether that is a list or one package. The list
+    /// is empty for any other reply. Call this only once, because a streamed list is moved out.
     pub fn take_package_list(&mut self) -> PackageList {
         match self.streamed.take() {
             Some(list) => list,
@@ -130,25 +134,34 @@ impl Reply {
         Some(until.duration_since(now).unwrap_or_default())
     }
 
-    /// Returns whether MASV itself refused the call. A maintenance page or a load balancer's 404
-    /// counts as an outage, and not as a refusal.
+    /// Returns whether the reply is a 4xx by which MASV itself says no to the call, for any reason.
+    ///
+    /// The result is `false` for a 4xx that only shows an outage, such as a rate limit, a
+    /// maintenance page or a load balancer's 404. This test differs from the broker's
+    /// `is_refusal`, which asks whether a bad token may have caused the status.
+    // RENAME is_definite_4xx
     pub fn is_denial(&self) -> bool {
         let is_web_page = self
             .headers
             .get(CONTENT_TYPE)
-            .is_some_and(|kind| kind.as_bytes().starts_with(b"text/html"));
+            .is_some_and(|content_type| content_type.as_bytes().starts_with(b"text/html"));
         match self.status.as_u16() {
             // A timeout or a rate limit says nothing about whether the call is allowed.
             408 | 429 => false,
-            // MASV's errors are not always JSON.
+            // These two statuses count without a JSON body, because MASV's errors are not always
+            // JSON. But a web page probably comes from a server in front of MASV.
             401 | 403 if !is_web_page => true,
+            // Otherwise only a JSON object shows that the error comes from MASV itself.
             _ => self.status.is_client_error() && self.json.is_object(),
         }
     }
 
-    /// Returns whether a reply to a sign-in, which brought no token, means that the password cannot
-    /// be used. Only a JSON reply counts, because any other reply may not come from MASV itself.
+    /// Returns whether this reply to a sign-in shows that the password cannot be used. Call this
+    /// only if the reply holds no token.
+    ///
+    /// Only a JSON reply counts, because any other reply may not come from MASV itself.
     pub fn refuses_login(&self) -> bool {
+        // A success without a token may ask for MFA or SSO, which the proxy cannot perform.
         let asks_for_second_step =
             self.status.is_success() && (self.mentions(MFA_WORDS) || self.mentions(SSO_WORDS));
         self.json.is_object() && (self.is_denial() || asks_for_second_step)
@@ -161,22 +174,26 @@ impl Reply {
             .any(|word| words.contains(&word))
     }
 
-    /// Explains to the operator why MASV refused a sign-in. `setting` turns a key such as `api_key`
-    /// into the name under which the operator sets it.
+    /// Explains to the operator why MASV refused a sign-in. The function `setting_name` turns an
+    /// account's field, such as `api_key`, into the name under which the operator sets that field.
     ///
     /// MASV's text is searched but never repeated, because it could quote the password.
-    pub fn why_no_login(&self, setting: impl Fn(&str) -> String) -> String {
-        let key = setting("api_key");
-        let email = setting("email");
-        let password = setting("password");
+    pub fn why_no_login(&self, setting_name: impl Fn(&str) -> String) -> String {
+        let api_key = setting_name("api_key");
+        let email = setting_name("email");
+        let password = setting_name("password");
         let cause = if self.mentions(MFA_WORDS) {
-            format!("The account uses MFA, so it cannot sign in by password. Set {key} instead.")
+            format!(
+                "The account uses MFA, so it cannot sign in by password. Set {api_key} instead."
+            )
         } else if self.mentions(SSO_WORDS) {
-            format!("The account uses SSO, so it cannot sign in by password. Set {key} instead.")
+            format!(
+                "The account uses SSO, so it cannot sign in by password. Set {api_key} instead."
+            )
         } else {
             format!(
                 "Check {email} and {password}. An account under MFA or SSO cannot sign in by \
-                 password: set {key} instead."
+                 password: set {api_key} instead."
             )
         };
         format!(

@@ -1,7 +1,8 @@
 //! Reads the fields of a client's JSON body that say what the call does.
 //!
 //! It is not known how MASV treats a key that is repeated or spelled in a different letter case. So
-//! this module considers every such key.
+//! this module considers every such key. The *spellings* of a key are all keys that differ from it
+//! only in letter case and punctuation, such as `team_id` and `TeamID`.
 
 use std::fmt;
 
@@ -34,7 +35,8 @@ impl RequestBody {
     /// A recipient may be a string or an object with an `email`.
     pub fn recipients(&self) -> Option<Vec<String>> {
         let mut values = self.values("recipients").peekable();
-        // A body without the key differs from a body with an empty list, so return `None` for it.
+        // Return `None` if the key is absent. An edit without the key does not concern the
+        // recipients, unlike an edit with an empty list.
         values.peek()?;
         let items = values.flat_map(|value| match value {
             Value::Array(items) => items.as_slice(),
@@ -46,6 +48,10 @@ impl RequestBody {
 
     /// Returns whether the body certainly asks for a transfer from cloud storage into MASV, which
     /// MASV does not bill.
+    ///
+    /// An import does not count against a quota, so a doubtful body must not pass as an import.
+    /// MASV might ignore an unusual spelling of `direction`, or might prefer it. So the documented
+    /// spelling must be present, and every spelling must ask for an import.
     pub fn is_import(&self) -> bool {
         let is_spelled_as_documented = self.0.iter().any(|(key, _)| key == "direction");
         is_spelled_as_documented
@@ -70,6 +76,8 @@ impl<'de> Deserialize<'de> for RequestBody {
     }
 }
 
+/// Lets an empty `RequestBody` collect the members of an object. Parsing into a map would keep only
+/// one value of a repeated key.
 impl<'de> Visitor<'de> for RequestBody {
     type Value = Self;
 

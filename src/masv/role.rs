@@ -1,4 +1,8 @@
 //! Defines the roles, which decide what calls a client may make.
+//!
+//! A client may have several roles, but each call is made under just one role, whose limits then
+//! apply. The limit that matters here is that of `upload`: a call under that role reaches only the
+//! packages that the client has created. No other role has that limit.
 
 use std::fmt;
 
@@ -18,15 +22,32 @@ pub enum Role {
 }
 
 impl Role {
-    /// Orders the roles for a call that several of a client's roles allow: the first such role
-    /// applies. `upload` is last, because it is the only role that is limited to the client's own
-    /// packages.
+    /// Decides which role applies if several of a client's roles allow a call. The earliest role in
+    /// this list wins.
+    ///
+    /// `upload` is last, so that its limit does not take away what another role allows. For
+    /// example, a client with `upload` and `download` lists a package's files under `download`, and
+    /// so can list the files of packages that it has not created.
     const BY_PRECEDENCE: [Self; 5] = [
         Self::Admin,
         Self::Manage,
         Self::Download,
         Self::ReadOnly,
         Self::Upload,
+    ];
+
+    /// Decides which role applies if a call is permitted only by an `allow` pattern. The earliest
+    /// role in this list wins. See [`Roles::for_allow_pattern`].
+    ///
+    /// Here `upload` comes before `download` and `read-only`, so that its limit stays in force. The
+    /// patterns of an `upload` client reach only the packages that it has created, and adding
+    /// `download` or `read-only` to that client must not extend them to all other packages.
+    const BY_PRECEDENCE_FOR_ALLOW_PATTERN: [Self; 5] = [
+        Self::Admin,
+        Self::Manage,
+        Self::Upload,
+        Self::Download,
+        Self::ReadOnly,
     ];
 
     pub fn name(self) -> &'static str {
@@ -70,6 +91,7 @@ impl Roles {
         others.0.iter().all(|&role| self.cover_role(role))
     }
 
+    /// Returns whether these roles allow everything that `role` allows.
     fn cover_role(&self, role: Role) -> bool {
         self.contains(role)
             || self.contains(Role::Admin)
@@ -77,29 +99,33 @@ impl Roles {
             || (self.contains(Role::Download) && role == Role::ReadOnly)
     }
 
-    /// Returns the role under which a call is made: the first role in [`Role::BY_PRECEDENCE`] that
-    /// the client has and that `allows_call` accepts.
+    /// Returns the role under which a call is made, or `None` if none of the client's roles allows
+    /// the call. The function `allows_call` says whether a given role allows it.
+    ///
+    /// If several roles allow the call, the order of [`Role::BY_PRECEDENCE`] decides.
     pub fn choose(&self, allows_call: impl Fn(Role) -> bool) -> Option<Role> {
         Role::BY_PRECEDENCE
             .into_iter()
             .find(|role| self.contains(*role) && allows_call(*role))
     }
 
-    /// Returns the role for a call that only an `allow` pattern permits.
+    /// Returns the role under which a call is made if only an `allow` pattern permits the call.
     ///
-    /// Here `upload` is preferred to the other narrow roles. Otherwise, giving an `upload` client a
-    /// second narrow role would extend its patterns to other clients' packages.
+    /// An `allow` pattern is an item of the client's `allow` setting, such as `PUT /packages/*`. It
+    /// permits calls that none of the client's roles allows. Such a call still has the limits of a
+    /// role, which is the client's earliest role in [`Role::BY_PRECEDENCE_FOR_ALLOW_PATTERN`].
     pub fn for_allow_pattern(&self) -> Role {
-        let role = self
-            .choose(|role| !role.is_narrow() || role == Role::Upload)
-            .or_else(|| self.choose(|_| true));
-        role.expect("the list is never empty")
+        Role::BY_PRECEDENCE_FOR_ALLOW_PATTERN
+            .into_iter()
+            .find(|role| self.contains(*role))
+            .expect("the list is never empty")
     }
 }
 
 impl TryFrom<Vec<Role>> for Roles {
     type Error = &'static str;
 
+    /// Drops repeated roles, and fails if the list is empty.
     fn try_from(written: Vec<Role>) -> Result<Self, Self::Error> {
         let mut roles = Vec::new();
         for role in written {

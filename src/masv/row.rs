@@ -1,4 +1,7 @@
 //! Defines one row of the route table, both as it is written and as the proxy uses it.
+//!
+//! A row matches calls by method and path. It says which credential those calls take, who may make
+//! them, and what the proxy must do with their replies.
 
 use std::sync::Arc;
 
@@ -52,8 +55,8 @@ impl Evidence {
 pub enum Effect {
     /// The call signs in. The proxy answers it and never forwards it.
     SignsIn,
-    /// The call lists the account's teams. The proxy answers it if the client is confined to a
-    /// scope.
+    /// The call lists the account's teams. If the client is confined to a scope, the proxy answers
+    /// the call itself, and lists only the teams in that scope.
     ListsTeams,
     CreatesPackage,
     EditsPackage,
@@ -70,8 +73,8 @@ pub enum Effect {
 }
 
 impl Effect {
-    /// Returns whether the call changes something at MASV. Such a change happens even if the reply
-    /// is lost.
+    /// Returns whether the call changes something at MASV. If the reply to such a call is lost,
+    /// the change may still have been made.
     pub fn is_change(self) -> bool {
         match self {
             Self::CreatesPackage
@@ -95,7 +98,7 @@ impl Effect {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Owner {
-    /// The call reveals nothing that belongs to the account.
+    /// The call reveals nothing that belongs to the account, so every scope allows it.
     Public,
     Team,
     Portal,
@@ -140,7 +143,8 @@ impl Owner {
     }
 }
 
-/// Holds a row as it is written in `routes.toml` or under `[[routes]]` in the settings.
+/// Holds a row as it is written in `routes.toml` or under `[[routes]]` in the settings. The
+/// fields of [`Row`] explain what each setting means.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct RowSettings {
@@ -164,7 +168,8 @@ pub struct Row {
     pub pattern: CallPattern,
     /// Holds the pattern as text. Metrics use it as a label, because it contains no id.
     pub template: Arc<str>,
-    /// Says what the path's first id identifies. If this is `None`, no scope can cover the call.
+    /// Says what the path's first id identifies. If this is `None`, the call belongs to no team or
+    /// portal, so a confined client may not make it.
     pub owner: Option<Owner>,
     /// Lists the credentials that the route accepts, in order of preference.
     pub takes: Arc<[Accepts]>,
@@ -174,15 +179,16 @@ pub struct Row {
     pub blueprints: Arc<[BlueprintLocation]>,
     /// Names the least privileged role that may make the call.
     pub role: Role,
-    /// Lets the role `upload` make the call too. That role does not include `read-only` or
-    /// `download`, so `role` alone cannot say this.
+    /// Lets the role `upload` make the call too. A separate field is needed because `upload` ranks
+    /// neither above nor below `read-only` and `download`. So `role = "read-only"` leaves it out.
     pub upload_too: bool,
     pub effect: Option<Effect>,
     /// Says what a client with a narrow role must not see in the replies. See [`Role::is_narrow`].
     pub redact: Redact,
     /// Allows MASV's error messages to be logged. That is safe only if the calls carry no secret
-    /// except the proxy's credential.
+    /// except the proxy's credential, because an error message can quote the request.
     pub log_message: bool,
+    /// Says how the route is known to exist.
     pub evidence: Evidence,
 }
 
@@ -190,34 +196,39 @@ impl Row {
     /// Builds a row from its settings. The error is a message for the person who wrote them.
     ///
     /// `covering` is the row that would apply to the pattern's calls if the new row did not exist.
-    /// Fields that the settings leave out are inherited from it, so that a correction never drops a
-    /// safeguard by accident. If `covering` has the same path, every field except `evidence` can be
-    /// inherited. Otherwise only the credentials and the role `admin` are inherited.
+    /// Fields that the settings leave out are inherited from it, so that a user who corrects one
+    /// field does not drop a safeguard in another field.
+    ///
+    /// If `covering` has the same path, every field except `evidence` can be inherited. If its path
+    /// is broader, the new row inherits only `takes`, and `role` if that is `admin`.
     pub(super) fn new(
         settings: &RowSettings,
         pattern: CallPattern,
         covering: Option<&Row>,
     ) -> Result<Self, String> {
-        // The new row replaces the covering row only if both have the same path.
-        let replaced = covering.filter(|row| row.pattern.has_shape_of(&pattern));
+        let same_path_row = covering.filter(|row| row.pattern.has_same_path_as(&pattern));
         let mut owner = settings.owner;
-        // A row that is restricted to `admin` cannot have an owner, so it inherits none.
+        // A row with the role `admin` inherits no owner, because the check below would refuse that
+        // combination.
         if owner.is_none() && settings.role != Some(Role::Admin) {
-            owner = replaced.and_then(|row| row.owner);
+            owner = same_path_row.and_then(|row| row.owner);
         }
         let inherited_role = match covering {
-            Some(row) if replaced.is_some() || row.role == Role::Admin => row.role,
+            Some(row) if same_path_row.is_some() || row.role == Role::Admin => row.role,
             _ => Role::default(),
         };
-        // A row that names its role does not inherit the exception for `upload`.
+        // Settings that name a role decide anew who may make the call, so they do not inherit
+        // `upload_too`.
         let inherited_upload_too =
-            settings.role.is_none() && replaced.is_some_and(|row| row.upload_too);
-        let inherited_redact = replaced.map(|row| row.redact).unwrap_or_default();
-        let inherited_log_message = replaced.is_some_and(|row| row.log_message);
+            settings.role.is_none() && same_path_row.is_some_and(|row| row.upload_too);
+        let inherited_redact = same_path_row.map(|row| row.redact).unwrap_or_default();
+        let inherited_log_message = same_path_row.is_some_and(|row| row.log_message);
         let takes = given_or_inherited(&settings.takes, covering.map(|row| &row.takes));
-        let tokens = given_or_inherited(&settings.tokens, replaced.map(|row| &row.tokens));
-        let blueprints =
-            given_or_inherited(&settings.blueprints, replaced.map(|row| &row.blueprints));
+        let tokens = given_or_inherited(&settings.tokens, same_path_row.map(|row| &row.tokens));
+        let blueprints = given_or_inherited(
+            &settings.blueprints,
+            same_path_row.map(|row| &row.blueprints),
+        );
         let row = Self {
             template: pattern.to_string().into(),
             owner,
@@ -226,7 +237,7 @@ impl Row {
             blueprints: blueprints.unwrap_or_default(),
             role: settings.role.unwrap_or(inherited_role),
             upload_too: settings.upload_too.unwrap_or(inherited_upload_too),
-            effect: settings.effect.or(replaced.and_then(|row| row.effect)),
+            effect: settings.effect.or(same_path_row.and_then(|row| row.effect)),
             redact: settings.redact.unwrap_or(inherited_redact),
             log_message: settings.log_message.unwrap_or(inherited_log_message),
             evidence: settings.evidence.unwrap_or(Evidence::Settings),
@@ -258,12 +269,12 @@ impl Row {
         }
     }
 
-    /// Returns whether the row takes a package or transfer token although its path does not name
-    /// the package or transfer. The client must then send a [`super::Handle`] that names it.
+    /// Returns whether the client must send a [`super::Handle`] to say which token the call needs.
+    /// That is so if the row takes the token of a package or transfer that its path does not name.
     pub fn needs_handle(&self) -> bool {
-        self.takes.iter().any(|takes| match takes {
+        self.takes.iter().any(|credential| match credential {
             Accepts::Transfer => !self.pattern.names_transfer(),
-            _ => takes.is_package() && !self.pattern.names_package(),
+            _ => credential.is_package() && !self.pattern.names_package(),
         })
     }
 }

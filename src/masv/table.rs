@@ -40,7 +40,7 @@ pub struct Route<'a> {
     pub is_listed: bool,
 }
 
-/// Identifies the team or the portal that a path names.
+/// Identifies the team or the portal whose id is the first id in a path.
 #[derive(Clone, Debug)]
 pub enum Holder {
     Team(Arc<str>),
@@ -60,8 +60,8 @@ impl Route<'_> {
         self.ids.package.is_some() || self.ids.transfer.is_some() || self.row.needs_handle()
     }
 
-    /// Returns the team or the portal that owns the call, or `None` if the owner is of another
-    /// kind.
+    /// Returns the team or the portal that the path's first id names. Returns `None` if the path
+    /// has no id, or if the row does not say that the id is a team's or a portal's.
     pub fn holder(&self) -> Option<Holder> {
         match self.row.owner? {
             Owner::Team => Some(Holder::Team(self.ids.first?.into())),
@@ -101,7 +101,8 @@ impl Table {
             rows: built_in.routes.iter().map(built_in_row).collect(),
             shapes: built_in.shapes.iter().map(built_in_row).collect(),
         };
-        table.sort();
+        // The user's rows inherit from built-in rows through `find`, which needs sorted rows.
+        table.sort_by_specificity();
         let mut user_rows = Vec::new();
         for (index, settings) in overrides.iter().enumerate() {
             let number = index + 1;
@@ -113,28 +114,33 @@ impl Table {
         // The user's rows go in front. The sort is stable, so they stay ahead of any built-in row
         // that is equally specific.
         table.rows.splice(0..0, user_rows);
-        table.sort();
+        table.sort_by_specificity();
         Ok(table)
     }
 
-    fn sort(&mut self) {
+    fn sort_by_specificity(&mut self) {
         self.rows
             .sort_by_key(|row| Reverse(row.pattern.specificity()));
     }
 
     /// Builds a row from the user's settings. Missing fields are inherited from the built-in row
-    /// that the pattern itself matches when it is read as a path.
+    /// that covers the same calls.
     fn user_row(&self, settings: &RowSettings) -> Result<Row, String> {
         let pattern = CallPattern::new(&settings.method, &settings.path)?;
-        let as_path: Vec<Cow<str>> = pattern
+        // The covering row is found by looking up the pattern as if it were the path of a call. The
+        // text before the leading slash is empty, and is skipped.
+        let segments: Vec<Cow<str>> = pattern
             .path()
             .split('/')
             .skip(1)
-            .map(|part| part.to_owned().into())
+            .map(|segment| segment.to_owned().into())
             .collect();
+        // The look-up needs one method, so a pattern for every method is looked up as a `POST`.
         let method = pattern.method().unwrap_or(&Method::POST);
-        let covering = self.find(method, &as_path).row;
+        let covering = self.find(method, &segments).row;
         let row = Row::new(settings, pattern, Some(covering))?;
+        // Only `{package}` and `{transfer}` tell the proxy whose token to send. If the row needs
+        // such a token and has `{id}` instead, the user probably meant one of those two names.
         if row.needs_handle() && row.pattern.path().contains("{id}") {
             return Err(
                 "write {package} or {transfer} in place of {id}, so that the proxy knows whose \
@@ -151,12 +157,12 @@ impl Table {
             let Some(ids) = row.pattern.matches(method, segments) else {
                 continue;
             };
-            // The guessed rows that start with `**` treat a word such as `users` anywhere in the
-            // path as account administration. But in a path that names a package or a transfer,
-            // such a word is part of an id, as in the file `Users/bob/a.mov`.
+            // A built-in row such as `/**/users/**` guesses that a word anywhere in the path means
+            // account administration. Such a row is skipped if the path names a package or a
+            // transfer. There the word is part of an id, as in the file `Users/bob/a.mov`.
             let guesses_from_a_word =
                 row.evidence == Evidence::Guess && row.pattern.path().starts_with("/**");
-            if guesses_from_a_word && self.find_shape(method, segments).ids != Ids::default() {
+            if guesses_from_a_word && self.names_package_or_transfer(method, segments) {
                 continue;
             }
             return Route {
@@ -166,6 +172,12 @@ impl Table {
             };
         }
         self.find_shape(method, segments)
+    }
+
+    /// Returns whether the path starts by naming a package or a transfer.
+    fn names_package_or_transfer(&self, method: &Method, segments: &[Cow<'_, str>]) -> bool {
+        // Every shape except the last, which matches everything, finds one of those two ids.
+        self.find_shape(method, segments).ids != Ids::default()
     }
 
     /// Returns the route of the first fallback shape that matches.
@@ -197,15 +209,22 @@ impl Table {
     fn is_replaced(&self, index: usize) -> bool {
         let pattern = &self.rows[index].pattern;
         self.rows[..index].iter().any(|earlier| {
-            earlier.pattern.method() == pattern.method() && earlier.pattern.has_shape_of(pattern)
+            earlier.pattern.method() == pattern.method()
+                && earlier.pattern.has_same_path_as(pattern)
         })
     }
 
-    /// Returns whether `pattern` matches at least one call that a row lists.
+    /// Returns whether `pattern`, from a client's `allow` or `deny` list, matches at least one call
+    /// that a row lists. A pattern that matches no such call is probably mistyped.
+    // RENAME has_route_matching
     pub fn knows(&self, pattern: &CallPattern) -> bool {
-        // `/*` matches only the few paths that have one segment, so it counts as a mistake for
-        // `/**`.
-        pattern.path() != "/*" && self.rows.iter().any(|row| pattern.reaches(&row.pattern))
+        // `/*` is reported as unknown although it matches a few routes, such as `/teams`. Whoever
+        // writes it most likely means every path, which is `/**`.
+        pattern.path() != "/*"
+            && self
+                .rows
+                .iter()
+                .any(|row| pattern.overlaps_route(&row.pattern))
     }
 
     /// Suggests what a pattern that matches no known route was meant to be. The suggestion is the
@@ -214,19 +233,19 @@ impl Table {
     pub fn likely_intent(&self, pattern: &CallPattern) -> Option<String> {
         let method = pattern.method().map_or("*", Method::as_str);
         let stem = pattern.path().trim_end_matches("/*");
-        let longer = ["/*", "/**"]
+        let with_wildcard = ["/*", "/**"]
             .iter()
             .filter_map(|ending| CallPattern::new(method, &format!("{stem}{ending}")).ok())
-            .find(|longer| self.knows(longer));
-        if let Some(longer) = longer {
-            return Some(longer.to_string());
+            .find(|candidate| self.knows(candidate));
+        if let Some(suggestion) = with_wildcard {
+            return Some(suggestion.to_string());
         }
         let written = pattern.with_wildcards();
         let routes = self.rows.iter().map(|row| row.pattern.with_wildcards());
-        let edits = |route: &String| strsim::damerau_levenshtein(route, &written);
+        let edit_distance = |route: &String| strsim::damerau_levenshtein(route, &written);
         routes
-            .filter(|route| edits(route) <= MAX_TYPOS)
-            .min_by_key(edits)
+            .filter(|route| edit_distance(route) <= MAX_TYPOS)
+            .min_by_key(edit_distance)
     }
 }
 

@@ -1,7 +1,10 @@
 //! Lists the calls to MASV that an upload makes.
 //!
-//! The client's policy is checked against this list before an upload starts and after each reload.
-//! The `explain` command prints the list.
+//! The proxy checks that the client may make these calls, both before an upload starts and after
+//! each reload of the settings. The `explain` command prints the list.
+//!
+//! The calls are never sent. Only their methods and paths matter, so their other arguments are
+//! dummies.
 
 use super::{AnyCall, Call, NewEntry, NewPackage};
 
@@ -23,8 +26,8 @@ pub enum UploadCalls<'a> {
 }
 
 impl UploadCalls<'_> {
-    /// Returns every call of the upload. A word in capitals stands for an id that MASV has not
-    /// assigned yet.
+    /// Returns every call of the upload. A word in capitals, such as `PORTAL`, stands for an id
+    /// that is not known yet.
     pub fn all(&self) -> Vec<AnyCall> {
         let fields = NewPackage::default();
         let mut calls = match *self {
@@ -39,12 +42,12 @@ impl UploadCalls<'_> {
         calls
     }
 
-    /// Returns the calls that follow once the upload has its package. `created` is the id of the
-    /// package that the upload has created, if that id is known.
-    pub fn in_package(&self, created: Option<&str>) -> Vec<AnyCall> {
+    /// Returns the calls that follow once the upload has its package. If the upload has created
+    /// its package already, pass that package's id as `created_id`.
+    pub fn in_package(&self, created_id: Option<&str>) -> Vec<AnyCall> {
         let package = match *self {
             Self::Package(id) => id,
-            Self::Team { .. } | Self::Portal { .. } => created.unwrap_or(NEW_PACKAGE),
+            Self::Team { .. } | Self::Portal { .. } => created_id.unwrap_or(NEW_PACKAGE),
         };
         let mut calls = Vec::new();
         if let Self::Team {
@@ -60,11 +63,11 @@ impl UploadCalls<'_> {
                 calls.push(Call::create_link(package, None, None).into());
             }
         }
-        // Only the methods and paths of these calls matter, so the other arguments are dummies.
         calls.push(Call::add_entry(package, &NewEntry::default()).into());
         calls.push(Call::part_blueprints(package, "FILE", "", 0, 1).into());
         calls.push(Call::finalize_file(package, "FILE", "", 0, 0, &[]).into());
-        if !matches!(self, Self::Package(_)) {
+        let leaves_package_open = matches!(self, Self::Package(_));
+        if !leaves_package_open {
             calls.push(Call::finalize_package(package).into());
         }
         calls

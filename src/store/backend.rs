@@ -15,7 +15,8 @@ pub(super) const FOREVER: Duration = Duration::from_secs(100 * 365 * 86_400);
 /// Limits how many entries one operation reads or writes, so that a slow backend can meet the
 /// deadline.
 pub(super) const BATCH: usize = 500;
-/// Limits how many entries one operation changes if every entry takes a round trip to a server.
+/// Limits how many compare-and-swaps one operation makes by default. The limit is low because each
+/// swap may take a round trip to a server, and all swaps together must meet one deadline.
 const ROUND_TRIPS_PER_BATCH: usize = 4;
 /// Names the entry that the proxy writes to test what the backend permits.
 const PROBE: &str = "probe";
@@ -39,7 +40,8 @@ impl Change {
         }
     }
 
-    /// Returns a write that leaves nothing behind, because its entry has already expired.
+    /// Returns a write that tests whether the backend accepts writes. The entry expires at once, so
+    /// the test leaves nothing behind.
     pub fn probe() -> Self {
         Self::set(PROBE, vec![0], Duration::ZERO)
     }
@@ -84,8 +86,10 @@ pub(super) trait Backend: Send + Sync {
     /// Returns how long one operation of the store may take.
     fn deadline(&self) -> Duration;
 
-    /// Returns whether replicas share this backend over a network. Replicas restart one by one, so
-    /// they send heartbeats to announce which encryption key they need.
+    /// Returns whether this backend is a server, which replicas can share over a network.
+    ///
+    /// Replicas restart one by one, so they may have different encryption keys for a while. On a
+    /// server, each replica therefore writes a heartbeat that says which key it needs.
     fn is_server(&self) -> bool {
         false
     }
@@ -100,11 +104,12 @@ pub(super) trait Backend: Send + Sync {
         ROUND_TRIPS_PER_BATCH
     }
 
-    /// Prepares the backend for its first operation, or for a new attempt after `failure`.
+    /// Prepares the backend for its first operation, or for a new attempt after an error. `failure`
+    /// is the kind of that error, or `None` for the first operation.
     async fn open(&self, failure: Option<ErrorKind>) -> Result<(), StoreError>;
 
     /// Returns whether the data is certainly unchanged since the last call of this method. An idle
-    /// process can then skip its check for a data loss.
+    /// process can then skip its check for a data loss. A backend that cannot tell returns `false`.
     async fn is_untouched(&self) -> bool {
         false
     }
@@ -127,7 +132,8 @@ pub(super) trait Backend: Send + Sync {
     /// Applies only the changes whose key has no live entry, and returns how many it applied.
     async fn insert_new(&self, changes: Vec<Change>) -> Result<usize, StoreError>;
 
-    /// Applies the change only if the entry holds `expected`, and returns whether it did.
+    /// Applies the change only if the entry holds `expected`, and returns whether the change was
+    /// applied. The comparison and the change are one atomic step: a compare-and-swap.
     async fn replace(&self, expected: &[u8], change: Change) -> Result<bool, StoreError>;
 
     /// Does what `replace` does for each pair of expected bytes and change. Returns for each pair

@@ -5,11 +5,11 @@
 //! entries stay in memory too, and are written back if the store loses them.
 //!
 //! Deleting an entry also writes a tombstone: a separate entry which records that the deletion was
-//! deliberate. Without it, a process that still holds the entry in memory would write it back. A
-//! tombstone counts only while its entry is absent.
+//! deliberate. Without the tombstone, another process that still holds the entry in memory would
+//! write it back after a data loss. If the entry is written again later, the tombstone stays in the
+//! store, but reads ignore it.
 
 mod held;
-
 mod write_back;
 
 use std::sync::Arc;
@@ -30,7 +30,8 @@ use held::{HeldEntries, HeldValue, Version};
 
 /// Sets how often a read looks again for an entry that another process may be writing back.
 const WRITE_BACK_POLL: Duration = Duration::from_millis(100);
-/// Makes a tombstone outlast any entry that can be deleted.
+/// Sets how long a tombstone is kept. A tombstone must outlast the deleted entry's copies in other
+/// processes, so this is a day more than the 90 days for which the broker keeps its records.
 const TOMBSTONE_LIFE: Duration = Duration::from_secs(91 * 86_400);
 
 /// Returns the key of an entry's tombstone. The entry's key is hashed, so that nothing of the
@@ -45,6 +46,7 @@ pub struct StoreCache {
     held: Mutex<HeldEntries>,
     /// Serializes writes, so that an older value never reaches the store after a newer value.
     writing: tokio::sync::Mutex<()>,
+    /// Holds a random id that distinguishes this process from others that share the store.
     process_id: String,
 }
 
@@ -81,7 +83,8 @@ impl StoreCache {
 
     /// Returns the current value, which another process may have written.
     ///
-    /// The call fails only if the store is failing and this process does not hold the value either.
+    /// Returns `None` if the entry is absent, has expired or was deleted. The call fails only if
+    /// the store is failing and this process does not hold the value either.
     pub async fn get(&self, key: &str) -> Result<Option<Arc<str>>, StoreError> {
         Ok(self.look_up(key).await?.and_then(HeldValue::into_text))
     }
@@ -89,14 +92,19 @@ impl StoreCache {
     /// Returns the value of an entry that never changes. The store is not asked if this process has
     /// used the entry recently.
     pub async fn get_constant(&self, key: &str) -> Result<Option<Arc<str>>, StoreError> {
-        let recent = self.held.lock().recent(key).and_then(HeldValue::into_text);
+        let recent = self
+            .held
+            .lock()
+            .use_recent(key)
+            .and_then(HeldValue::into_text);
         match recent {
             Some(text) => Ok(Some(text)),
             None => self.get(key).await,
         }
     }
 
-    /// Returns whether the entry is absent because it was deliberately deleted.
+    /// Returns whether the entry is absent because it was deliberately deleted. Returns `false` if
+    /// the store fails and memory does not tell.
     pub async fn was_deleted(&self, key: &str) -> bool {
         matches!(self.look_up(key).await, Ok(Some(HeldValue::Deleted { .. })))
     }
@@ -106,23 +114,26 @@ impl StoreCache {
     async fn look_up(&self, key: &str) -> Result<Option<HeldValue>, StoreError> {
         let deadline = Instant::now() + WRITE_BACK_TIME;
         loop {
-            if let Some(staged) = self.held.lock().staged(key) {
+            if let Some(staged) = self.held.lock().use_staged(key) {
                 return Ok(Some(staged));
             }
-            let version = self.held.lock().version();
-            let stored = self.read(key).await;
-            if let Ok(Some(stored)) = stored {
-                return Ok(Some(self.accept_read(key, stored, version)));
+            let version_before_read = self.held.lock().version();
+            let read_outcome = self.read(key).await;
+            if let Ok(Some(stored)) = read_outcome {
+                return Ok(Some(self.accept_read(key, stored, version_before_read)));
             }
-            if let Some(recent) = self.held.lock().recent(key) {
+            // The store has failed or lacks the entry. A deliberate deletion would have left a
+            // tombstone, so a copy in memory is still the best answer.
+            if let Some(recent) = self.held.lock().use_recent(key) {
                 return Ok(Some(recent));
             }
             // Memory cannot answer, so a failed read has to be reported.
-            stored?;
-            // While the store refuses writes, the entry may be staged in another process, so it
-            // must not be reported as absent.
+            read_outcome?;
+            // The store lacks the entry. But if the store refuses writes, another process may have
+            // staged the entry and be unable to write it. So fail instead of reporting it absent.
             self.store.status.check(Access::Write)?;
-            // Just after a data loss, another process may be about to write the entry back.
+            // Just after a data loss, another process may be about to write the entry back. So the
+            // look-up is repeated until that process has had enough time.
             if !self.store.data_loss.is_recent() || Instant::now() >= deadline {
                 return Ok(None);
             }
@@ -130,20 +141,20 @@ impl StoreCache {
         }
     }
 
-    /// Remembers and returns a value that a read, begun at `version`, found in the store.
+    /// Remembers and returns the value that a read has found in the store.
     ///
     /// If a recent data loss has brought back an outdated value, this returns the newer value from
     /// memory instead.
-    fn accept_read(&self, key: &str, stored: HeldValue, version: Version) -> HeldValue {
+    fn accept_read(&self, key: &str, stored: HeldValue, version_before_read: Version) -> HeldValue {
         let mut held = self.held.lock();
         if self.store.data_loss.is_recent()
-            && let Some(HeldValue::Present(held_entry)) = held.recent(key)
+            && let Some(HeldValue::Present(held_entry)) = held.use_recent(key)
             && let HeldValue::Present(stored_entry) = &stored
             && held_entry.is_newer_than(stored_entry)
         {
             return HeldValue::Present(held_entry);
         }
-        held.remember(key, &stored, version);
+        held.remember(key, &stored, version_before_read);
         stored
     }
 
@@ -160,8 +171,12 @@ impl StoreCache {
     }
 
     /// Stages a write. This process sees it at once, and other processes see it after `flush`.
+    ///
+    /// The write is skipped if it would only extend the entry's lifetime a little.
     pub fn put(&self, key: String, text: &str, life: Duration) {
-        self.held.lock().stage_if_new(key, Entry::new(text, life));
+        self.held
+            .lock()
+            .stage_unless_redundant(key, Entry::new(text, life));
     }
 
     /// Stages a deletion. This process sees it at once, and other processes see it after `flush`.
@@ -175,8 +190,9 @@ impl StoreCache {
     ///
     /// This is for callers that keep a copy of the value, and so never read it from this cache.
     pub fn touch(self: &Arc<Self>, key: String) {
-        if self.held.lock().recent(&key).is_none() {
+        if self.held.lock().use_recent(&key).is_none() {
             let cache = self.clone();
+            // Reading the entry puts it among the recently used entries. The value is not needed.
             tokio::spawn(async move { cache.get(&key).await });
         }
     }
@@ -184,8 +200,8 @@ impl StoreCache {
     /// Keeps a stored entry in memory permanently, so that it is always written back after a data
     /// loss.
     ///
-    /// A pinned entry lasts for years. So if it was written before the store had a key, this also
-    /// encrypts it.
+    /// If the entry was stored before an encryption key was set, this also encrypts it. A pinned
+    /// entry, such as the CA for interception, would otherwise stay in plain text for years.
     pub async fn pin(&self, key: &str, entry: Entry) -> Result<(), StoreError> {
         rotation::encrypt_if_plain(&self.store, key).await?;
         self.held.lock().pin(key, entry);
@@ -200,18 +216,20 @@ impl StoreCache {
 
     /// Writes the staged changes, and returns once they are in the store.
     ///
-    /// During an outage this returns at once, and `maintain` writes the changes later.
+    /// During an outage this returns at once. It also gives up if the write fails, or if earlier
+    /// writes take too long. In each case the changes stay staged, and `maintain` writes them
+    /// later.
     pub async fn flush(&self) {
         let version = self.held.lock().version();
-        let has_work =
+        let should_write =
             || !self.held.lock().is_written(version) && self.store.status.problem().is_none();
-        if !has_work() {
+        if !should_write() {
             return;
         }
         let max_wait = 2 * self.store.backend.deadline();
-        let writing = timeout(max_wait, self.writing.lock()).await;
-        // The previous holder of the lock may have written our changes too.
-        if writing.is_ok() && has_work() {
+        let writing_guard = timeout(max_wait, self.writing.lock()).await;
+        // Check again, because the previous holder of the lock may have written our changes too.
+        if writing_guard.is_ok() && should_write() {
             // The store logs a failure itself, and the changes then stay staged.
             let _ = self.write_staged().await;
         }
@@ -222,10 +240,12 @@ impl StoreCache {
     /// Call this about once a second.
     pub async fn maintain(&self) {
         self.store.maintain().await;
+        // The store logs a failure itself, and the next call of this method tries again.
         if self.catch_up().await.is_err() {
             return;
         }
         if self.store.status.end_outage() {
+            // `flush` did nothing during the outage, so write what was staged since `catch_up`.
             self.flush().await;
             let store = self.store.describe();
             tracing::info!("the store {store} works again, and nothing is left to write");
@@ -239,14 +259,15 @@ impl StoreCache {
             let _writing = self.writing.lock().await;
             self.write_staged().await?;
         }
-        self.report_dropped_changes();
+        self.log_and_rescue_dropped_changes();
         write_back::repair(self).await
     }
 
-    /// Logs how many changes did not fit among the staged changes, if any, and requests a
-    /// write-back. The write-back saves the dropped changes that are still among the recent
-    /// entries.
-    fn report_dropped_changes(&self) {
+    /// Logs how many changes were dropped because too many changes were staged, if any were.
+    ///
+    /// A dropped change may still be among the recently used entries. So this also records a
+    /// possible data loss, whose repair writes those entries to the store.
+    fn log_and_rescue_dropped_changes(&self) {
         let mut held = self.held.lock();
         let dropped = held.take_dropped();
         if dropped > 0 {
@@ -275,6 +296,7 @@ impl StoreCache {
             match value {
                 HeldValue::Present(entry) => changes.push((key.clone(), Some(entry.clone()))),
                 HeldValue::Deleted { expires } => {
+                    // Only a tombstone's presence and expiry matter. Nothing uses its text.
                     let tombstone = Entry {
                         text: self.process_id.as_str().into(),
                         expires: *expires,

@@ -38,6 +38,7 @@ pub struct Cell<T> {
     key: String,
     /// Sets how long the entry is kept after each write.
     life: Duration,
+    /// Ties the cell to the type of its value, although the cell holds no value itself.
     value: PhantomData<fn() -> T>,
 }
 
@@ -51,19 +52,22 @@ impl<T: CellValue> Cell<T> {
         }
     }
 
-    /// Passes the current value to `decide`, and applies the [`Update`] that `decide` returns. The
-    /// second value that `decide` returns becomes the result.
+    /// Changes the entry as the function `decide` says.
     ///
-    /// If another process or a key rotation changes the entry first, `decide` runs again with the
-    /// new value. So `decide` must be safe to repeat. After an error, the change may or may not
-    /// have been made.
+    /// `decide` gets the current value, or `None` if the cell is empty. It returns a pair: the
+    /// [`Update`] to apply, and the outcome for this method to return.
+    ///
+    /// If another process or a rotation of the encryption key changes the entry first, `decide`
+    /// runs again with the new value. So `decide` must be safe to repeat. After an error, the
+    /// change may or may not have been made.
     pub async fn update<R>(
         &self,
         mut decide: impl FnMut(Option<T>) -> (Update<T>, R),
     ) -> Result<R, StoreError> {
         loop {
             let snapshot = self.store.snapshot(&self.key).await?;
-            let (update, outcome) = decide(snapshot.text.as_deref().and_then(T::parse));
+            let current = snapshot.text.as_deref().and_then(T::parse);
+            let (update, outcome) = decide(current);
             let new = match update {
                 Update::Keep => return Ok(outcome),
                 Update::Set(value) => Some(Entry::new(&value.to_text(), self.life)),
@@ -81,10 +85,10 @@ impl<T: CellValue> Cell<T> {
     where
         T: Clone,
     {
-        let set = |found: Option<T>| match found {
+        let decide = |found: Option<T>| match found {
             Some(_) => (Update::Keep, found),
             None => (Update::Set(value.clone()), None),
         };
-        self.update(set).await
+        self.update(decide).await
     }
 }

@@ -4,12 +4,16 @@
 //! disappears or changes, the backend was emptied, even if another process has begun to fill it
 //! again. A backend that goes back to an older state keeps the id, so each backend reports its own
 //! signs of such a rollback.
+//!
+//! A loss is repaired by a *write-back*, in which each process writes the entries that it still
+//! holds in memory to the backend again.
 
 use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
+/// Names the entry that holds the generation.
 pub(super) const GENERATION: &str = "generation";
 /// Bounds how long an idle process needs to notice a loss and write back what it holds.
 pub(super) const WRITE_BACK_TIME: Duration = Duration::from_secs(5);
@@ -17,8 +21,8 @@ pub(super) const WRITE_BACK_TIME: Duration = Duration::from_secs(5);
 /// Says how much data was lost. The variants are ordered from the mildest loss to the worst.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Loss {
-    /// The last writes may be missing. For example, a new connection may follow a failover or a
-    /// restart from a snapshot.
+    /// The last writes may be missing. For example, the proxy had to reconnect to Redis, which may
+    /// have failed over or restarted from a snapshot in the meantime.
     Possible,
     /// An older copy has replaced the data.
     RolledBack,
@@ -30,6 +34,7 @@ pub(super) enum Loss {
 pub(super) struct GenerationReading {
     /// Holds the generation that this process knew before the read began.
     pub expected: Option<Vec<u8>>,
+    /// Holds the generation that the backend had, or `None` if the backend had none.
     pub found: Option<Vec<u8>>,
 }
 
@@ -42,7 +47,7 @@ struct Observations {
     /// Records when a loss of any kind was last noticed.
     last_noticed: Option<Instant>,
     /// Records when the backend was last found emptied or rolled back.
-    last_certain: Option<SystemTime>,
+    last_certain_loss: Option<SystemTime>,
 }
 
 /// Tracks the data losses that this process has noticed.
@@ -50,13 +55,16 @@ struct Observations {
 pub(super) struct DataLoss(Mutex<Observations>);
 
 impl DataLoss {
-    /// Returns the generation that the next read should find.
+    /// Returns the generation that the next read should find, or `None` before this process has
+    /// opened the store.
+    // RENAME expected_generation
     pub fn expected(&self) -> Option<Vec<u8>> {
         self.0.lock().generation.clone()
     }
 
-    /// Records any loss that a read reveals. `sign` is a loss that the backend itself has reported.
-    pub fn observe(&self, generation: &GenerationReading, sign: Option<Loss>) {
+    /// Records any loss that a read reveals. The read may have found another generation than it
+    /// expected, or the backend itself may have reported a loss, which is `reported_loss`.
+    pub fn observe(&self, generation: &GenerationReading, reported_loss: Option<Loss>) {
         let mut observed = self.0.lock();
         // A process that has not opened the store yet holds nothing that the store could have lost.
         if observed.generation.is_none() {
@@ -64,23 +72,27 @@ impl DataLoss {
         }
         // If this process adopted another generation during the read, it has already noticed the
         // loss that caused the change.
-        let is_current = observed.generation == generation.expected;
-        let loss = if is_current && generation.found != generation.expected {
+        let expectation_still_holds = observed.generation == generation.expected;
+        let loss = if expectation_still_holds && generation.found != generation.expected {
             Some(Loss::Emptied)
         } else {
-            sign
+            reported_loss
         };
+        // The backend reports each loss only once, so a reported loss is always new. But every
+        // read finds the same wrong generation until the next write. That finding counts only the
+        // first time, or each read would move the time of the loss. `None` is less than any loss.
         let is_worse_than_known = loss > observed.unrepaired;
-        if sign.is_some() || is_worse_than_known {
+        if reported_loss.is_some() || is_worse_than_known {
             observed.unrepaired = observed.unrepaired.max(loss);
             observed.last_noticed = Some(Instant::now());
             if matches!(loss, Some(Loss::RolledBack | Loss::Emptied)) {
-                observed.last_certain = Some(SystemTime::now());
+                observed.last_certain_loss = Some(SystemTime::now());
             }
         }
     }
 
     /// Makes `new` the expected generation, unless the expectation has changed since `read` began.
+    /// In that case another task has adopted a generation meanwhile, and `new` may be outdated.
     pub fn adopt(&self, read: &GenerationReading, new: Vec<u8>) {
         let mut observed = self.0.lock();
         if observed.generation == read.expected {
@@ -88,9 +100,11 @@ impl DataLoss {
         }
     }
 
-    /// Forgets the expected generation, as if this process had never opened the store. The process
-    /// then cannot mistake another key's data for a loss of its own data, and overwrite that key's
-    /// marker.
+    /// Forgets the expected generation, as if this process had never opened the store.
+    ///
+    /// The store calls this when the data turns out to have another encryption key. Otherwise this
+    /// process could later take that data's generation as a sign that its own data was lost. It
+    /// would then overwrite the marker, which is the entry that says which key the store uses.
     pub fn forget_generation(&self) {
         self.0.lock().generation = None;
     }
@@ -119,7 +133,8 @@ impl DataLoss {
     }
 
     /// Returns when the backend was last found emptied or rolled back.
+    // RENAME last_certain_loss
     pub fn last_certain(&self) -> Option<SystemTime> {
-        self.0.lock().last_certain
+        self.0.lock().last_certain_loss
     }
 }

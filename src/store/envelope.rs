@@ -1,11 +1,18 @@
 //! Encodes and encrypts stored values.
 //!
-//! A value starts with its format version. Version 1 is `01 00 text` for plain text, or
+//! In this module, a *key* is always an encryption key, and the string under which an entry is
+//! stored is called its *name*.
+//!
+//! A value's first byte is its format version. Version 1 is `01 00 text` for plain text, or
 //! `01 01 nonce ciphertext tag` for encrypted text. The cipher is ChaCha20-Poly1305, with a key
 //! derived by HKDF-SHA256. The tag also covers the entry's name, so a value cannot be moved to
 //! another entry.
 //!
-//! A value that starts with `00` is an id: random bytes or a number, which need no encryption.
+//! A value whose first byte is `00` is an *id*: random bytes or a number. An id is no secret, so it
+//! is never encrypted.
+//!
+//! The *spellings* of a key are the key with and without a line ending. Replicas may be given the
+//! same key in different spellings, so a value is decrypted with whichever spelling fits.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -16,29 +23,29 @@ use base64::prelude::BASE64_STANDARD;
 use secrecy::{ExposeSecret, SecretString};
 
 /// Marks a value that holds only an id or a number. This byte stands in place of the version.
-const ID: u8 = 0;
+const ID_PREFIX: u8 = 0;
 const VERSION: u8 = 1;
 /// Follows the version in a value that is not encrypted.
 const PLAIN: u8 = 0;
 /// Follows the version in an encrypted value.
 const ENCRYPTED: u8 = 1;
-/// Indexes the cipher for the current key, spelled exactly as it was configured.
+/// Gives the position, in `Envelope::ciphers`, of the current key as it was configured.
 const CURRENT_CIPHER: usize = 0;
 /// Sets how many bytes of a key's hash make up its fingerprint.
 const FINGERPRINT_BYTES: usize = 8;
 
 /// Returns a new random id. An id is only ever compared, so it is stored without encryption.
 pub(super) fn random_id() -> Vec<u8> {
-    [&[ID], &rand::random::<[u8; 16]>()[..]].concat()
+    [&[ID_PREFIX], &rand::random::<[u8; 16]>()[..]].concat()
 }
 
 /// Encodes a number as an id, so that it is stored without encryption.
 pub(super) fn number_as_id(number: u64) -> Vec<u8> {
-    [&[ID], &number.to_be_bytes()[..]].concat()
+    [&[ID_PREFIX], &number.to_be_bytes()[..]].concat()
 }
 
-/// Returns the text that represents an id in the store's text-based operations. The text starts
-/// with a NUL, which no other stored text does.
+/// Returns an id as text, because the store's methods take and return only text. The text starts
+/// with a NUL, unlike any other stored text. By that NUL the store knows to leave it unencrypted.
 pub(super) fn id_as_text(id: &[u8]) -> String {
     format!("\0{}", BASE64_STANDARD.encode(id))
 }
@@ -50,7 +57,7 @@ pub(super) fn id_in_text(text: &str) -> Option<Vec<u8>> {
 }
 
 pub(super) fn is_id(stored: &[u8]) -> bool {
-    stored.first() == Some(&ID)
+    stored.first() == Some(&ID_PREFIX)
 }
 
 /// Says why a stored value cannot be decrypted.
@@ -64,7 +71,8 @@ pub(super) enum Unreadable {
 /// Holds a value's text, and records how the value was encrypted.
 pub(super) struct Decrypted {
     pub text: String,
-    /// Indexes the envelope's cipher that decrypted the value, or is `None` for plain text.
+    /// Gives the position, in `Envelope::ciphers`, of the cipher that decrypted the value. The
+    /// field is `None` if the value was not encrypted.
     pub cipher: Option<usize>,
 }
 
@@ -84,10 +92,7 @@ struct Cipher {
 
 impl Cipher {
     /// Returns a cipher for each spelling of the key, starting with the key exactly as given.
-    ///
-    /// Another replica may have the same key with a different line ending, so every line ending
-    /// gets a cipher.
-    fn for_each_spelling(key: &SecretString, age: KeyAge) -> Vec<Self> {
+    fn one_per_spelling(key: &SecretString, age: KeyAge) -> Vec<Self> {
         let given = key.expose_secret();
         let mut ciphers = vec![Self::new(given, age)];
         for line_ending in ["", "\n", "\r\n"] {
@@ -140,8 +145,9 @@ pub(super) struct Envelope {
     /// Holds the current key's ciphers, followed by the previous key's ciphers. The list is empty
     /// if the store has no key.
     ciphers: Vec<Cipher>,
-    /// Indexes the cipher that `encrypt` uses.
-    active: AtomicUsize,
+    /// Gives the position, in `ciphers`, of the cipher that `encrypt` uses.
+    active_cipher: AtomicUsize,
+    /// Says whether `decrypt` accepts a value that is not encrypted.
     accepts_plain: bool,
     /// Identifies the current key by a fingerprint, which does not reveal the key.
     pub key_id: Option<String>,
@@ -150,27 +156,27 @@ pub(super) struct Envelope {
 }
 
 impl Envelope {
-    /// Creates the envelope for a store that only this user can write to. Plain entries are
-    /// accepted, because they may date from before a key was set.
+    /// Creates the envelope for a store that only the proxy's system user can write to. Plain
+    /// entries are accepted, because they may date from before a key was set.
     pub fn private(key: Option<&SecretString>, previous: Option<&SecretString>) -> Self {
         let mut ciphers = Vec::new();
         if let Some(key) = key {
-            ciphers.extend(Cipher::for_each_spelling(key, KeyAge::Current));
+            ciphers.extend(Cipher::one_per_spelling(key, KeyAge::Current));
         }
         if let Some(previous) = previous {
-            ciphers.extend(Cipher::for_each_spelling(previous, KeyAge::Previous));
+            ciphers.extend(Cipher::one_per_spelling(previous, KeyAge::Previous));
         }
         Self {
             ciphers,
-            active: CURRENT_CIPHER.into(),
+            active_cipher: CURRENT_CIPHER.into(),
             accepts_plain: true,
             key_id: key.map(fingerprint),
             previous_key_id: previous.map(fingerprint),
         }
     }
 
-    /// Creates the envelope for a server that others can write to. Plain entries are refused,
-    /// because they can only be forgeries.
+    /// Creates the envelope for a server that others can write to. Such a store always has a key,
+    /// so a plain entry can only be a forgery, and is refused.
     pub fn shared(key: &SecretString, previous: Option<&SecretString>) -> Self {
         Self {
             accepts_plain: false,
@@ -178,17 +184,19 @@ impl Envelope {
         }
     }
 
-    /// Makes `encrypt` use the key that `marker` was encrypted with, because every replica can read
-    /// that key.
+    /// Makes `encrypt` use the key that `marker` was encrypted with.
+    ///
+    /// The marker is the entry that every replica must decrypt before it writes. So every replica
+    /// has the marker's key, even during a key rotation, when some replicas lack the current key.
     pub fn use_key_of(&self, marker: &Decrypted) {
-        self.active
+        self.active_cipher
             .store(marker.cipher.unwrap_or(CURRENT_CIPHER), Relaxed);
     }
 
     /// Returns the bytes to store for `text` under the entry `name`. Without a key, the text stays
     /// plain.
     pub fn encrypt(&self, name: &str, text: &str) -> Vec<u8> {
-        self.encrypt_with(self.active.load(Relaxed), name, text)
+        self.encrypt_with(self.active_cipher.load(Relaxed), name, text)
     }
 
     /// Encrypts with the current key, even while the marker still uses the previous key.
@@ -196,9 +204,10 @@ impl Envelope {
         self.encrypt_with(CURRENT_CIPHER, name, text)
     }
 
-    fn encrypt_with(&self, cipher: usize, name: &str, text: &str) -> Vec<u8> {
-        match self.ciphers.get(cipher) {
+    fn encrypt_with(&self, cipher_index: usize, name: &str, text: &str) -> Vec<u8> {
+        match self.ciphers.get(cipher_index) {
             Some(cipher) => cipher.encrypt(name, text),
+            // The store has no key, so there are no ciphers.
             None => [&[VERSION, PLAIN], text.as_bytes()].concat(),
         }
     }
@@ -250,7 +259,8 @@ fn key_material(key: &str) -> Prk {
     Salt::new(HKDF_SHA256, b"masv-proxy store").extract(key.as_bytes())
 }
 
-/// Returns a short name in hex that identifies a key without revealing it.
+/// Returns a short text in hex that identifies a key without revealing it. All spellings of a key
+/// have the same fingerprint.
 fn fingerprint(key: &SecretString) -> String {
     let mut bytes = [0; 32];
     let material = key_material(without_line_endings(key));

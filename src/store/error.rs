@@ -11,7 +11,8 @@ pub struct StoreError {
     message: String,
 }
 
-/// Classifies a failure, which decides what stays allowed and how the store recovers.
+/// Classifies a failure. The kind decides whether reads are still tried, and how the store
+/// recovers.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum ErrorKind {
     /// No connection could be made, or the connection broke.
@@ -24,7 +25,7 @@ pub(super) enum ErrorKind {
     Busy,
     /// The backend is out of memory or disk space.
     Full,
-    /// The file cannot be written, or the server is a replica.
+    /// The file cannot be written, or the Redis server is a read-only replica of another server.
     ReadOnly,
     /// The backend answered with an error that fits no other kind.
     Refused,
@@ -34,7 +35,7 @@ pub(super) enum ErrorKind {
     UnknownFormat,
     /// The data was encrypted with a key that this process does not have.
     WrongKey,
-    /// Redis permits neither scripts nor transactions.
+    /// Redis permits neither scripts nor transactions, and a compare-and-swap needs one of the two.
     NoCompareAndSwap,
 }
 

@@ -1,8 +1,8 @@
 //! Provides a lock among the processes that share a store.
 //!
 //! The lock is a lease: an entry that names its owner, and that expires unless the owner renews it.
-//! While the store fails, every process is granted the lock. So it suits only work that is better
-//! done twice than not at all.
+//! While the store fails, every process is granted the lock. So the lock suits only work that is
+//! better done twice than not at all.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -24,16 +24,18 @@ pub struct Lock {
     renewal: AbortOnDropHandle<()>,
 }
 
+/// Refers to the lease's entry in the store. The lock shares this value with its renewal task.
 struct LockLease {
     cache: Arc<StoreCache>,
-    /// Holds the id of the process that owns the lease.
+    /// Refers to the entry, whose text is the id of the process that owns the lease.
     owner: Cell<String>,
 }
 
 impl Lock {
     /// Takes the lock, or returns `None` if another process holds it.
     ///
-    /// If this process dies, other processes wait for at most `life`.
+    /// The lease expires `life` after its last renewal. So if this process dies, other processes
+    /// wait for at most that long.
     pub async fn try_take(cache: &Arc<StoreCache>, key: String, life: Duration) -> Option<Self> {
         let lease = Arc::new(LockLease {
             cache: cache.clone(),
@@ -51,7 +53,8 @@ impl Lock {
         })
     }
 
-    /// Releases the lock. The staged changes are written first, so that the next holder sees them.
+    /// Releases the lock. The changes that wait in the cache are written to the store first, so
+    /// that the next holder sees them.
     pub async fn release(self) {
         self.lease.cache.flush().await;
         // Stop renewing first, or the renewal could take the lease again after its deletion.
@@ -67,8 +70,8 @@ impl LockLease {
     /// A lease that already names this process counts as free, because it may be left from a write
     /// whose reply was lost.
     async fn take_or_renew(&self) -> Result<bool, StoreError> {
-        // Fail early if the store refuses writes, because the current holder could not release the
-        // lock either.
+        // Fail if the store refuses writes, even if it could still be read. An owner cannot delete
+        // its lease then, so the entry may name an owner that has long finished its work.
         self.cache.store().status.check(Access::Write)?;
         let this_process = self.cache.process_id();
         let take = |owner: Option<String>| match owner {

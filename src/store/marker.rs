@@ -1,8 +1,9 @@
 //! Reads and writes the marker: the entry `format`, which a process decrypts to check that it has
 //! the right format and encryption key.
 //!
-//! During a key rotation, the marker is encrypted with the new key and contains the old marker. So
-//! opening the store then takes both keys.
+//! During a key rotation, some entries still have the old key. The marker is then encrypted with
+//! the new key, and contains the old marker, which is encrypted with the old key. So a process can
+//! open the store only if it has both keys. With no rotation under way, the marker is *settled*.
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
@@ -11,6 +12,8 @@ use super::backend::{Change, FOREVER};
 use super::envelope::{Decrypted, Envelope, Unreadable};
 use super::error::{ErrorKind, StoreError, WrongKey};
 
+/// Names the marker's entry in the store.
+// RENAME ENTRY_NAME
 pub(super) const KEY: &str = "format";
 /// The marker holds this text while no key rotation is under way.
 const SETTLED_TEXT: &str = "masv-proxy";
@@ -31,6 +34,7 @@ impl Marker {
             .decrypt(KEY, &stored)
             .map_err(|cause| explain_unreadable(cause, envelope))?;
         if let Some(encoded) = content.text.strip_prefix(ROTATING_PREFIX) {
+            // Invalid base64 gives an empty marker, which then fails to decrypt.
             let old_marker = BASE64_STANDARD.decode(encoded).unwrap_or_default();
             if envelope.decrypt(KEY, &old_marker).is_err() {
                 return Err(WrongKey::RotationUnfinished.into());
@@ -44,11 +48,13 @@ impl Marker {
     }
 
     /// Returns the change that writes the marker of a store with no key rotation under way.
+    // RENAME change_to_settled
     pub fn settled(envelope: &Envelope) -> Change {
         Change::set(KEY, envelope.encrypt(KEY, SETTLED_TEXT), FOREVER)
     }
 
     /// Returns the change that starts a rotation from this marker's key to the current key.
+    // RENAME change_to_rotating
     pub fn rotating(&self, envelope: &Envelope) -> Change {
         let text = format!("{ROTATING_PREFIX}{}", BASE64_STANDARD.encode(&self.stored));
         Change::set(KEY, envelope.encrypt_with_current_key(KEY, &text), FOREVER)

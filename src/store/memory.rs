@@ -18,7 +18,8 @@ pub(super) struct Memory(Arc<Mutex<Entries>>);
 #[derive(Default)]
 struct Entries {
     by_key: BTreeMap<String, StoredBytes>,
-    /// Expired entries are removed once the map holds more entries than this number.
+    /// Sets the size above which the map is next searched for expired entries. Each search sets
+    /// this to twice the remaining size, so that searches get rarer as they get more costly.
     prune_above: usize,
 }
 
@@ -29,6 +30,7 @@ impl Entries {
         (stored.expires > SystemTime::now()).then_some(stored)
     }
 
+    /// Writes or deletes an entry, and removes the expired entries if the map has grown enough.
     fn apply(&mut self, change: Change) {
         let expires = change.expires;
         match change.value {

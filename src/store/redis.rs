@@ -24,7 +24,8 @@ const DEADLINE: Duration = Duration::from_secs(2);
 /// Tells Redis roughly how many keys to examine for one page of a listing.
 const KEYS_PER_PAGE: usize = 1000;
 /// Changes an entry only if it holds the value `ARGV[1]`. `ARGV[2]` is the new value, and `ARGV[3]`
-/// is its lifetime in milliseconds. Without those two arguments, the script deletes the entry.
+/// is its lifetime in milliseconds. Without those two arguments, the script deletes the entry. The
+/// script returns 1 if it has made the change, and 0 otherwise.
 const COMPARE_AND_SWAP: &str = "
     if redis.call('GET', KEYS[1]) ~= ARGV[1] then return 0 end
     if ARGV[2] then redis.call('SET', KEYS[1], ARGV[2], 'PX', ARGV[3]) else redis.call('DEL', KEYS[1]) end
@@ -40,8 +41,10 @@ fn prefixed(key: &str) -> String {
     format!("{PREFIX}{key}")
 }
 
-/// Returns the time left until `time`, and at least 1. Expiry is sent as a duration, so that the
-/// server's clock does not matter.
+/// Returns the milliseconds left until `time`. The result is at least 1, because Redis refuses a
+/// lifetime of 0.
+///
+/// An expiry is sent to Redis as a duration, so that the server's clock does not matter.
 fn milliseconds_until(time: SystemTime) -> u64 {
     time.duration_since(SystemTime::now())
         .unwrap_or_default()
@@ -68,7 +71,8 @@ fn stored_entry(value: Option<Vec<u8>>, milliseconds_left: i64) -> Option<Stored
     let life = if milliseconds_left == NO_EXPIRY {
         FOREVER
     } else {
-        // The reply is -2 if the entry is gone, which can happen between the two commands.
+        // `PTTL` gives -2 for an absent entry, even if the entry has expired only since the `GET`.
+        // A negative number fails to convert, so the function returns `None`.
         Duration::from_millis(milliseconds_left.try_into().ok()?)
     };
     Some(StoredBytes {
@@ -81,6 +85,7 @@ fn stored_entry(value: Option<Vec<u8>>, milliseconds_left: i64) -> Option<Stored
 fn scan_pattern(prefix: &str) -> String {
     let mut pattern = String::new();
     for character in prefixed(prefix).chars() {
+        // Escape the characters that have a special meaning in a pattern.
         if r"\*?[]".contains(character) {
             pattern.push('\\');
         }
@@ -101,11 +106,12 @@ impl Redis {
         expected: &[u8],
         change: &Change,
     ) -> Result<bool, RedisFailure> {
+        let key_count = 1;
         let mut script = redis::pipe();
         script
             .cmd("EVAL")
             .arg(COMPARE_AND_SWAP)
-            .arg(1)
+            .arg(key_count)
             .arg(prefixed(&change.key))
             .arg(expected);
         if let Some(value) = &change.value {
@@ -125,14 +131,15 @@ impl Redis {
     ) -> Result<bool, RedisFailure> {
         let mut connection = self.connection.connect_separately().await?;
         let key = prefixed(&change.key);
-        // `MULTI` must succeed before the change is sent. Otherwise Redis would apply the change
-        // unconditionally.
+        // The change is sent in a second round trip, after `MULTI` has succeeded. If Redis refused
+        // `MULTI`, it would run the change outside a transaction, whatever the entry holds.
         let mut begin = redis::pipe();
         begin.cmd("WATCH").arg(&key).ignore();
         begin.get(&key);
         begin.cmd("MULTI").ignore();
         let (found,): (Option<Vec<u8>>,) = begin.query_async(&mut connection).await?;
 
+        // If the entry holds another value, the transaction is ended with no change in it.
         let is_expected = found.as_deref() == Some(expected);
         let mut commit = redis::pipe();
         if is_expected {
@@ -180,23 +187,28 @@ impl Backend for Redis {
     }
 
     /// Connects if necessary. After a failure, the connection is replaced only if a new connection
-    /// could help: a server that has answered with an error is still reachable.
+    /// could help. A new connection also reads the password again, which may have changed.
     async fn open(&self, failure: Option<ErrorKind>) -> Result<(), StoreError> {
         match failure {
             Some(ErrorKind::Unreachable | ErrorKind::Timeout | ErrorKind::WrongPassword) => {
                 self.connection.disconnect();
             }
+            // After a failover, the old primary is read-only, and another server takes the writes.
             Some(ErrorKind::ReadOnly) => {
-                let mut write = redis::pipe();
-                add_change(&mut write, &Change::probe()).ignore();
-                self.connection.look_for_primary(&write).await;
+                let mut test_write = redis::pipe();
+                add_change(&mut test_write, &Change::probe()).ignore();
+                self.connection.look_for_primary(&test_write).await;
             }
+            // This is the first operation, or the server has answered with some other error. Such a
+            // server is still reachable, so a new connection would not help.
             _ => {}
         }
-        self.connection.current().await?;
+        self.connection.get_or_connect().await?;
         Ok(())
     }
 
+    /// Reports a possible loss once after each new connection. While the proxy was not connected,
+    /// the server may have restarted or failed over, and lost its last writes.
     fn take_loss(&self) -> Option<Loss> {
         self.connection
             .take_new_connection()
@@ -246,17 +258,19 @@ impl Backend for Redis {
         for change in &changes {
             add_change(&mut commands, change).arg("NX");
         }
+        // The redis crate fails on a pipeline with no commands.
         if commands.is_empty() {
             return Ok(0);
         }
         let answers: Vec<Option<String>> = self.connection.run(&commands).await?;
-        // `SET NX` answers nil for each key that already exists.
+        // `SET NX` answers nil for each key that already exists, so count the other answers.
         Ok(answers.iter().flatten().count())
     }
 
     /// Compares and swaps with a script, or with a transaction if scripts are forbidden.
     async fn replace(&self, expected: &[u8], change: Change) -> Result<bool, StoreError> {
         match self.replace_with_script(expected, &change).await {
+            // Scripts are forbidden, so go on to the transaction below.
             Err(failure) if failure.is_forbidden() => {}
             outcome => return Ok(outcome?),
         }

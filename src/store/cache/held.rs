@@ -1,4 +1,8 @@
 //! Holds the cache's entries in memory. Nothing in this module waits or does I/O.
+//!
+//! Memory holds three collections. A *staged* change waits to be written to the store. A *recent*
+//! value was read or changed lately, and stays until newer values evict it. A *pinned* entry is
+//! never evicted. Recent values and pinned entries are written back if the store loses them.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -21,7 +25,8 @@ const REWRITE_AFTER: Duration = Duration::from_secs(3600);
 #[derive(Clone, PartialEq)]
 pub(super) enum HeldValue {
     Present(Entry),
-    /// The entry was deliberately deleted, and its tombstone lasts until `expires`.
+    /// The entry was deliberately deleted. Its tombstone, which records the deletion in the store,
+    /// lasts until `expires`.
     Deleted {
         expires: SystemTime,
     },
@@ -59,7 +64,7 @@ pub(super) struct StagedChanges {
 struct RecentValue {
     value: HeldValue,
     /// Records the version at which this process last staged or read the value.
-    since: Version,
+    seen_at: Version,
 }
 
 /// Holds the staged changes, the recently used values and the pinned entries.
@@ -67,10 +72,11 @@ struct RecentValue {
 pub(super) struct HeldEntries {
     /// Holds the changes that the store does not have yet.
     staged: HashMap<String, HeldValue>,
+    /// Holds the current version, which grows with each call of `stage`.
     version: Version,
     /// Records the version up to which the staged changes have been written.
-    written: Version,
-    /// Counts the changes that did not fit into `staged` during the current outage.
+    written_up_to: Version,
+    /// Counts the changes that did not fit into `staged` since the last `take_dropped`.
     dropped: usize,
     #[default(LruCache::new(MAX_RECENT))]
     recent: LruCache<String, RecentValue>,
@@ -85,25 +91,27 @@ impl HeldEntries {
 
     /// Returns whether the store has every change up to `version`.
     pub fn is_written(&self, version: Version) -> bool {
-        self.written >= version
+        self.written_up_to >= version
     }
 
     /// Returns the staged change of `key`, if there is any, and marks it as recently used.
-    pub fn staged(&mut self, key: &str) -> Option<HeldValue> {
+    pub fn use_staged(&mut self, key: &str) -> Option<HeldValue> {
         let staged = self.staged.get(key)?.clone();
         self.mark_used(key.to_owned(), staged.clone());
         Some(staged)
     }
 
-    /// Queues a change for the store. If the queue is full, the change is kept only among the
-    /// recently used values.
+    /// Stages a change for the store. If [`MAX_STAGED`] changes are staged already, the change
+    /// counts as dropped, and is kept only among the recently used values.
     pub fn stage(&mut self, key: String, value: HeldValue) {
         self.version.0 += 1;
         self.mark_used(key.clone(), value.clone());
+        // A change to a key that is staged already replaces the older change, so it needs no room.
         if self.staged.len() < MAX_STAGED || self.staged.contains_key(&key) {
             self.staged.insert(key, value);
             return;
         }
+        // Only the first dropped change is logged here. The cache logs the total later.
         if self.dropped == 0 {
             tracing::error!(
                 "{MAX_STAGED} changes are waiting for the store, which is the limit. Further ones \
@@ -113,20 +121,21 @@ impl HeldEntries {
         self.dropped += 1;
     }
 
-    /// Stages an entry, unless the same text was already stored within [`REWRITE_AFTER`].
-    pub fn stage_if_new(&mut self, key: String, entry: Entry) {
-        let is_known = match self.recent(&key) {
+    /// Stages an entry, unless the write would keep the same text and extend the entry's lifetime
+    /// by at most [`REWRITE_AFTER`].
+    pub fn stage_unless_redundant(&mut self, key: String, entry: Entry) {
+        let is_redundant = match self.use_recent(&key) {
             Some(HeldValue::Present(known)) => {
                 known.text == entry.text && known.expires + REWRITE_AFTER >= entry.expires
             }
             Some(HeldValue::Deleted { .. }) | None => false,
         };
-        if !is_known {
+        if !is_redundant {
             self.stage(key, HeldValue::Present(entry));
         }
     }
 
-    /// Returns how many changes did not fit into the queue, and resets the count.
+    /// Returns how many changes were dropped for lack of room, and resets the count.
     pub fn take_dropped(&mut self) -> usize {
         std::mem::take(&mut self.dropped)
     }
@@ -135,7 +144,8 @@ impl HeldEntries {
         self.staged.len()
     }
 
-    /// Returns whether more changes are staged than the list of recently used values can hold.
+    /// Returns whether many changes wait for the store. The threshold is [`MAX_RECENT`], which is
+    /// half of [`MAX_STAGED`].
     pub fn has_backlog(&self) -> bool {
         self.staged_count() > MAX_RECENT
     }
@@ -147,7 +157,7 @@ impl HeldEntries {
         }
     }
 
-    /// Removes the written changes from the queue. An entry that changed again during the write
+    /// Removes the written changes from `staged`. An entry that changed again during the write
     /// stays staged.
     pub fn mark_written(&mut self, written: &StagedChanges) {
         for (key, value) in &written.values {
@@ -155,34 +165,37 @@ impl HeldEntries {
                 self.staged.remove(key);
             }
         }
-        // An outage may have grown the map, and `copy_staged` takes time in proportion to the map's
-        // capacity.
+        // Shrink the map, which an outage may have grown. Otherwise every later `copy_staged` would
+        // be slow, because it takes time in proportion to the map's capacity.
         self.staged.shrink_to_fit();
-        self.written = written.version;
+        self.written_up_to = written.version;
     }
 
     /// Returns the unexpired value that this process last used for `key`, and counts this call as a
     /// use.
-    pub fn recent(&mut self, key: &str) -> Option<HeldValue> {
+    pub fn use_recent(&mut self, key: &str) -> Option<HeldValue> {
         let value = &self.recent.get(key)?.value;
         value.is_live().then(|| value.clone())
     }
 
-    /// Keeps a value from a read that began at `version`, unless this process has changed the entry
-    /// since then.
-    pub fn remember(&mut self, key: &str, value: &HeldValue, version: Version) {
-        let has_changed = self
+    /// Keeps a value that was read from the store among the recently used values.
+    ///
+    /// The value is ignored if this process has staged or read the entry at a later version than
+    /// `version_before_read`. A slow read could otherwise replace a newer value with an older
+    /// value.
+    pub fn remember(&mut self, key: &str, value: &HeldValue, version_before_read: Version) {
+        let holds_newer_value = self
             .recent
             .peek(key)
-            .is_some_and(|recent| recent.since > version);
-        if !has_changed {
+            .is_some_and(|recent| recent.seen_at > version_before_read);
+        if !holds_newer_value {
             self.mark_used(key.to_owned(), value.clone());
         }
     }
 
     fn mark_used(&mut self, key: String, value: HeldValue) {
-        let since = self.version;
-        self.recent.insert(key, RecentValue { value, since });
+        let seen_at = self.version;
+        self.recent.insert(key, RecentValue { value, seen_at });
     }
 
     /// Returns the unexpired entries to write back after a data loss, most recently used first.
@@ -198,6 +211,8 @@ impl HeldEntries {
         entries
     }
 
+    /// Returns the recently used keys whose entries were deleted, each with its
+    /// [`HeldValue::Deleted`].
     pub fn recent_deletions(&self) -> Vec<(String, HeldValue)> {
         self.recent
             .iter()

@@ -1,4 +1,8 @@
 //! Writes the entries that this process holds in memory back to a store that has lost them.
+//!
+//! Memory holds the recently used entries, and the pinned entries, which are never evicted. A
+//! recently used entry is not written back if the store has a tombstone for it, which records that
+//! the entry was deleted on purpose.
 
 use super::held::HeldValue;
 use super::{StoreCache, tombstone_key};
@@ -13,8 +17,9 @@ pub(super) async fn repair(cache: &StoreCache) -> Result<(), StoreError> {
     if data_loss.unrepaired().is_none() {
         return Ok(());
     }
-    // An empty write gives an emptied store a new marker and generation. Until it has those, every
-    // read would report the same loss again.
+    // Write no entries, just for the side effect: any write gives an emptied store a new generation
+    // id. A read that misses the expected id reports a loss. So if the loss were cleared first, the
+    // next read would report it again.
     cache.store.put_absent(&[]).await?;
     let Some(loss) = data_loss.take_unrepaired() else {
         return Ok(());
@@ -42,6 +47,8 @@ fn log_repair(cache: &StoreCache, loss: Loss, restored: usize) {
     let what_was_lost = match loss {
         Loss::Emptied => "has lost its data",
         Loss::RolledBack => "has lost its data since an older copy",
+        // Every new connection to Redis counts as a possible loss. So such a loss is logged only if
+        // entries really were missing.
         Loss::Possible => {
             if restored > 0 {
                 tracing::warn!(
@@ -72,11 +79,12 @@ async fn write_back(cache: &StoreCache, loss: Loss) -> Result<usize, StoreError>
         // The lock is taken for each batch, so that no client's write waits for the whole
         // write-back.
         let _writing = cache.writing.lock().await;
-        let wanted = without_deleted(cache, batch).await?;
-        restored += cache.store.put_absent(&wanted).await?;
-        restored += replace_outdated(cache, &wanted).await?;
+        let undeleted = without_deleted(cache, batch).await?;
+        restored += cache.store.put_absent(&undeleted).await?;
+        restored += replace_outdated(cache, &undeleted).await?;
     }
-    if loss > Loss::Possible {
+    // This step can overwrite what other processes have written, so it needs a certain loss.
+    if matches!(loss, Loss::RolledBack | Loss::Emptied) {
         restore_pins_and_deletions(cache).await?;
     }
     Ok(restored)
@@ -104,8 +112,9 @@ async fn replace_outdated(
     batch: &[(String, Entry)],
 ) -> Result<usize, StoreError> {
     let keys: Vec<_> = batch.iter().map(|(key, _)| key).collect();
+    let stored_entries = cache.store.get_many(&keys).await?;
     let mut newer = Vec::new();
-    for ((key, held), stored) in batch.iter().zip(cache.store.get_many(&keys).await?) {
+    for ((key, held), stored) in batch.iter().zip(stored_entries) {
         if stored.is_some_and(|stored| held.is_newer_than(&stored)) {
             newer.push((key.clone(), Some(held.clone())));
         }

@@ -1,4 +1,7 @@
 //! Connects to Redis, directly or through Sentinel.
+//!
+//! The *primary* is the Redis server that takes writes, and a *replica* is here a read-only copy of
+//! that server. A *sentinel* is a server that tells which Redis server is the primary just now.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -30,12 +33,16 @@ pub(in crate::store) struct Connection {
     password: Password,
     /// Lists the host and port of each sentinel.
     sentinels: Vec<(String, u16)>,
+    /// Holds the user name with which the proxy logs in to a sentinel, if a name is configured.
     sentinel_login: RedisConnectionInfo,
     sentinel_password: Password,
-    open: Mutex<Option<Arc<MultiplexedConnection>>>,
+    /// Holds the connection that all callers share, or `None` while the proxy is not connected.
+    shared: Mutex<Option<Arc<MultiplexedConnection>>>,
     /// Serializes attempts to connect, so that concurrent callers share one new connection.
     connecting: tokio::sync::Mutex<()>,
+    /// Records whether the shared connection was replaced since `take_new_connection` last ran.
     has_new_connection: AtomicBool,
+    /// Records when `look_for_primary` last tried a new connection.
     last_primary_search: Mutex<Option<Instant>>,
 }
 
@@ -43,11 +50,12 @@ impl Connection {
     /// Checks the store's URL and TLS settings, without connecting yet.
     pub fn new(url: &SecretString, secrets: &StoreSecrets) -> Result<Self, ConfigError> {
         // The URL may hold a password, so no message repeats it.
-        const FORM: &str = "store must be a URL such as redis://host:6379/0 or rediss://host:6380";
+        const INVALID_URL: &str =
+            "store must be a URL such as redis://host:6379/0 or rediss://host:6380";
         let mut server = url
             .expose_secret()
             .into_connection_info()
-            .map_err(|_| ConfigError(FORM.into()))?;
+            .map_err(|_| ConfigError(INVALID_URL.into()))?;
         if secrets.ca.is_some() || secrets.client_certificate.is_some() {
             server = with_certificates(server, secrets)?;
         }
@@ -67,7 +75,7 @@ impl Connection {
             sentinels: secrets.sentinels.clone(),
             sentinel_login,
             sentinel_password: Password::new(secrets.sentinel_password.clone()),
-            open: Mutex::default(),
+            shared: Mutex::default(),
             connecting: Default::default(),
             has_new_connection: false.into(),
             last_primary_search: Mutex::default(),
@@ -91,13 +99,13 @@ impl Connection {
     /// Sends `commands` on the shared connection. If the connection turns out to be closed, this
     /// reconnects and sends them once more.
     pub async fn run<T: FromRedisValue>(&self, commands: &Pipeline) -> Result<T, RedisFailure> {
-        let connection = self.current().await?;
+        let connection = self.get_or_connect().await?;
         match query(commands, &connection).await {
             // A restart, a failover or the server's idle timeout has closed the connection, so an
             // immediate retry may well succeed.
             Err(error) if Cause::of(&error) == Cause::NoConnection => {
                 self.discard(&connection);
-                let new_connection = self.current().await?;
+                let new_connection = self.get_or_connect().await?;
                 Ok(query(commands, &new_connection).await?)
             }
             outcome => Ok(outcome?),
@@ -106,39 +114,46 @@ impl Connection {
 
     /// Forgets a broken connection, unless another caller has already replaced it.
     fn discard(&self, broken: &Arc<MultiplexedConnection>) {
-        self.open.lock().take_if(|open| Arc::ptr_eq(open, broken));
+        self.shared
+            .lock()
+            .take_if(|shared| Arc::ptr_eq(shared, broken));
     }
 
-    /// Returns the open connection, and connects first if there is none.
-    pub async fn current(&self) -> Result<Arc<MultiplexedConnection>, RedisFailure> {
-        if let Some(open) = self.open.lock().clone() {
-            return Ok(open);
+    /// Returns the shared connection, and connects first if there is none.
+    pub async fn get_or_connect(&self) -> Result<Arc<MultiplexedConnection>, RedisFailure> {
+        if let Some(shared) = self.shared.lock().clone() {
+            return Ok(shared);
         }
         let _connecting = self.connecting.lock().await;
-        if let Some(open) = self.open.lock().clone() {
-            return Ok(open);
+        // Another caller may have connected while this caller waited for the lock.
+        if let Some(shared) = self.shared.lock().clone() {
+            return Ok(shared);
         }
+        // The passwords may have changed since the last connection was made.
         self.password.read_again().await;
         self.sentinel_password.read_again().await;
-        Ok(self.adopt(self.connect_separately().await?))
+        let connection = self.connect_separately().await?;
+        Ok(self.adopt(connection))
     }
 
     pub fn disconnect(&self) {
-        self.open.lock().take();
+        self.shared.lock().take();
     }
 
-    /// Opens a new connection, and switches to it only if `write` succeeds there.
+    /// Opens a new connection, and switches to it only if `test_write` succeeds there. Does nothing
+    /// if the last attempt was within [`PRIMARY_SEARCH_INTERVAL`].
     ///
-    /// After a failover, the old primary answers as a replica, but the server's name may already
-    /// lead to the new primary.
-    pub async fn look_for_primary(&self, write: &Pipeline) {
+    /// After a failover, the shared connection still leads to the old primary, which has become a
+    /// replica. A new connection may reach the new primary, because it asks DNS or the sentinels
+    /// again. If the attempt fails, the shared connection is kept, because it still serves reads.
+    pub async fn look_for_primary(&self, test_write: &Pipeline) {
         let last_search = *self.last_primary_search.lock();
         if last_search.is_some_and(|last| last.elapsed() < PRIMARY_SEARCH_INTERVAL) {
             return;
         }
         *self.last_primary_search.lock() = Some(Instant::now());
         if let Ok(connection) = self.connect_separately().await
-            && query::<()>(write, &connection).await.is_ok()
+            && query::<()>(test_write, &connection).await.is_ok()
         {
             self.adopt(connection);
         }
@@ -147,7 +162,7 @@ impl Connection {
     /// Makes `connection` the shared connection.
     fn adopt(&self, connection: MultiplexedConnection) -> Arc<MultiplexedConnection> {
         self.has_new_connection.store(true, Relaxed);
-        self.open.lock().insert(Arc::new(connection)).clone()
+        self.shared.lock().insert(Arc::new(connection)).clone()
     }
 
     /// Opens a new connection and leaves the shared connection alone. The passwords are not read
@@ -155,11 +170,12 @@ impl Connection {
     ///
     /// All sentinels are asked at once, so that a hanging sentinel causes no delay. The redis
     /// crate's own look-up is not used, because it has a fixed timeout of half a second and cannot
-    /// tell which of the two passwords was refused.
+    /// tell whether the sentinel's password or the primary's password was refused.
     pub async fn connect_separately(&self) -> Result<MultiplexedConnection, RedisFailure> {
         if self.sentinels.is_empty() {
             return Ok(connect(self.server.clone(), &self.password).await?);
         }
+        // Each attempt is boxed because `select_ok` needs futures that are `Unpin`.
         let attempts = self
             .sentinels
             .iter()
@@ -174,37 +190,38 @@ impl Connection {
         &self,
         sentinel: &(String, u16),
     ) -> Result<MultiplexedConnection, RedisFailure> {
-        let name = host_of(&self.server).unwrap_or_default();
+        // `new` has checked that the URL has a host if there are sentinels.
+        let primary_name = host_of(&self.server).unwrap_or_default();
         let address = |(host, port): &(String, u16)| format!("{host}:{port}");
-        let ask = async {
+        let ask_sentinel = async {
             let target = self
                 .server_at(sentinel)
                 .set_redis_settings(self.sentinel_login.clone());
             let mut connection = connect(target, &self.sentinel_password).await?;
             redis::cmd("SENTINEL")
                 .arg("get-master-addr-by-name")
-                .arg(name)
+                .arg(primary_name)
                 .query_async(&mut connection)
                 .await
         };
-        let primary: Option<(String, u16)> = ask
+        let primary: Option<(String, u16)> = ask_sentinel
             .await
             .map_err(|error| RedisFailure::Sentinel(address(sentinel), error))?;
         let primary = primary.ok_or_else(|| RedisFailure::UnknownPrimary {
             sentinel: address(sentinel),
-            name: name.into(),
+            name: primary_name.into(),
         })?;
 
-        let failed = |error| RedisFailure::Primary(address(&primary), error);
+        let primary_failed = |error| RedisFailure::Primary(address(&primary), error);
         let mut connection = connect(self.server_at(&primary), &self.password)
             .await
-            .map_err(failed)?;
+            .map_err(primary_failed)?;
         match redis::cmd("ROLE").query_async(&mut connection).await {
             Ok(Role::Primary { .. }) => Ok(connection),
             // If `ROLE` is forbidden, trust the sentinel. Should the server be a replica, it
             // refuses the first write, which starts a new search.
             Err(error) if Cause::of(&error) == Cause::Forbidden => Ok(connection),
-            Err(error) => Err(failed(error)),
+            Err(error) => Err(primary_failed(error)),
             Ok(_) => Err(RedisFailure::NotPrimary(address(&primary))),
         }
     }
@@ -253,6 +270,7 @@ fn host_of(server: &ConnectionInfo) -> Option<&str> {
     }
 }
 
+/// Sends `commands` on a shared connection. Cloning the connection only gives another handle to it.
 async fn query<T: FromRedisValue>(
     commands: &Pipeline,
     connection: &MultiplexedConnection,
@@ -262,9 +280,9 @@ async fn query<T: FromRedisValue>(
 
 /// Connects and logs in with `password`.
 ///
-/// The password is first tried without any line ending, which usually comes from a file or a
-/// command. If that is refused, it is tried as given, because the server may have been configured
-/// with the line ending too.
+/// A password from a file or a command often has a line ending that is not meant as part of it. So
+/// the password is first tried without the line ending. If that is refused, it is tried as given,
+/// because the server may have been configured with the line ending too.
 async fn connect(
     server: ConnectionInfo,
     password: &Password,
@@ -286,6 +304,7 @@ async fn connect(
     }
 }
 
+/// Connects with exactly the settings in `server`, including any password that they hold.
 async fn connect_as_is(server: ConnectionInfo) -> RedisResult<MultiplexedConnection> {
     let config = AsyncConnectionConfig::new()
         .set_connection_timeout(TIMEOUT)

@@ -7,8 +7,8 @@ use redis::RedisError;
 
 use crate::store::error::{ErrorKind, StoreError};
 
-/// Describes a failure of Redis or of a sentinel. Each unnamed `String` is the address of the
-/// server that failed.
+/// Describes a failure of Redis or of a sentinel, which is a server that tells which Redis server
+/// is the primary. Each unnamed `String` is the address of the server that failed.
 #[derive(Debug, thiserror::Error)]
 pub(in crate::store) enum RedisFailure {
     #[error("{0} ({advice})", advice = Cause::of(.0).advice())]
@@ -54,8 +54,11 @@ pub(super) enum Cause {
     /// An ACL forbids the command, or the server has renamed or disabled the command.
     Forbidden,
     OutOfMemory,
+    /// The server cannot save to its disk, and therefore takes no writes.
     CannotSave,
+    /// The server is a read-only replica, and not the primary.
     Replica,
+    /// The server runs in cluster mode, which the proxy does not support.
     Cluster,
     /// The server answered with any other error.
     Refused,
@@ -65,6 +68,7 @@ pub(super) enum Cause {
     /// The proxy does not trust the server's certificate.
     ServerCertificate,
     Timeout,
+    /// The connection failed or broke. Any error that fits no other cause counts as this cause.
     NoConnection,
 }
 
@@ -89,20 +93,20 @@ impl Cause {
 
     /// Classifies an error reply by its code and its text.
     fn of_reply(code: &str, details: &str) -> Self {
-        // For an aborted transaction, or a script on an older server, the real code appears only in
-        // the text.
-        let has = |wanted: &str| code == wanted || details.contains(wanted);
-        if has("NOAUTH") || has("WRONGPASS") {
+        // The text is searched for the code too. For an aborted transaction, or a script on an
+        // older server, the real code appears only there.
+        let mentions = |wanted: &str| code == wanted || details.contains(wanted);
+        if mentions("NOAUTH") || mentions("WRONGPASS") {
             Self::WrongPassword
-        } else if has("NOPERM") || details.starts_with("unknown command") {
+        } else if mentions("NOPERM") || details.starts_with("unknown command") {
             Self::Forbidden
-        } else if has("OOM") {
+        } else if mentions("OOM") {
             Self::OutOfMemory
-        } else if has("MISCONF") {
+        } else if mentions("MISCONF") {
             Self::CannotSave
-        } else if has("READONLY") || has("MASTERDOWN") {
+        } else if mentions("READONLY") || mentions("MASTERDOWN") {
             Self::Replica
-        } else if matches!(code, "MOVED" | "ASK" | "CLUSTERDOWN") || has("cluster mode") {
+        } else if matches!(code, "MOVED" | "ASK" | "CLUSTERDOWN") || mentions("cluster mode") {
             Self::Cluster
         } else {
             Self::Refused
@@ -122,6 +126,7 @@ impl Cause {
         }
     }
 
+    /// Returns what the operator should check if the Redis server has failed with this cause.
     fn advice(self) -> &'static str {
         match self {
             Self::WrongPassword => {
@@ -161,6 +166,7 @@ impl Cause {
         }
     }
 
+    /// Returns what the operator should check if a sentinel has failed with this cause.
     fn advice_for_sentinel(self) -> &'static str {
         match self {
             Self::WrongPassword => {
@@ -175,6 +181,7 @@ impl Cause {
 
 /// Returns the TLS error that is wrapped inside `error`, if there is any.
 fn tls_error(error: &RedisError) -> Option<&rustls::Error> {
+    // The TLS error is inside an I/O error, which the redis crate keeps in an `Arc`.
     let source = error
         .source()?
         .downcast_ref::<Arc<dyn Error + Send + Sync>>()?;
