@@ -1,7 +1,11 @@
 //! Changes the store's encryption key while the store is in use.
 //!
-//! Every replica encrypts with the key that the [`Marker`] uses, and sends heartbeats that name its
-//! own current key. A rotation has three steps:
+//! The operator configures a new key as the current key, and the old key as the previous key. The
+//! [`Marker`] is an entry that shows which of the two is in use: every replica encrypts its writes
+//! with the key that the marker is encrypted with. A heartbeat is a short-lived entry by which a
+//! replica announces its configured current key.
+//!
+//! A rotation has three steps:
 //!
 //! 1. Wait until no heartbeat names the old key, which shows that every replica has the new key.
 //! 2. Encrypt the marker with the new key, so that all replicas start to write with that key.
@@ -21,35 +25,39 @@ use super::strict::{Entry, Store};
 
 /// Sets how long a replica counts as running after its last heartbeat.
 const HEARTBEAT_LIFE: Duration = Duration::from_secs(10);
-/// Sets the minimum duration of a rotation. A replica that read the old marker just before it was
-/// replaced has finished its write within this time.
-const SETTLE_TIME: Duration = Duration::from_secs(4);
-/// Sets how often the entries are checked again after a rotation. A replica whose heartbeat was
-/// missing may still be writing with the old key.
+/// Sets the minimum duration of a rotation. A replica that read the old marker just before its
+/// replacement still makes one write with the old key. That write arrives within this time, so a
+/// later pass over the entries finds it.
+const LATE_WRITE_TIME: Duration = Duration::from_secs(4);
+/// Sets how often the entries are checked again after a rotation. If a replica's heartbeat was
+/// missing, the rotation did not wait for that replica, which may still write with the old key.
 const RECHECK_AFTER: Duration = Duration::from_secs(60);
-const KEYS_PER_READ: usize = 200;
+const ENTRIES_PER_READ: usize = 200;
 
-/// Returns the write that tells other replicas which key this process needs. Returns `None` if the
-/// store has no key or is not on a server.
+/// Returns the write of a heartbeat, which tells other replicas this process's current encryption
+/// key. Returns `None` if the store has no encryption key, or is not on a server and so has no
+/// replicas.
 pub(super) fn heartbeat(store: &Store) -> Option<Change> {
     let key_id = store.envelope.key_id.as_ref()?;
     if !store.backend.is_server() {
         return None;
     }
+    // Only the presence of the entry matters, so its value is arbitrary.
     Some(Change::set(
-        &heartbeat_key(key_id),
+        &heartbeat_entry_name(key_id),
         random_id(),
         HEARTBEAT_LIFE,
     ))
 }
 
-fn heartbeat_key(key_id: &str) -> String {
+fn heartbeat_entry_name(key_id: &str) -> String {
     format!("key-in-use|{key_id}")
 }
 
 /// Tracks how far this process has seen the rotation progress.
 #[derive(Default)]
 pub(super) enum Rotation {
+    /// This process has not seen any step of a rotation yet.
     #[default]
     Starting,
     /// Some replica may still have only the old key.
@@ -69,23 +77,25 @@ impl Rotation {
         if matches!(self, Self::Finished { checked } if checked.elapsed() < RECHECK_AFTER) {
             return Ok(());
         }
-        let marker = store.prepare_to_write(&[]).await?.marker;
-        if store.envelope.had_previous_key(&marker.content) {
-            self.begin(&marker, previous_id, store).await
+        let marker = store.prepare_to_write().await?.marker;
+        let marker_uses_old_key = store.envelope.had_previous_key(&marker.content);
+        if marker_uses_old_key {
+            self.switch_marker(&marker, previous_id, store).await
         } else {
-            self.complete(&marker, store).await
+            self.run_reencryption_pass(&marker, store).await
         }
     }
 
     /// Moves the marker to the new key, unless some replica may still have only the old key.
-    async fn begin(
+    async fn switch_marker(
         &mut self,
         marker: &Marker,
         previous_id: &str,
         store: &Store,
     ) -> Result<(), StoreError> {
-        let old_heartbeat = heartbeat_key(previous_id);
-        // Just after a data loss, a running replica may not have sent its heartbeat again yet.
+        let old_heartbeat = heartbeat_entry_name(previous_id);
+        // A data loss may erase the heartbeats too. So the rotation also waits just after a loss,
+        // until each running replica has had time to send its heartbeat again.
         let must_wait =
             store.data_loss.is_recent() || store.backend.get(&old_heartbeat).await?.is_some();
         if must_wait {
@@ -98,14 +108,20 @@ impl Rotation {
             }
             return Ok(());
         }
-        // If another process changes the marker first, the next step reads that marker.
+        // Whether this swap succeeds does not matter. It fails only if another process has changed
+        // the marker first, and the next call of `advance` reads the marker again in either case.
         let rotating = marker.rotating(&store.envelope);
         store.backend.replace(&marker.stored, rotating).await?;
         Ok(())
     }
 
-    /// Re-encrypts the outdated entries, and finishes the rotation once a pass finds none.
-    async fn complete(&mut self, marker: &Marker, store: &Store) -> Result<(), StoreError> {
+    /// Makes one pass over all entries, and re-encrypts each entry that does not use the new key
+    /// yet. Finishes the rotation if the pass finds no such entry and no late write can follow.
+    async fn run_reencryption_pass(
+        &mut self,
+        marker: &Marker,
+        store: &Store,
+    ) -> Result<(), StoreError> {
         if marker.is_rotating() && !matches!(self, Self::Encrypting { .. }) {
             tracing::info!(
                 "key rotation has begun: encrypting all stored entries with the new key"
@@ -114,8 +130,9 @@ impl Rotation {
                 since: Instant::now(),
             };
         }
-        let has_settled = match self {
-            Self::Encrypting { since } => since.elapsed() >= SETTLE_TIME,
+        let late_writes_have_arrived = match self {
+            Self::Encrypting { since } => since.elapsed() >= LATE_WRITE_TIME,
+            // The marker shows no rotation under way, so there is no late write to wait for.
             _ => true,
         };
         let PassCounts {
@@ -134,14 +151,15 @@ impl Rotation {
             }
             return Ok(());
         }
-        if outdated == 0 && has_settled {
+        if outdated == 0 && late_writes_have_arrived {
             self.finish(marker, unreadable, store).await?;
         }
         Ok(())
     }
 
     /// Replaces the rotating marker with a marker that needs only the new key, and tells the
-    /// operator. If another process has changed the marker first, the next step tries again.
+    /// operator. If another process has changed the marker first, the next call of `advance` tries
+    /// again.
     async fn finish(
         &mut self,
         marker: &Marker,
@@ -149,8 +167,12 @@ impl Rotation {
         store: &Store,
     ) -> Result<(), StoreError> {
         let settled = Marker::settled(&store.envelope);
-        if marker.is_rotating() && !store.backend.replace(&marker.stored, settled).await? {
-            return Ok(());
+        // The marker may be settled already, for example by another process.
+        if marker.is_rotating() {
+            let is_replaced = store.backend.replace(&marker.stored, settled).await?;
+            if !is_replaced {
+                return Ok(());
+            }
         }
         if unreadable > 0 {
             tracing::warn!(
@@ -171,14 +193,14 @@ impl Rotation {
 /// Counts what one pass over all entries has found.
 #[derive(Default)]
 struct PassCounts {
-    /// Counts the entries that were plain or used the previous key.
+    /// Counts the entries that were unencrypted or used the previous key.
     outdated: usize,
     /// Counts the entries that neither key could decrypt.
     unreadable: usize,
 }
 
-/// Reads all entries except the marker, and re-encrypts each that is plain or uses the previous
-/// key.
+/// Reads all entries except the marker, and re-encrypts each entry that is unencrypted or uses the
+/// previous encryption key.
 async fn reencrypt_all(store: &Store) -> Result<PassCounts, StoreError> {
     let envelope = &store.envelope;
     let mut counts = PassCounts::default();
@@ -188,13 +210,15 @@ async fn reencrypt_all(store: &Store) -> Result<PassCounts, StoreError> {
         .map(String::as_str)
         .filter(|key| *key != marker::KEY)
         .collect();
-    for batch in keys.chunks(KEYS_PER_READ) {
+    for batch in keys.chunks(ENTRIES_PER_READ) {
         let values = store.backend.get_many(batch).await?;
         for (key, stored) in batch.iter().zip(values) {
+            // An entry may have expired or been deleted since the keys were listed.
             let Some(stored) = stored else {
                 continue;
             };
-            // Ids are never encrypted.
+            // A value that is only a random id or a number, such as a heartbeat, is never
+            // encrypted.
             if is_id(&stored.value) {
                 continue;
             }
@@ -211,7 +235,8 @@ async fn reencrypt_all(store: &Store) -> Result<PassCounts, StoreError> {
     Ok(counts)
 }
 
-/// Encrypts an entry that was written before the store had a key.
+/// Encrypts the entry named `key` if it was written before the store had an encryption key. Any
+/// other entry is left alone, even if it cannot be decrypted.
 pub(super) async fn encrypt_if_plain(store: &Store, key: &str) -> Result<(), StoreError> {
     let Some(stored) = store.backend.get(key).await? else {
         return Ok(());
@@ -236,7 +261,7 @@ async fn reencrypt(
         text: text.into(),
         expires: stored.expires,
     };
-    let change = store.encrypt(key, Some(&entry));
+    let change = store.change_for(key, Some(&entry));
     store.backend.replace(&stored.value, change).await?;
     Ok(())
 }

@@ -18,8 +18,8 @@ use crate::platform;
 pub enum DefaultStore {
     /// The state is kept in the user's own state directory.
     OnDisk,
-    /// The state is kept in memory. That suits a sandbox, which forgets everything when it stops,
-    /// so that stored tokens and links would be useless afterwards.
+    /// The state is kept in memory. Memory suits the sandbox. The sandbox forgets its packages when
+    /// it stops, so stored tokens and links would be useless afterwards.
     InMemory,
 }
 
@@ -30,6 +30,8 @@ pub fn configured(
     default: DefaultStore,
 ) -> Result<Arc<Store>, ConfigError> {
     let previous_key = secrets.previous_key.as_ref();
+    // `settings.store` is the URL of Redis. The key is never missing then, because loading the
+    // settings refuses Redis without an encryption key.
     if let Some(url) = &settings.store
         && let Some(key) = &secrets.key
     {
@@ -39,6 +41,7 @@ pub fn configured(
     let backend: Box<dyn Backend> = match state_directory(settings, default) {
         Some(directory) => Box::new(Sqlite::new(directory)),
         None => {
+            // Memory needs a warning only if the state was meant to be on disk.
             if default == DefaultStore::OnDisk {
                 tracing::warn!(
                     "this user has no home directory, so state is kept in memory only. Set \
@@ -62,10 +65,10 @@ pub fn state_directory(settings: &Settings, default: DefaultStore) -> Option<Pat
 }
 
 /// Checks that `store`, whose file is in `directory`, accepts a write right now. A file that
-/// another process has locked counts as writable.
+/// another process has locked counts as writable, because the file is then healthy and only busy.
 ///
-/// The check does not create the file, because the file might then belong to a different user than
-/// the service runs as.
+/// If the file does not exist yet, only the directory is checked. The check may run as another user
+/// than the service, and a file that it created would belong to that user.
 pub async fn check_state_directory(store: &Store, directory: &Path) -> Result<(), StoreError> {
     if !directory.join(FILE_NAME).exists() {
         return sqlite::check_new_directory(directory.to_owned());

@@ -1,7 +1,8 @@
 //! Implements the backend as one SQLite file, which several processes may share.
 //!
-//! Every operation opens the file again. So the file is complete between operations, and no
-//! connection keeps using a file that someone has deleted or replaced.
+//! Every operation opens the file again. So no connection keeps using a file that someone has
+//! deleted or replaced. And SQLite moves its write-ahead log into the file when the last connection
+//! closes, so between operations the file alone holds all the data.
 //!
 //! Every write increments the number in the entry `revision`. If that number is lower than this
 //! process has seen before, an older copy of the file was put back.
@@ -33,27 +34,32 @@ const BUSY_WAIT: Duration = Duration::from_secs(5);
 /// Limits one operation. The limit exceeds `BUSY_WAIT`, so that a locked file is reported as busy
 /// and not as a timeout.
 const DEADLINE: Duration = Duration::from_secs(6);
-/// Sets the size of a batch of deletions or swaps. A transaction rewrites every index page that it
-/// touches, so a few large transactions write far less than many small transactions.
+/// Sets the size of a batch of deletions or compare-and-swaps. A transaction rewrites every index
+/// page that it touches, so a few large transactions write far less than many small transactions.
 const CHANGES_PER_TRANSACTION: usize = 5000;
-/// Keeps the pages of a listing small. A listing may run on any blocking thread, and the allocator
-/// keeps the memory that each thread has used.
+/// Limits the keys in one page of a listing. Each page may be read on another blocking thread, and
+/// the allocator keeps the memory that each thread has used. So large pages would hold that memory
+/// many times over.
 const KEYS_PER_PAGE: usize = 200;
-/// Limits SQLite's page cache during a read. A read seldom needs a page twice, and the default
-/// cache would leave megabytes with each thread.
+/// Limits SQLite's page cache during a read. A read seldom needs a page twice, and with the default
+/// size the allocator would keep megabytes for each thread that has read.
 const CACHED_PAGES_FOR_A_READ: i64 = 16;
 const MAX_READERS: usize = 4;
+/// Names the entry that holds the revision number.
 const REVISION: &str = "revision";
 
+/// Runs each operation of the backend on a blocking thread, with a new connection to the file.
 pub(super) struct Sqlite {
     file: Arc<StateFile>,
     /// Limits concurrent reads. Callers wait for a permit first, so that a waiting caller does not
     /// occupy a blocking thread.
     readers: Arc<Semaphore>,
-    /// Allows one write at a time, for the same reason.
+    /// Allows one write at a time. SQLite does so too, but a caller that waited in SQLite would
+    /// occupy a blocking thread.
     writer: Arc<Semaphore>,
     revisions: Arc<Revisions>,
-    /// Holds what `is_untouched` last saw of the file.
+    /// Holds the file's stamp as of the last call of `is_untouched`, which compares the next stamp
+    /// with it.
     last_stamp: Mutex<Option<FileStamp>>,
 }
 
@@ -72,17 +78,21 @@ struct Revisions {
 }
 
 impl Revisions {
-    /// Returns the file's revision, and records whether it is lower than a revision seen before.
+    /// Returns the file's revision, which is 0 for a new file. Sets `has_gone_back` if the revision
+    /// is lower than a revision seen before.
     ///
-    /// This must be the first read of its transaction. Otherwise the transaction's snapshot could
-    /// predate a revision that another thread has seen, which would look like a rollback.
-    fn read(&self, connection: &Connection) -> rusqlite::Result<u64> {
+    /// Call this method before any other read in the transaction. A transaction sees the file as it
+    /// was at its first read. After an earlier read, another thread could raise `highest_seen`, and
+    /// this transaction's older view would look like an older copy of the file.
+    fn observe(&self, connection: &Connection) -> rusqlite::Result<u64> {
         let expected = self.highest_seen.load(Relaxed);
         let stored = select(connection, REVISION)?;
+        // The number is in the last eight bytes, after the prefix that `number_as_id` adds.
         let number = stored.and_then(|stored| stored.value.last_chunk().copied());
         let revision = number.map_or(0, u64::from_be_bytes);
         if revision < expected {
             self.has_gone_back.store(true, Relaxed);
+            // Counting goes on from the older copy, so that the loss is reported only once.
             self.highest_seen.store(revision, Relaxed);
         } else {
             self.highest_seen.fetch_max(revision, Relaxed);
@@ -114,8 +124,9 @@ impl Sqlite {
         let file = self.file.clone();
         let task = tokio::task::spawn_blocking(move || {
             let _permit = permit;
-            // A caller that has used up its time waiting for the permit does not try at all, so
-            // that the callers behind it finish in time too.
+            // The deadline is checked even before the first try. If waiting for the permit has used
+            // up the time, the permit is passed on at once, so that the callers behind this caller
+            // finish in time.
             while Instant::now() < deadline {
                 match work(&file) {
                     Err(failure) if failure.is_busy() => file::wait_briefly(),
@@ -124,8 +135,9 @@ impl Sqlite {
             }
             Err(SqliteFailure::StillLocked)
         });
-        let outcome = task.await.map_err(|error| SqliteFailure::Io(error.into()));
-        Ok(outcome??)
+        let joined = task.await;
+        let outcome = joined.map_err(|error| SqliteFailure::Io(error.into()))?;
+        Ok(outcome?)
     }
 
     /// Runs `work` in a read transaction.
@@ -138,7 +150,9 @@ impl Sqlite {
             let mut connection = file.open_to_read()?;
             connection.pragma_update(None, "cache_size", CACHED_PAGES_FOR_A_READ)?;
             let transaction = connection.transaction()?;
-            revisions.read(&transaction)?;
+            // A read does not need the revision, but it should notice an older copy of the file
+            // too.
+            revisions.observe(&transaction)?;
             Ok(work(&transaction)?)
         };
         self.run(&self.readers, read).await
@@ -150,22 +164,23 @@ impl Sqlite {
         &self,
         work: impl Fn(&Connection) -> rusqlite::Result<T> + Send + 'static,
     ) -> Result<T, StoreError> {
-        // Forget the stamp. If a copy from before this write were put back, it could have exactly
-        // that stamp and would look untouched.
-        self.last_stamp.lock().take();
+        // Forget the last stamp, which describes the file before this write. If a copy from that
+        // time were put back, it could have the same stamp. `is_untouched` would then miss that
+        // this write was lost.
+        *self.last_stamp.lock() = None;
         let revisions = self.revisions.clone();
         let change = move |file: &StateFile| {
             let mut connection = file.open()?;
             let transaction =
                 connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
-            let revision = revisions.read(&transaction)? + 1;
+            let next_revision = revisions.observe(&transaction)? + 1;
             let outcome = work(&transaction)?;
             if transaction.total_changes() > 0 {
-                let next = Change::set(REVISION, number_as_id(revision), FOREVER);
-                apply(&transaction, &next)?;
+                let increment = Change::set(REVISION, number_as_id(next_revision), FOREVER);
+                apply(&transaction, &increment)?;
                 transaction.execute("DELETE FROM entries WHERE expires <= ?", [unix_now()])?;
                 transaction.commit()?;
-                revisions.highest_seen.fetch_max(revision, Relaxed);
+                revisions.highest_seen.fetch_max(next_revision, Relaxed);
             }
             Ok(outcome)
         };
@@ -192,8 +207,9 @@ impl Backend for Sqlite {
     }
 
     async fn open(&self, failure: Option<ErrorKind>) -> Result<(), StoreError> {
-        // Skip the integrity check after a lock or a full disk. The check reads the whole file, and
-        // those failures do not suggest any damage.
+        // Opening only checks the file for damage. Skip that check after a failure that affects
+        // only writes, such as a lock or a full disk. Such a failure does not suggest damage, and
+        // the check reads the whole file.
         if failure.is_some_and(ErrorKind::may_allow_reads) {
             return Ok(());
         }
@@ -202,15 +218,16 @@ impl Backend for Sqlite {
 
     async fn is_untouched(&self) -> bool {
         let path = self.file.path();
-        let stamp = tokio::task::spawn_blocking(move || {
+        let read_stamp = tokio::task::spawn_blocking(move || {
             let metadata = path.metadata().ok()?;
             Some(FileStamp {
                 size: metadata.len(),
                 modified: metadata.modified().ok()?,
             })
         });
-        let stamp = stamp.await.unwrap_or_default();
+        let stamp = read_stamp.await.unwrap_or_default();
         let previous = std::mem::replace(&mut *self.last_stamp.lock(), stamp);
+        // A file that is missing or has no readable stamp never counts as untouched.
         stamp.is_some() && stamp == previous
     }
 
@@ -228,6 +245,7 @@ impl Backend for Sqlite {
     /// Returns one page of keys in sorted order. A cursor is the first key of its page.
     async fn key_page(&self, prefix: &str, cursor: Option<String>) -> Result<KeyPage, StoreError> {
         let first = cursor.unwrap_or_else(|| prefix.to_owned());
+        // No character sorts after `char::MAX`, so the range covers the keys with this prefix.
         let last = format!("{prefix}{}", char::MAX);
         let query = "SELECT key FROM entries WHERE key BETWEEN ? AND ? AND expires > ? ORDER BY \
              key LIMIT ?";
@@ -302,7 +320,8 @@ pub(super) fn check_new_directory(directory: PathBuf) -> Result<(), StoreError> 
 
 /// Reads the entry of `key`, unless it is absent or has expired.
 fn select(connection: &Connection, key: &str) -> rusqlite::Result<Option<StoredBytes>> {
-    let stored = |row: &rusqlite::Row| {
+    let parse_row = |row: &rusqlite::Row| {
+        // An expiry that is no valid time is read as the epoch.
         let since_epoch = Duration::try_from_secs_f64(row.get(1)?).unwrap_or_default();
         let expires = SystemTime::UNIX_EPOCH
             .checked_add(since_epoch)
@@ -315,7 +334,7 @@ fn select(connection: &Connection, key: &str) -> rusqlite::Result<Option<StoredB
     let query = "SELECT value, expires FROM entries WHERE key = ? AND expires > ?";
     connection
         .prepare_cached(query)?
-        .query_row(params![key, unix_now()], stored)
+        .query_row(params![key, unix_now()], parse_row)
         .optional()
 }
 

@@ -1,8 +1,9 @@
 //! Tracks whether the store works, and tells the operator why it does not.
 //!
-//! A failure starts an outage. Later operations then fail at once, so that only the first caller
-//! waits for a deadline. Operations are allowed again when a probe has succeeded. The outage ends
-//! only when the changes that waited for the store have been written too.
+//! A failure starts an outage. Later operations are then *blocked*: they fail at once, so that only
+//! the first caller waits for a deadline. Operations are unblocked when a probe, which is a test
+//! write, has succeeded. The write-behind cache keeps its changes in memory meanwhile, and the
+//! outage ends only when the cache has written those changes too.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -20,7 +21,8 @@ pub(super) enum Access {
 /// Says which operations fail at once during an outage.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Blocked {
-    /// A probe has succeeded, but the changes that waited are not all written yet.
+    /// A probe has succeeded, but the cache has not written all the changes that it kept in memory
+    /// yet.
     Nothing,
     Writes,
     Everything,
@@ -30,7 +32,7 @@ struct Outage {
     last_error: StoreError,
     blocked: Blocked,
     /// Lists the kinds of error that have been logged during this outage.
-    logged: Vec<ErrorKind>,
+    logged_kinds: Vec<ErrorKind>,
 }
 
 /// Holds the store's current outage, if there is any, and counts its errors.
@@ -53,12 +55,18 @@ impl Status {
         }
     }
 
+    /// Returns whether this kind of access is allowed, which means that no outage blocks it.
+    pub fn allows(&self, access: Access) -> bool {
+        self.check(access).is_ok()
+    }
+
     /// Returns the last error during an outage, and `None` otherwise.
     pub fn problem(&self) -> Option<StoreError> {
         let outage = self.outage.lock();
         outage.as_ref().map(|outage| outage.last_error.clone())
     }
 
+    // RENAME error_count
     pub fn errors(&self) -> u64 {
         self.errors.load(Relaxed)
     }
@@ -68,21 +76,25 @@ impl Status {
     }
 
     /// Starts or continues an outage. Each kind of error is logged once per outage.
-    pub fn fail(&self, store: &str, error: &StoreError, blocked: Blocked) {
+    // RENAME record_failure
+    pub fn fail(&self, store_description: &str, error: &StoreError, blocked: Blocked) {
         self.count_error();
         let mut outage = self.outage.lock();
-        let mut logged = outage.take().map(|past| past.logged).unwrap_or_default();
-        if !logged.contains(&error.kind) {
-            logged.push(error.kind);
+        let mut logged_kinds = match outage.take() {
+            Some(ongoing) => ongoing.logged_kinds,
+            None => Vec::new(),
+        };
+        if !logged_kinds.contains(&error.kind) {
+            logged_kinds.push(error.kind);
             tracing::warn!(
-                "cannot use the store {store}: {error}. Going on from memory: until it works, a \
-                 restart loses portal uploads under way and download links"
+                "cannot use the store {store_description}: {error}. Going on from memory: until it \
+                 works, a restart loses portal uploads under way and download links"
             );
         }
         *outage = Some(Outage {
             last_error: error.clone(),
             blocked,
-            logged,
+            logged_kinds,
         });
     }
 

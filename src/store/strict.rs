@@ -3,10 +3,14 @@
 //! The store keeps no entry in memory, so it returns exactly what the backend holds. It encrypts
 //! the values, and notices when the backend fails or loses data.
 //!
+//! A "key" here is the name of an entry, unless it is called an encryption key.
+//!
 //! Three kinds of entry are the store's own bookkeeping. The [`Marker`] shows which format and
 //! encryption key the data has, and is checked before every write. The generation is a random id
 //! that disappears or changes when the backend is emptied. A heartbeat tells other replicas that
 //! this process still needs its encryption key.
+//!
+//! After a failure, [`Status`] blocks operations until a probe, which is a test write, succeeds.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -30,8 +34,8 @@ use crate::clock::timeout_awake;
 /// Limits the time to list one page of keys. The limit is generous, because no client's call waits
 /// for a listing.
 const LISTING_DEADLINE: Duration = Duration::from_secs(60);
-/// Sets how long the store may go without a write before it sends a heartbeat. The heartbeat is
-/// also how an idle process notices a data loss.
+/// Sets how long the store may go without a write before it sends a heartbeat. Sending a heartbeat
+/// also reads the generation, which is how an idle process notices a data loss.
 const HEARTBEAT_AFTER: Duration = Duration::from_secs(3);
 
 /// Holds the decrypted text of a stored entry and the time at which the entry expires.
@@ -52,7 +56,8 @@ impl Entry {
 
     /// Returns whether this entry has a different text than `other` and was written later.
     ///
-    /// Every write restarts an entry's lifetime, so the entry that expires later was written later.
+    /// Both must be versions of one entry with the same lifetime. Every write restarts that
+    /// lifetime, so the version that expires later was written later.
     pub(super) fn is_newer_than(&self, other: &Self) -> bool {
         self.text != other.text && self.expires > other.expires
     }
@@ -74,7 +79,7 @@ struct ReadResult {
     generation: GenerationReading,
 }
 
-/// Holds what [`Store::prepare_to_write`] has read.
+/// Holds what [`Store::read_and_prepare_to_write`] has read.
 pub(super) struct PreparedWrite {
     pub marker: Marker,
     /// Holds the value of each key that was asked for, in the same order.
@@ -97,6 +102,7 @@ pub struct Store {
     pub(super) rotation: tokio::sync::Mutex<Rotation>,
     /// Ensures that only the first operation opens the backend.
     first_open: OnceCell<()>,
+    /// Records when a heartbeat was last written, or was skipped because none was needed.
     last_heartbeat: Mutex<Option<Instant>>,
     /// Asks `maintain` to check the backend's settings, at the start and after each outage.
     needs_risk_check: AtomicBool,
@@ -176,7 +182,8 @@ impl Store {
     }
 
     /// Counts the keys that start with `prefix`, grouped by the text between the prefix and the
-    /// next `|`.
+    /// next `|`. For example, with the prefix `a|`, the keys `a|x|1` and `a|x|2` give a count of 2
+    /// for `x`. A key with no further `|` is not counted.
     pub async fn count_by_field(
         &self,
         prefix: &str,
@@ -222,19 +229,22 @@ impl Store {
         batch: &[(&str, &str)],
     ) -> Result<Vec<bool>, StoreError> {
         let keys = Vec::from_iter(batch.iter().map(|(key, _)| *key));
-        let values = self.prepare_to_write(&keys).await?.values;
+        let values = self.read_and_prepare_to_write(&keys).await?.values;
+        // The backend compares encrypted bytes, so the texts are compared here. Each deletion then
+        // expects the bytes that were read, and fails if the entry changes in between.
         let mut deletions = Vec::new();
         for (&(key, text), stored) in batch.iter().zip(values) {
             let is_unchanged = |stored: &StoredBytes| {
                 self.decrypt(key, stored)
                     .is_some_and(|entry| *entry.text == *text)
             };
-            let expected = match stored {
+            let expected_bytes = match stored {
                 Some(stored) if is_unchanged(&stored) => stored.value,
-                // No entry holds a new random id, so this swap fails and a changed entry stays.
+                // The entry has changed or is gone, but the result still needs a `false` in its
+                // place. So its deletion expects a new random id, which no entry holds.
                 _ => random_id(),
             };
-            deletions.push((expected, self.encrypt(key, None)));
+            deletions.push((expected_bytes, Self::deletion(key)));
         }
         self.backend.replace_each(deletions).await
     }
@@ -255,10 +265,10 @@ impl Store {
     /// The caller must pass at most [`BATCH`] entries.
     pub(super) async fn put_absent(&self, batch: &[(String, Entry)]) -> Result<usize, StoreError> {
         let insert = async {
-            self.prepare_to_write(&[]).await?;
+            self.prepare_to_write().await?;
             let changes = batch
                 .iter()
-                .map(|(key, entry)| self.encrypt(key, Some(entry)));
+                .map(|(key, entry)| self.change_for(key, Some(entry)));
             self.backend.insert_new(changes.collect()).await
         };
         self.run(Access::Write, insert).await
@@ -268,10 +278,11 @@ impl Store {
     /// refuses writes.
     pub(super) async fn snapshot(&self, key: &str) -> Result<Snapshot, StoreError> {
         self.open_once().await;
-        // While writes are blocked, a plain read still lets the caller see the value.
-        let mut values = if self.status.check(Access::Write).is_ok() {
+        // `swap` does not check the marker, so this read makes that check. The check may have to
+        // write. So while writes are blocked, a plain read lets the caller at least see the value.
+        let mut values = if self.status.allows(Access::Write) {
             let keys = [key];
-            let prepare = self.prepare_to_write(&keys);
+            let prepare = self.read_and_prepare_to_write(&keys);
             self.run(Access::Write, prepare).await?.values
         } else {
             self.run(Access::Read, self.read(&[key])).await?.values
@@ -295,8 +306,8 @@ impl Store {
         new: Option<&Entry>,
     ) -> Result<bool, StoreError> {
         let swap = async {
-            let change = self.encrypt(&snapshot.key, new);
-            let written = change.value.clone();
+            let change = self.change_for(&snapshot.key, new);
+            let written_bytes = change.value.clone();
             let has_swapped = match &snapshot.bytes {
                 Some(bytes) => self.backend.replace(bytes, change).await?,
                 // The entry is absent and is meant to be, so there is nothing to write.
@@ -306,11 +317,12 @@ impl Store {
             if has_swapped || !self.backend.is_server() {
                 return Ok(has_swapped);
             }
-            // A write to a server is resent if its reply was lost, and the second attempt then
-            // reports a conflict with the first. Every encryption gives different bytes, so finding
-            // our bytes in the entry proves that the swap succeeded.
+            // The swap may have succeeded although the server reports a conflict. A write is resent
+            // if its reply was lost, and the second attempt then conflicts with the first. So the
+            // entry is read again. Every encryption gives different bytes, so no other writer can
+            // have stored the bytes that this swap wrote.
             let stored = self.backend.get(&snapshot.key).await?;
-            Ok(stored.map(|stored| stored.value) == written)
+            Ok(stored.map(|stored| stored.value) == written_bytes)
         };
         self.run(Access::Write, swap).await
     }
@@ -318,21 +330,22 @@ impl Store {
     /// Opens the backend, and checks the data's format, the encryption key and the permission to
     /// compare and swap.
     ///
-    /// An error is not logged, so the caller must report it. This call is optional, because the
-    /// first operation opens the backend otherwise.
+    /// An error is not logged, so the caller must report it. Calling this method is optional.
+    /// Without it, the first operation opens the backend.
     pub async fn open(&self) -> Result<(), StoreError> {
         self.backend.open(None).await?;
         let test = async {
-            self.prepare_to_write(&[]).await?;
+            self.prepare_to_write().await?;
             if self.backend.is_server() {
-                // No entry holds a new random id, so this tests the permission without changing
-                // anything.
+                // A server may forbid compare-and-swap. This swap tests the permission and changes
+                // nothing, because it expects a new random id, which no entry holds.
                 self.backend.replace(&random_id(), Change::probe()).await?;
             }
             Ok(())
         };
         with_deadline(self.backend.deadline(), test).await?;
-        // Setting fails harmlessly if an earlier operation has opened the backend.
+        // Mark the backend as open, so that `open_once` does nothing. An error only means that an
+        // earlier operation has done so already.
         let _ = self.first_open.set(());
         Ok(())
     }
@@ -358,13 +371,15 @@ impl Store {
         }
         let last_heartbeat = *self.last_heartbeat.lock();
         if last_heartbeat.is_none_or(|last| last.elapsed() >= HEARTBEAT_AFTER) {
-            // `run` has already recorded any error in the status.
-            let _ = self.run(Access::Write, self.heartbeat()).await;
+            // An error is ignored here, because `run` records it in the status.
+            let _ = self.run(Access::Write, self.send_heartbeat()).await;
         }
-        if self.status.check(Access::Write).is_ok() && self.needs_risk_check.swap(false, Relaxed) {
+        // Any step may start an outage, so each of the next steps checks the status again.
+        if self.status.allows(Access::Write) && self.needs_risk_check.swap(false, Relaxed) {
             self.log_risk().await;
         }
-        if self.status.check(Access::Write).is_ok()
+        // If the rotation is locked, another task is using it, and this call skips its step.
+        if self.status.allows(Access::Write)
             && let Ok(mut rotation) = self.rotation.try_lock()
             && let Err(error) = rotation.advance(self).await
         {
@@ -387,14 +402,15 @@ impl Store {
                 self.needs_risk_check.store(true, Relaxed);
             }
             Err(error) => {
+                // The write has failed. A test read shows whether reads can stay allowed.
                 let can_read = error.kind.may_allow_reads()
                     && with_deadline(deadline, self.read(&[])).await.is_ok();
-                let failed = if can_read {
+                let failed_access = if can_read {
                     Access::Write
                 } else {
                     Access::Read
                 };
-                self.record_failure(&error, failed);
+                self.record_failure(&error, failed_access);
             }
         }
     }
@@ -418,7 +434,7 @@ impl Store {
                 return;
             }
             let deadline = self.backend.deadline();
-            if let Err(error) = with_deadline(deadline, self.prepare_to_write(&[])).await {
+            if let Err(error) = with_deadline(deadline, self.prepare_to_write()).await {
                 self.record_failure(&error, Access::Write);
             }
         };
@@ -453,7 +469,9 @@ impl Store {
         outcome
     }
 
-    /// Starts or continues an outage. Reads stay allowed if the error affects only writes.
+    /// Starts or continues an outage, after an `access` has failed with `error`. A failed read
+    /// blocks everything. After a failed write, reads stay allowed if that kind of error may spare
+    /// them.
     fn record_failure(&self, error: &StoreError, access: Access) {
         let blocked = if access == Access::Write && error.kind.may_allow_reads() {
             Blocked::Writes
@@ -465,26 +483,30 @@ impl Store {
 
     /// Tests whether the backend accepts a write, and leaves no entry behind.
     async fn probe(&self) -> Result<(), StoreError> {
-        self.prepare_to_write(&[]).await?;
+        self.prepare_to_write().await?;
         self.backend.write(vec![Change::probe()]).await
     }
 
-    /// Checks the backend for a data loss and writes the heartbeat, unless the backend can tell
-    /// that nothing has touched its data.
-    async fn heartbeat(&self) -> Result<(), StoreError> {
-        if !self.backend.is_untouched().await {
-            return self.write_batch(&[]).await;
+    /// Checks the backend for a data loss, and writes the heartbeat.
+    ///
+    /// Both are skipped if the backend can tell that nothing has touched its data. Only SQLite can
+    /// tell that, and SQLite needs no heartbeat because it has no replicas.
+    async fn send_heartbeat(&self) -> Result<(), StoreError> {
+        if self.backend.is_untouched().await {
+            *self.last_heartbeat.lock() = Some(Instant::now());
+            return Ok(());
         }
-        *self.last_heartbeat.lock() = Some(Instant::now());
-        Ok(())
+        // Every batch makes the check and carries the heartbeat, so an empty batch does just that.
+        self.write_batch(&[]).await
     }
 
-    /// Writes one batch of entries, together with this process's heartbeat.
+    /// Writes one batch of entries, together with this process's heartbeat if the backend needs
+    /// heartbeats.
     async fn write_batch(&self, batch: &[(String, Option<Entry>)]) -> Result<(), StoreError> {
-        self.prepare_to_write(&[]).await?;
+        self.prepare_to_write().await?;
         let changes: Vec<_> = batch
             .iter()
-            .map(|(key, entry)| self.encrypt(key, entry.as_ref()))
+            .map(|(key, entry)| self.change_for(key, entry.as_ref()))
             .chain(rotation::heartbeat(self))
             .collect();
         if !changes.is_empty() {
@@ -509,54 +531,65 @@ impl Store {
         Ok(ReadResult { values, generation })
     }
 
-    /// Checks that the data still has our format and encryption key, and switches to the key that
-    /// the marker uses. An empty backend gets a new marker and generation.
-    ///
-    /// Returns the marker and the values of `keys`, which are read in the same round trip.
-    pub(super) async fn prepare_to_write(
+    /// Checks that this process can read the data's format and has its encryption key. Later writes
+    /// then use the encryption key of the marker. An empty backend gets a new marker and
+    /// generation.
+    pub(super) fn prepare_to_write(
         &self,
-        keys: &[&str],
-    ) -> Result<PreparedWrite, StoreError> {
-        let mut found = self.read(&[keys, &[marker::KEY]].concat()).await?;
-        let stored = match found.values.pop().flatten() {
+    ) -> impl Future<Output = Result<PreparedWrite, StoreError>> {
+        self.read_and_prepare_to_write(&[])
+    }
+
+    /// Does what [`Self::prepare_to_write`] describes, and reads the values of `keys` in the same
+    /// round trip as the marker.
+    async fn read_and_prepare_to_write(&self, keys: &[&str]) -> Result<PreparedWrite, StoreError> {
+        let mut read = self.read(&[keys, &[marker::KEY]].concat()).await?;
+        // The marker was asked for last, so removing it leaves the values of `keys`.
+        let stored_marker = match read.values.pop().flatten() {
             Some(stored) => stored.value,
             None => self.insert_or_get(Marker::settled(&self.envelope)).await?,
         };
-        let marker = self.accept_marker(stored).await?;
+        let marker = self.accept_marker(stored_marker).await?;
         self.envelope.use_key_of(&marker.content);
-        let generation = match found.generation.found.clone() {
+        let generation = match read.generation.found.clone() {
             Some(generation) => generation,
             None => {
                 let offered = Change::set(GENERATION, random_id(), FOREVER);
                 self.insert_or_get(offered).await?
             }
         };
-        self.data_loss.adopt(&found.generation, generation);
+        self.data_loss.adopt(&read.generation, generation);
         Ok(PreparedWrite {
             marker,
-            values: found.values,
+            values: read.values,
         })
     }
 
     /// Decrypts the stored marker, or fails if this process cannot use the store.
     ///
-    /// The marker is rewritten in two cases: it predates the store's first key, or a process with
-    /// the wrong key has set up the store after a data loss.
+    /// The marker is rewritten in two cases. Either it is unencrypted because it predates the
+    /// store's first encryption key, or a process with the wrong encryption key has set up the
+    /// store after a data loss.
     async fn accept_marker(&self, stored: Vec<u8>) -> Result<Marker, StoreError> {
         match Marker::read(stored, &self.envelope) {
             Ok(marker) if self.envelope.needs_encryption(&marker.content) => {
                 self.overwrite_marker().await
             }
             Err(error) if error.kind == ErrorKind::WrongKey => {
-                // This process used the store before it was emptied. So the process that has
-                // written the marker since then is the one with the wrong key.
-                if self.backend.is_server() && self.data_loss.unrepaired() == Some(Loss::Emptied) {
+                // If this process has seen the server emptied, its encryption key was the right key
+                // until then. The new marker must come from a process with a wrong key, which found
+                // no marker to stop it.
+                let saw_server_emptied =
+                    self.backend.is_server() && self.data_loss.unrepaired() == Some(Loss::Emptied);
+                if saw_server_emptied {
                     tracing::warn!(
                         "a process with another key opened the emptied store first. Restoring \
                          this key"
                     );
                     return self.overwrite_marker().await;
                 }
+                // The data belongs to another encryption key. Forget the generation, so that a
+                // later read does not take that data for a loss and overwrite its marker.
                 self.data_loss.forget_generation();
                 Err(error)
             }
@@ -564,7 +597,7 @@ impl Store {
         }
     }
 
-    /// Writes a marker with this process's key, and returns that marker.
+    /// Writes a marker with this process's encryption key, and returns that marker.
     async fn overwrite_marker(&self) -> Result<Marker, StoreError> {
         let change = Marker::settled(&self.envelope);
         self.backend.write(vec![change.clone()]).await?;
@@ -584,14 +617,11 @@ impl Store {
 
     /// Returns the change that writes `entry`, or that deletes the key if `entry` is `None`.
     ///
-    /// The text is encrypted, unless it is just an id.
-    pub(super) fn encrypt(&self, key: &str, entry: Option<&Entry>) -> Change {
+    /// The text is encrypted, unless it stands for a random id (see [`id_as_text`]). Such an id is
+    /// only ever compared, so it needs no encryption.
+    pub(super) fn change_for(&self, key: &str, entry: Option<&Entry>) -> Change {
         let Some(entry) = entry else {
-            return Change {
-                key: key.to_owned(),
-                value: None,
-                expires: SystemTime::UNIX_EPOCH,
-            };
+            return Self::deletion(key);
         };
         let value = match id_in_text(&entry.text) {
             Some(id) => id,
@@ -601,6 +631,15 @@ impl Store {
             key: key.to_owned(),
             value: Some(value),
             expires: entry.expires,
+        }
+    }
+
+    /// Returns the change that deletes the entry of `key`.
+    fn deletion(key: &str) -> Change {
+        Change {
+            key: key.to_owned(),
+            value: None,
+            expires: SystemTime::UNIX_EPOCH,
         }
     }
 

@@ -15,6 +15,7 @@ const MIN_COMMAND_INTERVAL: Duration = Duration::from_secs(2);
 /// Holds the password, or `None` if no password is configured.
 pub(super) struct Password(Option<Arc<RenewablePassword>>);
 
+/// Holds a password together with its origin, such as a file or a command.
 struct RenewablePassword {
     origin: SecretOrigin,
     last: Mutex<LastRead>,
@@ -47,8 +48,9 @@ impl Password {
     /// use.
     pub async fn read_again(&self) {
         if let Some(password) = self.0.clone() {
-            // A slow command keeps running after the caller's deadline, and the next connection
-            // uses its output.
+            // If the caller stops waiting at its deadline, the task still finishes, and the next
+            // connection to Redis uses the password that it has read. The result is ignored,
+            // because `read` logs its own failure.
             let _ = tokio::task::spawn_blocking(move || password.read()).await;
         }
     }
@@ -58,18 +60,20 @@ impl RenewablePassword {
     /// Reads the password from its origin, and blocks while a command runs.
     fn read(&self) {
         let now = Instant::now();
-        // Output that the command has given since this time is reused.
-        let since = now.checked_sub(MIN_COMMAND_INTERVAL).unwrap_or(now);
-        let outcome = self.origin.read(since);
+        // If the command last started after this time, its output is reused and it does not run
+        // again.
+        let reuse_since = now.checked_sub(MIN_COMMAND_INTERVAL).unwrap_or(now);
+        let outcome = self.origin.read(reuse_since);
         let mut last = self.last.lock();
-        let had_failed = std::mem::replace(&mut last.has_failed, outcome.is_err());
+        let had_failed_before = std::mem::replace(&mut last.has_failed, outcome.is_err());
         match outcome {
             Ok(value) => last.value = value,
-            Err(error) if !had_failed => {
+            Err(error) if !had_failed_before => {
                 tracing::warn!(
                     "cannot read the store's password again, so the last one stays in use: {error}"
                 );
             }
+            // The first failure in this series has been logged already.
             Err(_) => {}
         }
     }

@@ -7,6 +7,7 @@ use rusqlite::ffi::{SQLITE_IOERR_SHMMAP, SQLITE_IOERR_SHMSIZE};
 
 use crate::store::error::{ErrorKind, StoreError};
 
+/// Says why an operation on the file has failed. In the messages, "it" is the store.
 #[derive(Debug, thiserror::Error)]
 pub(super) enum SqliteFailure {
     #[error(transparent)]
@@ -26,7 +27,8 @@ impl SqliteFailure {
         self.kind() == ErrorKind::Busy
     }
 
-    /// Returns whether the disk refused a write. The file itself may still be readable.
+    /// Returns whether the cause may be a write that the disk has refused, in which case the file
+    /// may still be readable. `Refused` is included because it covers all unclassified I/O errors.
     pub fn is_refused_write(&self) -> bool {
         matches!(
             self.kind(),
@@ -67,6 +69,8 @@ fn kind_of_io_error(error: &io::Error) -> ErrorKind {
 
 fn kind_of_query_error(error: &rusqlite::Error) -> ErrorKind {
     let Some(error) = error.sqlite_error() else {
+        // The error comes from rusqlite and not from SQLite, for example because a stored value has
+        // the wrong type.
         return ErrorKind::Damaged;
     };
     match error.code {
@@ -74,7 +78,8 @@ fn kind_of_query_error(error: &rusqlite::Error) -> ErrorKind {
         | ErrorCode::DatabaseLocked
         | ErrorCode::FileLockingProtocolFailed => ErrorKind::Busy,
         ErrorCode::DiskFull => ErrorKind::Full,
-        // The index of the write-ahead log could not grow.
+        // SQLite reports a general I/O error if the disk has no room for the write-ahead log's
+        // index.
         _ if error.extended_code.get() == SQLITE_IOERR_SHMSIZE => ErrorKind::Full,
         ErrorCode::ReadOnly | ErrorCode::CannotOpen | ErrorCode::PermissionDenied => {
             ErrorKind::ReadOnly

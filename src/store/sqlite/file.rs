@@ -1,7 +1,8 @@
 //! Creates, opens and checks the SQLite file.
 //!
 //! The file uses a write-ahead log (WAL) if the disk supports that, so that a backup which reads
-//! the file blocks no writer.
+//! the file blocks no writer. A WAL needs an index, which is a further file that SQLite maps into
+//! memory. On a disk that cannot do so, the file uses SQLite's default, a rollback journal.
 
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
@@ -20,10 +21,10 @@ const SCHEMA: &str = "
     CREATE TABLE IF NOT EXISTS entries (key TEXT PRIMARY KEY, value BLOB NOT NULL, expires REAL NOT NULL);
     CREATE INDEX IF NOT EXISTS entries_by_expiry ON entries (expires);";
 /// Estimates the disk space that a new file, its WAL and the WAL's index need.
-const BYTES_TO_START: usize = 64 << 10;
-/// Limits how often SQLite waits for a lock. After that it returns "busy" to the caller, who knows
-/// the deadline and may retry.
-const WAITS_IN_SQLITE: i32 = 20;
+const NEW_DATABASE_BYTES: usize = 64 << 10;
+/// Limits how many times SQLite retries a locked file by itself. SQLite then returns "busy" to the
+/// caller, who knows the deadline and may retry.
+const MAX_RETRIES_IN_SQLITE: i32 = 20;
 
 /// Locates the SQLite file. The value holds no open connection.
 pub(super) struct StateFile {
@@ -45,7 +46,8 @@ impl StateFile {
         if !path.exists() {
             platform::create_private_directory(&self.directory)?;
             // SQLite would make the file readable by everyone, so it is created here. The WAL and
-            // the journal inherit the file's mode.
+            // the rollback journal inherit the file's mode. It is no error if another thread or
+            // process has just created the file.
             if let Err(error) = platform::create_private_file(&path)
                 && error.kind() != io::ErrorKind::AlreadyExists
             {
@@ -53,6 +55,8 @@ impl StateFile {
             }
         }
         let mut connection = connect(&path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
+        // SQLite then overwrites deleted values with zeros. Otherwise tokens would stay readable in
+        // the free pages of the file.
         connection.pragma_update(None, "secure_delete", true)?;
         if !has_schema(&connection)? {
             self.switch_to_wal(&connection);
@@ -69,6 +73,7 @@ impl StateFile {
     pub fn open_to_read(&self) -> Result<Connection, SqliteFailure> {
         match self.open() {
             Err(failure) if failure.is_refused_write() => {
+                // If this fails too, the first failure is reported, because it names the cause.
                 self.open_without_wal_index().map_err(|_| failure)
             }
             outcome => outcome,
@@ -81,19 +86,23 @@ impl StateFile {
     /// to avoid that, and the choice depends on whether the WAL holds data.
     fn open_without_wal_index(&self) -> Result<Connection, SqliteFailure> {
         let wal = self.directory.join(format!("{FILE_NAME}-wal"));
-        let connection = if wal.metadata().is_ok_and(|wal| wal.len() > 0) {
+        let wal_holds_data = wal.metadata().is_ok_and(|metadata| metadata.len() > 0);
+        let connection = if wal_holds_data {
             // With an exclusive lock, SQLite keeps the index in this process's memory.
             let connection = connect(&self.path(), OpenFlags::SQLITE_OPEN_READ_WRITE)?;
             connection.pragma_update(None, "locking_mode", "exclusive")?;
+            // Closing would otherwise make a checkpoint, which writes the WAL into the main file.
             connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
             connection
         } else {
-            // The WAL is empty, so the main file is complete and can be read as immutable.
+            // The WAL is empty, so the main file is complete and can be read as immutable. That
+            // option can only be given in a URI.
             let path = self.path();
             let name = percent_encode(path.as_os_str().as_encoded_bytes(), NON_ALPHANUMERIC);
             let flags = OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_URI;
             connect(format!("file:{name}?immutable=1").as_ref(), flags)?
         };
+        // A missing table cannot be created here, because nothing may be written.
         if has_schema(&connection)? {
             Ok(connection)
         } else {
@@ -111,6 +120,7 @@ impl StateFile {
                 .execute_batch("PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = DELETE;")?;
         }
         let connection = self.open_to_read()?;
+        // The argument 1 stops the check at the first fault.
         let verdict: String =
             connection.query_row("PRAGMA quick_check(1)", [], |row| row.get(0))?;
         if verdict != "ok" {
@@ -120,11 +130,12 @@ impl StateFile {
         Ok(())
     }
 
-    /// Turns on the WAL if the disk supports it. If that fails, the file keeps its rollback journal
-    /// until the next start, which works too.
+    /// Turns on the WAL if the disk supports it. A failure is ignored, because the file also works
+    /// with its rollback journal. The next call of [`Self::check`] tries again.
     fn switch_to_wal(&self, connection: &Connection) {
         let mode = connection.pragma_query_value(None, "journal_mode", |row| row.get(0));
-        if mode.is_ok_and(|mode: String| mode != "wal") && self.try_wal_on_scratch_file().is_ok() {
+        let lacks_wal = mode.is_ok_and(|mode: String| mode != "wal");
+        if lacks_wal && self.try_wal_on_scratch_file().is_ok() {
             let _ = connection.pragma_update(None, "journal_mode", "wal");
         }
     }
@@ -132,7 +143,7 @@ impl StateFile {
     /// Tests on a temporary database whether the disk supports a WAL.
     ///
     /// Some shared folders cannot map the WAL's index into memory, and SQLite finds that out only
-    /// after it has switched.
+    /// after it has switched to the WAL. The real file would then fail to open.
     fn try_wal_on_scratch_file(&self) -> Result<(), SqliteFailure> {
         let scratch = tempfile::tempdir_in(&self.directory)?;
         let connection = Connection::open(scratch.path().join(FILE_NAME))?;
@@ -148,25 +159,27 @@ impl StateFile {
         let directory = std::path::absolute(&self.directory)?;
         let nearest = directory.ancestors().find(|ancestor| ancestor.exists());
         let mut scratch = tempfile::tempfile_in(nearest.unwrap_or(&directory))?;
-        scratch.write_all(&[0; BYTES_TO_START])?;
+        scratch.write_all(&[0; NEW_DATABASE_BYTES])?;
         Ok(scratch.sync_all()?)
     }
 }
 
+/// Opens a connection that retries for a short while if the file is locked. Only one thread uses a
+/// connection, so SQLite's own mutex is turned off.
 fn connect(path: &Path, flags: OpenFlags) -> rusqlite::Result<Connection> {
     let mut connection =
         Connection::open_with_flags(path, flags | OpenFlags::SQLITE_OPEN_NO_MUTEX)?;
-    connection.busy_handler(Some(|waits| {
+    connection.busy_handler(Some(|retries_so_far| {
         wait_briefly();
-        waits < WAITS_IN_SQLITE
+        retries_so_far < MAX_RETRIES_IN_SQLITE
     }))?;
     Ok(connection)
 }
 
 /// Sleeps for a few random milliseconds before a locked file is tried again.
 ///
-/// SQLite's own backoff grows with each attempt, so a process that had waited long would lose the
-/// lock to every newcomer.
+/// The pause replaces SQLite's own backoff, which grows with each attempt. With that backoff, a
+/// process that had waited long would try seldom, and lose the lock to every newcomer.
 pub(super) fn wait_briefly() {
     std::thread::sleep(Duration::from_millis(rand::random_range(1..10)));
 }
