@@ -1,5 +1,5 @@
-//! Serves the admin endpoints: the probes, the metrics and the status page. No admin endpoint calls
-//! MASV.
+//! Serves the admin endpoints: the health and readiness probes, the metrics and the status page. No
+//! admin endpoint calls MASV.
 
 mod chart;
 mod gauges;

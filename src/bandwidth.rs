@@ -1,9 +1,12 @@
 //! Limits bandwidth, and shares it evenly.
 //!
-//! The process has a limit, and each client may have a limit too. Bytes pass in small turns of
-//! equal size. A transfer first queues at its client's limit, and keeps its turn there while it
-//! queues at the process's limit. So the clients share the process's bandwidth evenly, and the
-//! transfers of a client share that client's bandwidth evenly.
+//! The process has a limit, and each client may have a limit too. Each limit has a queue, in which
+//! transfers take *turns*. A turn lets a few kilobytes pass.
+//!
+//! A transfer first queues at its client's limit, so the transfers of a client share that client's
+//! bandwidth evenly. The transfer keeps its turn there while it queues at the process's limit. So
+//! each client has at most one transfer in the process's queue, and the clients share the process's
+//! bandwidth evenly.
 
 mod stream;
 
@@ -18,13 +21,14 @@ use tokio_util::task::AbortOnDropHandle;
 use crate::config::Bandwidth;
 pub use stream::Throttled;
 
-/// Sets how many bytes pass in one turn. Turns of different sizes would make the sharing uneven.
-const QUANTUM_BYTES: u64 = 8 << 10;
-/// Limits how much unused time a limit makes up for with a burst. Timers fire late, so without a
-/// burst the real rate would stay below the limit.
+/// Limits how many bytes pass in one turn. Without this limit, a transfer that moves larger pieces
+/// would get a larger share.
+const TURN_BYTES: u64 = 8 << 10;
+/// Sets how far in the past a turn may start. After a pause, this much time's worth of bytes passes
+/// at once. Timers fire late, so without such a burst the real rate would stay below the limit.
 const BURST: Duration = Duration::from_millis(50);
 
-/// Holds a value for each direction: `up` leaves the proxy's site, and `down` arrives there.
+/// Holds a value for each direction: `up` is for uploads, and `down` is for downloads.
 #[derive(Clone, Default)]
 pub struct Duplex<T> {
     pub up: T,
@@ -39,9 +43,10 @@ pub type Limits = Duplex<Arc<Limit>>;
 pub struct Limit {
     /// Holds the rate. Zero means that there is no limit.
     bytes_per_second: AtomicU64,
-    /// Holds the time until which the bytes that have passed use up the rate. Tokio's mutex is
-    /// fair, so this lock is also the queue for turns.
-    due: Mutex<Option<Instant>>,
+    /// Holds the time at which the last turn ends, or `None` before the first turn. A turn of 8 kB
+    /// at 8 kB/s ends one second after it starts. Tokio's mutex is fair, so this lock is also the
+    /// queue for turns.
+    busy_until: Mutex<Option<Instant>>,
 }
 
 /// Slows one transfer down to its client's limit and the process's limit, in one direction.
@@ -49,8 +54,9 @@ pub struct Limit {
 pub struct Throttle {
     client: Arc<Limit>,
     process: Arc<Limit>,
-    /// Gives the transfer a single place in the queues, however many parts it moves at once.
-    turn: Arc<Mutex<()>>,
+    /// Is locked while the transfer is in the queues. A transfer that moves several parts at once
+    /// thus has only one place there, and gets no larger share.
+    place_in_queue: Arc<Mutex<()>>,
 }
 
 impl Limits {
@@ -66,7 +72,7 @@ impl Limits {
         let throttle = |client: &Arc<Limit>, process: &Arc<Limit>| Throttle {
             client: client.clone(),
             process: process.clone(),
-            turn: Arc::default(),
+            place_in_queue: Arc::default(),
         };
         Duplex {
             up: throttle(&self.up, &process.up),
@@ -86,32 +92,32 @@ impl Limit {
 
     /// Waits for a turn, and then until the rate allows `bytes`. The turn lasts until the caller
     /// drops the guard.
-    async fn pass(&self, bytes: u64) -> MutexGuard<'_, Option<Instant>> {
-        let mut due = self.due.lock().await;
+    async fn take_turn(&self, bytes: u64) -> MutexGuard<'_, Option<Instant>> {
+        let mut busy_until = self.busy_until.lock().await;
         if let Some(rate) = self.rate() {
             let now = Instant::now();
             let earliest_start = now.checked_sub(BURST).unwrap_or(now);
-            let start = due.unwrap_or(now).max(earliest_start);
+            let start = busy_until.unwrap_or(now).max(earliest_start);
             let end = start + Duration::from_secs_f64(bytes as f64 / rate as f64);
-            *due = Some(end);
+            *busy_until = Some(end);
             if end > now {
                 tokio::time::sleep_until(end).await;
             }
         }
-        due
+        busy_until
     }
 }
 
 impl Throttle {
-    /// Returns how many bytes may pass in `time`, which is at least one turn's worth. Returns
-    /// `None` while there is no limit.
+    /// Returns how many bytes the lower of the two limits allows in `time`. The result is at least
+    /// the bytes of one turn. Returns `None` while there is no limit.
     pub fn bytes_in(&self, time: Duration) -> Option<u64> {
         let rate = [&self.client, &self.process]
             .into_iter()
             .filter_map(|limit| limit.rate())
             .min()?;
         let bytes = (rate as f64 * time.as_secs_f64()) as u64;
-        Some(bytes.max(QUANTUM_BYTES))
+        Some(bytes.max(TURN_BYTES))
     }
 
     fn has_limit(&self) -> bool {
@@ -126,7 +132,7 @@ impl Throttle {
 
     /// Returns whether some bytes of the transfer are waiting for a limit right now.
     pub fn is_holding_back(&self) -> bool {
-        self.turn.try_lock().is_err()
+        self.place_in_queue.try_lock().is_err()
     }
 
     /// Waits until `bytes` may pass. Concurrent calls for one transfer return in the order in which
@@ -135,18 +141,21 @@ impl Throttle {
         if !self.has_limit() {
             return;
         }
-        let turn = self.turn.clone().lock_owned().await;
+        let place = self.place_in_queue.clone().lock_owned().await;
         // The waiting runs in a separate task. Otherwise a caller that stops polling would keep its
         // turn, and block everyone behind it in the queues.
         let task = tokio::spawn(async move {
-            let _turn = turn;
+            let _place = place;
+            // A reload may remove the limits meanwhile, and the rest then passes at once.
             while bytes > 0 && self.has_limit() {
-                let quantum = bytes.min(QUANTUM_BYTES);
-                let _client_turn = self.client.pass(quantum).await;
-                let _process_turn = self.process.pass(quantum).await;
-                bytes -= quantum;
+                let turn_bytes = bytes.min(TURN_BYTES);
+                let _client_turn = self.client.take_turn(turn_bytes).await;
+                let _process_turn = self.process.take_turn(turn_bytes).await;
+                bytes -= turn_bytes;
             }
         });
+        // If the caller drops this future, the task is aborted and leaves the queues. The task has
+        // no result to report.
         let _ = AbortOnDropHandle::new(task).await;
     }
 }

@@ -15,8 +15,8 @@ use crate::telemetry::UsageMetrics;
 pub use meter::{Meter, QuotaState, Reservation};
 pub use record::{Counts, Month, read_month};
 
-/// Holds the [`Meter`] of each client. The process has one `Usage`, which outlasts a reload. The
-/// counts of a client that a reload removes are kept too.
+/// Holds the [`Meter`] of each client. The process has one `Usage`, which outlasts a reload. A
+/// meter stays even if a reload removes its client, so that the client's counts are not lost.
 pub struct Usage {
     store: Arc<Store>,
     metrics: UsageMetrics,
@@ -59,6 +59,7 @@ impl Usage {
             .filter(|meter| meter.needs_sync())
             .map(|meter| meter.clone())
             .collect();
+        // Errors are ignored, because the store logs them and the next call tries again.
         join_all(meters.into_iter().map(Meter::sync)).await;
     }
 }

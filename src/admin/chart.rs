@@ -6,7 +6,8 @@ use super::status::History;
 
 /// Sets the height of the chart, and so of its tallest bar, in SVG units.
 const HEIGHT: f64 = 100.0;
-/// Keeps a single error visible among thousands of requests.
+/// Sets the least height of a bar, so that a single error stays visible among thousands of
+/// requests.
 const MIN_BAR_HEIGHT: f64 = 3.0;
 
 /// Renders the chart. Each interval has a bar for its requests, with a bar for its errors in front.
@@ -31,6 +32,7 @@ pub(super) fn chart(history: &History) -> Markup {
                 }
                 @if peak > 0 { span.quiet { "Peak: " (peak) " in " (interval_seconds) " s" } }
             }
+            // Each interval is one SVG unit wide, and the browser stretches the chart to fit.
             svg viewBox={ "0 0 " (requests.len()) " " (HEIGHT) }
                 preserveAspectRatio="none" role="img"
                 aria-label={ "Requests and errors for each " (interval_seconds) " seconds" } {
@@ -53,6 +55,7 @@ pub(super) fn chart(history: &History) -> Markup {
 fn bar(class: &str, index: usize, count: u64, peak: u64) -> Markup {
     let scaled = HEIGHT * count as f64 / peak as f64;
     let height = scaled.max(MIN_BAR_HEIGHT).round();
+    // SVG measures `y` from the top. A width below 1 leaves a gap to the next interval's bar.
     html! {
         @if count > 0 {
             rect class=(class) x=(index) y=(HEIGHT - height) width="0.8" height=(height) {}

@@ -10,22 +10,23 @@ use crate::broker::CredentialState;
 use crate::clock::unix_seconds;
 use crate::proxy::Gateway;
 
-/// Brings all of these gauges up to date.
+/// Sets every gauge that is read from the proxy's state.
 pub(super) fn update(gateway: &Gateway, instance: &Instance) {
     let metrics = &gateway.resources.metrics;
-    let store = gateway.resources.store.health();
+    let store_health = gateway.resources.store.health();
     update_accounts(gateway);
     update_quotas(gateway);
     update_client_certificates(gateway);
     update_settings(gateway, &instance.settings(gateway));
     let is_ready = instance.readiness.check(gateway).is_ok();
     metrics.ready.set(is_ready.into());
-    metrics.store_pending.set(store.pending as i64);
-    // The store keeps the count of its errors, so the counter only catches up with that count.
+    metrics.store_pending.set(store_health.pending as i64);
+    // The store counts its errors itself. A Prometheus counter has no `set`, so its inner value is
+    // raised to the store's count.
     metrics
         .store_errors
         .inner()
-        .fetch_max(store.errors, Relaxed);
+        .fetch_max(store_health.errors, Relaxed);
 }
 
 fn update_accounts(gateway: &Gateway) {
@@ -35,6 +36,7 @@ fn update_accounts(gateway: &Gateway) {
     metrics.credential_working.clear();
     for broker in &gateway.brokers {
         let account = ("account", broker.name().to_owned());
+        // `None` stands for no particular client, so all tokens are counted.
         for (kind, count) in broker.cached_tokens(None) {
             let labels = [account.clone(), ("kind", kind.name().to_owned())];
             metrics
@@ -49,6 +51,7 @@ fn update_accounts(gateway: &Gateway) {
                 .get_or_create(&labels)
                 .set(left.as_secs_f64());
         }
+        // A credential that has not been tried yet counts as working.
         let is_working = !matches!(broker.health().state(), CredentialState::Rejected(_));
         metrics
             .credential_working
@@ -87,6 +90,7 @@ fn update_client_certificates(gateway: &Gateway) {
 
 fn update_settings(gateway: &Gateway, settings: &SettingsState) {
     let metrics = &gateway.resources.metrics;
+    // This gauge is always 1. Its label carries the information.
     metrics.settings_info.clear();
     let labels = [("hash", settings.hash.clone())];
     metrics.settings_info.get_or_create(&labels).set(1);
@@ -104,6 +108,8 @@ fn update_settings(gateway: &Gateway, settings: &SettingsState) {
             .set(expiry);
     }
 
+    // The settings in force are out of date if a reload has failed, or if a previous secret is
+    // still in use.
     let is_current = settings.reload_error.is_none() && settings.secret_problem.is_none();
     metrics.settings_current.set(is_current.into());
 }

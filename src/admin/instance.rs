@@ -13,7 +13,9 @@ use crate::config::{Config, Expiries};
 use crate::files::FileEngine;
 use crate::proxy::Gateway;
 
-/// Names the setting under which the status page lists the CA that interception uses.
+/// Labels the CA that signs the certificates for intercepted `CONNECT`s. The status page labels
+/// each certificate with a setting. This CA comes from no file, so its label is the setting that
+/// renews it.
 pub(super) const CA_SETTING: &str = "intercept.ca_generation";
 
 /// Describes the running process. Unlike the [`Gateway`], an instance outlasts a reload.
@@ -28,14 +30,18 @@ pub struct Instance {
 /// Describes the settings that are in force, and any problem with them.
 #[derive(Clone)]
 pub(super) struct SettingsState {
+    /// Records when these settings were put in force.
     pub loaded: SystemTime,
+    /// Identifies the settings in the `settings_info` metric.
     pub hash: String,
     pub warnings: Vec<String>,
+    /// Says when each certificate in the settings expires.
     pub certificates: Expiries,
     /// Says why the last reload failed, if it did. The other fields then describe the earlier
     /// settings, which stay in force.
     pub reload_error: Option<String>,
-    /// Says why the secrets in use may differ from the secrets that the settings give.
+    /// Says why the secrets in use may differ from the secrets that the settings give. Only
+    /// [`Instance::settings`] fills this field in, on the copy that it returns.
     pub secret_problem: Option<String>,
 }
 
@@ -52,6 +58,8 @@ impl Instance {
     }
 
     /// Records that a reload has put `config` in force, and clears the error of an earlier reload.
+    /// The given `warnings` replace the warnings of `config`, because a reload adds a warning about
+    /// changes that need a restart.
     pub fn note_reload(&self, config: &Config, warnings: Vec<String>) {
         *self.settings.lock() = SettingsState {
             warnings,
@@ -72,7 +80,9 @@ impl Instance {
             && let Ok(identity) = interception.certificates.current()
         {
             let root = CertificateDer::from_pem_slice(identity.ca.root.as_bytes());
-            settings.certificates.add(CA_SETTING, root.ok().as_slice());
+            if let Ok(root) = root {
+                settings.certificates.add(CA_SETTING, &[root]);
+            }
         }
         settings
     }
@@ -84,13 +94,11 @@ impl Instance {
 
 impl SettingsState {
     fn of(config: &Config) -> Self {
-        let warnings = config.warnings.clone();
-        let certificates = config.certificates.clone();
         Self {
             loaded: SystemTime::now(),
             hash: config.outline.hash(),
-            warnings,
-            certificates,
+            warnings: config.warnings.clone(),
+            certificates: config.certificates.clone(),
             reload_error: None,
             secret_problem: None,
         }

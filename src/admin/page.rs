@@ -1,5 +1,9 @@
 //! Renders the status page. The page has no script and loads no outside asset, and maud escapes all
 //! of its text.
+//!
+//! In maud's templates, `td.number` is a `td` with the class `number`, and `.bad[condition]` adds
+//! the class `bad` if the condition holds. On a small screen, the class `minor` hides an element
+//! and the class `narrow` shows it.
 
 use bytesize::ByteSize;
 use http::header::HOST;
@@ -11,17 +15,17 @@ use super::instance::CA_SETTING;
 use super::status::{
     AccountStatus, CertificateStatus, ClientStatus, RequestStatus, Status, UsageStatus,
 };
-use super::transfers::transfers;
+use super::transfers::transfers_section;
 use crate::page;
 use crate::proxy::{LogEntry, Peer};
 
 const REFRESH_SECONDS: u32 = 5;
 /// Holds the query that turns off the page's automatic refresh.
-const PAUSED: &str = "refresh=off";
-const DAY: i64 = 86_400;
-/// Sets how long before a certificate expires the page warns of it. The alert rule uses the same
-/// time.
-const EXPIRY_WARNING_SECONDS: i64 = 14 * DAY;
+const PAUSE_QUERY: &str = "refresh=off";
+const SECONDS_PER_DAY: i64 = 86_400;
+/// Sets how long before a certificate expires the page warns of it. The Prometheus alert rule in
+/// `deploy/` uses the same time.
+const EXPIRY_WARNING_SECONDS: i64 = 14 * SECONDS_PER_DAY;
 
 /// Describes something that the operator must act on.
 struct Problem {
@@ -34,10 +38,13 @@ pub(super) fn render(status: &Status, request: &Parts) -> String {
     let peer = LogEntry::of(&request.extensions)
         .map(|entry| entry.peer.clone())
         .unwrap_or_default();
-    let is_paused = request.uri.query() == Some(PAUSED);
+    let is_paused = request.uri.query() == Some(PAUSE_QUERY);
     let problems = problems(status);
-    let shows_client = status.client.is_none();
-    let state = if !status.ready {
+    // Only the operator, who is no client, sees the requests of more than one client.
+    let has_client_column = status.client.is_none();
+    // The admin listener serves neither `/files/` nor MASV's paths, so its page points to neither.
+    let serves_client_paths = !peer.is_on_admin_listener;
+    let state_badge = if !status.ready {
         html! { span.badge.bad { "not ready" } }
     } else if problems.is_empty() {
         html! { span.badge.good { "ready" } }
@@ -50,9 +57,9 @@ pub(super) fn render(status: &Status, request: &Parts) -> String {
     };
     let body = html! {
         header {
-            h1 { "masv-proxy " (state) }
+            h1 { "masv-proxy " (state_badge) }
             (summary(status, is_paused))
-            @if !peer.is_on_admin_listener {
+            @if serves_client_paths {
                 p { a href="/files/" { strong { "Browse packages" } } }
             }
         }
@@ -66,7 +73,7 @@ pub(super) fn render(status: &Status, request: &Parts) -> String {
             p.notice.warning { strong { "The settings have a warning." } " " (warning) }
         }
         (chart(&status.history))
-        (clients(&status.clients))
+        (clients_section(&status.clients))
         @if status.hides_other_clients {
             p.quiet {
                 "Other clients and their calls are hidden here. They all show on the address of "
@@ -74,21 +81,22 @@ pub(super) fn render(status: &Status, request: &Parts) -> String {
                 ", to a caller on the proxy's own machine whom no client's entry matches."
             }
         }
-        (usage(&status.usage))
-        @if !status.recent_transfers.is_empty() { (transfers(&status.recent_transfers)) }
+        (usage_section(&status.usage))
+        @if !status.recent_transfers.is_empty() { (transfers_section(&status.recent_transfers)) }
         div.columns {
             @for account in &status.accounts { (account_section(account)) }
-            @if !status.certificates.is_empty() { (certificates(&status.certificates)) }
+            @if !status.certificates.is_empty() { (certificates_section(&status.certificates)) }
         }
-        @if !peer.is_on_admin_listener {
+        @if serves_client_paths {
             section { h2 { "Try it" } pre { (curl_line(request, &peer)) } }
         }
-        (requests_table("Recent refusals and errors", &status.refusals, shows_client))
-        (requests_table("Recent requests", &status.requests, shows_client))
+        (requests_table("Recent refusals and errors", &status.refusals, has_client_column))
+        (requests_table("Recent requests", &status.requests, has_client_column))
     };
     page::start("masv-proxy status", head) + &body.into_string() + page::END
 }
 
+/// Renders the line under the heading, which says what is running and who is looking.
 fn summary(status: &Status, is_paused: bool) -> Markup {
     html! {
         p.quiet {
@@ -103,7 +111,7 @@ fn summary(status: &Status, is_paused: bool) -> Markup {
             @if is_paused {
                 a href="./" { "Resume refreshing" }
             } @else {
-                a href={ "?" (PAUSED) } { "Pause refreshing" }
+                a href={ "?" (PAUSE_QUERY) } { "Pause refreshing" }
             }
         }
     }
@@ -188,13 +196,18 @@ fn needs_renewal(certificate: &CertificateStatus) -> bool {
 fn describe_expiry(certificate: &CertificateStatus) -> String {
     match u64::try_from(certificate.seconds_left) {
         Ok(left) => format!("expires in {}", rough_duration(left)),
+        // The conversion fails only for a negative number of seconds.
         Err(_) => "has expired".into(),
     }
 }
 
 /// Formats a duration in the largest unit that fits into it at least twice, such as "36 hours".
 fn rough_duration(seconds: u64) -> String {
-    for (unit_seconds, unit) in [(DAY as u64, "days"), (3600, "hours"), (60, "minutes")] {
+    for (unit_seconds, unit) in [
+        (SECONDS_PER_DAY as u64, "days"),
+        (3600, "hours"),
+        (60, "minutes"),
+    ] {
         if seconds >= 2 * unit_seconds {
             return format!("{} {unit}", seconds / unit_seconds);
         }
@@ -202,9 +215,10 @@ fn rough_duration(seconds: u64) -> String {
     format!("{seconds} s")
 }
 
-/// Returns a curl command that calls the proxy at the address that the viewer used. The guard has
-/// already checked that address.
+/// Returns a curl command that calls the proxy at the address that the viewer used. The address is
+/// safe to show, because the proxy has refused the request already if its host is not allowed.
 fn curl_line(request: &Parts, peer: &Peer) -> String {
+    // HTTP/2 has the host in the URI, and HTTP/1 normally has it in the `Host` header.
     let host = match request.uri.authority() {
         Some(authority) => authority.as_str(),
         None => {
@@ -214,25 +228,26 @@ fn curl_line(request: &Parts, peer: &Peer) -> String {
                 .unwrap_or("localhost")
         }
     };
-    let socket = if peer.is_unix() {
+    let socket_option = if peer.is_unix() {
         "--unix-socket PATH "
     } else {
         ""
     };
-    let certificate = if peer.cert_names.is_empty() {
+    // A viewer who has presented a client certificate needs it for curl too.
+    let certificate_options = if peer.cert_names.is_empty() {
         ""
     } else {
         "--cert FILE --key FILE "
     };
     let scheme = if peer.is_tls { "https" } else { "http" };
-    format!("curl {socket}{certificate}{scheme}://{host}/v1/teams")
+    format!("curl {socket_option}{certificate_options}{scheme}://{host}/v1/teams")
 }
 
 fn badge(is_good: bool, text: &str) -> Markup {
     html! { span.badge.good[is_good].bad[!is_good] { (text) } }
 }
 
-fn clients(clients: &[ClientStatus]) -> Markup {
+fn clients_section(clients: &[ClientStatus]) -> Markup {
     html! {
         section {
             h2 { "Clients" }
@@ -268,7 +283,7 @@ fn clients(clients: &[ClientStatus]) -> Markup {
     }
 }
 
-fn usage(clients: &[UsageStatus]) -> Markup {
+fn usage_section(clients: &[UsageStatus]) -> Markup {
     let size = |bytes| ByteSize(bytes).display().si();
     html! {
         section {
@@ -310,13 +325,14 @@ fn usage(clients: &[UsageStatus]) -> Markup {
 }
 
 fn account_section(account: &AccountStatus) -> Markup {
+    let is_working = account.state == "working";
     html! {
         section {
             h2 { "Account " (account.name) }
             dl {
                 dt { "Credential" }
                 dd {
-                    (account.credential) " " (badge(account.state == "working", account.state))
+                    (account.credential) " " (badge(is_working, account.state))
                     @if let Some(left) = account.user_token_seconds_left {
                         div.quiet { "The user token lasts " (rough_duration(left)) " more." }
                     }
@@ -328,7 +344,7 @@ fn account_section(account: &AccountStatus) -> Markup {
                     }
                     @if account.teams.is_empty() {
                         span.quiet {
-                            @if account.state == "working" { "none" } @else { "not known yet" }
+                            @if is_working { "none" } @else { "not known yet" }
                         }
                     }
                 }
@@ -343,7 +359,7 @@ fn account_section(account: &AccountStatus) -> Markup {
     }
 }
 
-fn certificates(certificates: &[CertificateStatus]) -> Markup {
+fn certificates_section(certificates: &[CertificateStatus]) -> Markup {
     html! {
         section {
             h2 { "Certificates" }
@@ -363,7 +379,7 @@ fn certificates(certificates: &[CertificateStatus]) -> Markup {
 }
 
 /// Renders a table of requests. Only the operator's view has a column for the client.
-fn requests_table(title: &str, entries: &[RequestStatus], shows_client: bool) -> Markup {
+fn requests_table(title: &str, entries: &[RequestStatus], has_client_column: bool) -> Markup {
     html! {
         section {
             h2 { (title) }
@@ -373,25 +389,25 @@ fn requests_table(title: &str, entries: &[RequestStatus], shows_client: bool) ->
                 table.calls {
                     thead { tr {
                         th { "Time (UTC)" }
-                        @if shows_client { th { "Client" } }
+                        @if has_client_column { th { "Client" } }
                         th.call { "Call" }
                         th { "Token" }
                         th { "Cache" }
                         th { "Status" }
                         th.number { "ms" }
                     } }
-                    tbody { @for entry in entries { (request_row(entry, shows_client)) } }
+                    tbody { @for entry in entries { (request_row(entry, has_client_column)) } }
                 }
             }
         }
     }
 }
 
-fn request_row(entry: &RequestStatus, shows_client: bool) -> Markup {
+fn request_row(entry: &RequestStatus, has_client_column: bool) -> Markup {
     html! {
         tr {
             td { (time_of_day(&entry.time)) }
-            @if shows_client { td { (entry.client) } }
+            @if has_client_column { td { (entry.client) } }
             td.call {
                 code { (entry.call) }
                 @if entry.count > 1 {
@@ -415,7 +431,9 @@ fn request_row(entry: &RequestStatus, shows_client: bool) -> Markup {
 
 /// Shows the `HH:MM:SS` of an RFC 3339 timestamp, with the whole timestamp as a tooltip.
 fn time_of_day(timestamp: &str) -> Markup {
-    let clock = timestamp.get(11..19).unwrap_or_default();
+    let start = "YYYY-MM-DDT".len();
+    let end = start + "HH:MM:SS".len();
+    let clock = timestamp.get(start..end).unwrap_or_default();
     html! {
         time datetime=(timestamp) title=(timestamp) { (clock) }
     }

@@ -10,7 +10,7 @@ use crate::proxy::Gateway;
 pub struct Readiness {
     /// Is set once any account's credential has worked. The flag stays set through an outage of
     /// MASV, and through a reload that replaces the brokers.
-    has_been_ready: AtomicBool,
+    has_credential_worked: AtomicBool,
     is_stopping: AtomicBool,
 }
 
@@ -23,19 +23,22 @@ impl Readiness {
         self.is_stopping.load(Relaxed)
     }
 
-    /// Marks the proxy as ready for good if the credential of any account in `gateway` has worked.
+    /// Remembers for good if the credential of any account in `gateway` has worked. Readiness needs
+    /// that to have happened once.
+    // RENAME remember_working_credential
     pub fn update(&self, gateway: &Gateway) {
         let has_worked = gateway
             .brokers
             .iter()
             .any(|broker| broker.health().has_worked());
-        self.has_been_ready.fetch_or(has_worked, Relaxed);
+        self.has_credential_worked.fetch_or(has_worked, Relaxed);
     }
 
     /// Fails if the proxy is not ready. Anyone may call the readiness probe, so the failure names
     /// no account and gives no details.
     pub fn check(&self, gateway: &Gateway) -> Result<(), Failure> {
         self.update(gateway);
+        // With `--intercept`, the proxy cannot serve a `CONNECT` until it has loaded its CA.
         if let Some(interception) = &gateway.resources.interception
             && interception.certificates.current().is_err()
         {
@@ -46,7 +49,7 @@ impl Readiness {
         if self.is_stopping() {
             return Err(Reason::NotReady.because("The proxy is shutting down."));
         }
-        if !self.has_been_ready.load(Relaxed) {
+        if !self.has_credential_worked.load(Relaxed) {
             return Err(Reason::NotReady.because(
                 "No MASV credential has worked yet. The proxy's log says why, and so does \
                  `masv-proxy check`.",

@@ -1,4 +1,7 @@
 //! Routes the admin endpoints, and decides who may call each endpoint.
+//!
+//! The endpoints are served on the clients' listeners, and also on the *admin listener*, which is
+//! the separate address that `--admin-listen` names.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -21,9 +24,11 @@ use super::status::Status;
 use crate::failure::{Failure, Reason};
 use crate::proxy::{Caller, Gateway, LogEntry, check_local};
 
-/// Limits how long the status waits for the store to report the usage on other replicas.
+/// Limits how long a request for the status waits for the store, which has the usage on other
+/// replicas.
 const USAGE_WAIT: Duration = Duration::from_millis(500);
-const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+const OPEN_METRICS_CONTENT_TYPE: &str =
+    "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
 /// Holds the state that the admin handlers share.
 #[derive(Clone)]
@@ -39,13 +44,13 @@ pub fn router(gateway: Arc<Gateway>, instance: Arc<Instance>) -> Router {
         .route("/_proxy/healthz", get(healthz).options(healthz))
         .route("/_proxy/readyz", get(readyz).options(readyz))
         .route("/_proxy/metrics", get(metrics))
-        .route("/_proxy/status", get(status))
-        .route("/_proxy/ca.pem", get(ca))
+        .route("/_proxy/status", get(status_json))
+        .route("/_proxy/ca.pem", get(ca_certificate))
         .route("/_proxy/", get(status_page))
-        .route("/_proxy", get(redirect))
-        .route("/", get(redirect).options(readyz))
-        .fallback(unknown)
-        .method_not_allowed_fallback(unknown)
+        .route("/_proxy", get(redirect_to_status_page))
+        .route("/", get(redirect_to_status_page).options(readyz))
+        .fallback(unknown_route)
+        .method_not_allowed_fallback(unknown_route)
         .layer(SetResponseHeaderLayer::overriding(
             CACHE_CONTROL,
             HeaderValue::from_static("no-store"),
@@ -58,11 +63,12 @@ pub fn router(gateway: Arc<Gateway>, instance: Arc<Instance>) -> Router {
         .with_state(Admin { gateway, instance })
 }
 
-/// Says who is looking at an admin endpoint. Extracting a viewer identifies the caller, and applies
-/// the guard's checks.
+/// Says who is looking at an admin endpoint. Extracting a viewer refuses an unknown peer, and a
+/// request that fails the checks of `gateway.guard`, such as those of `Host` and `Origin`. So a
+/// handler may extract a viewer just for those checks.
 enum Viewer {
-    /// The caller is a local user on the admin listener who matches no client. The operator sees
-    /// every client.
+    /// The peer is on the proxy's own machine, uses the admin listener and matches no client. The
+    /// operator sees every client.
     Operator,
     Client(Arc<Caller>),
 }
@@ -83,6 +89,7 @@ impl FromRequestParts<Admin> for Viewer {
             }
             Err(refusal) => return Err(refusal),
         };
+        // The guard takes a whole request, but does not look at its body.
         let request = Request::from_parts(request.clone(), ());
         gateway.guard.check(&request, peer)?;
         Ok(viewer)
@@ -94,6 +101,7 @@ impl FromRequestParts<Admin> for Viewer {
 async fn log_only_refusals(request: Request, next: Next) -> Response {
     let entry = request.extensions().get::<Arc<LogEntry>>().cloned();
     let response = next.run(request).await;
+    // "Not ready" is a normal answer to a probe, so it does not count as a refusal.
     let is_refusal = response
         .extensions()
         .get::<Failure>()
@@ -119,18 +127,26 @@ async fn metrics(
     State(admin): State<Admin>,
     mut request: Parts,
 ) -> Result<impl IntoResponse, Failure> {
-    if !LogEntry::of(&request.extensions)?.peer.is_on_admin_listener
-        && let Viewer::Client(caller) = Viewer::from_request_parts(&mut request, &admin).await?
-    {
-        check_may_read_metrics(&caller)?;
+    if !is_on_admin_listener(&request)? {
+        // The viewer is always a client here, because the operator uses the admin listener.
+        let viewer = Viewer::from_request_parts(&mut request, &admin).await?;
+        if let Viewer::Client(caller) = viewer {
+            check_may_read_metrics(&caller)?;
+        }
     }
     gauges::update(&admin.gateway, &admin.instance);
     let text = admin.gateway.resources.metrics.encode();
-    Ok(([(CONTENT_TYPE, OPEN_METRICS)], text))
+    Ok(([(CONTENT_TYPE, OPEN_METRICS_CONTENT_TYPE)], text))
 }
 
-/// Refuses a client that has only a part of the account or only narrow roles, because the metrics
-/// cover every client.
+/// Returns whether the request has arrived on the admin listener.
+fn is_on_admin_listener(request: &Parts) -> Result<bool, Failure> {
+    let entry = LogEntry::of(&request.extensions)?;
+    Ok(entry.peer.is_on_admin_listener)
+}
+
+/// Refuses a client that is confined to a part of the account, or that has neither the role
+/// `manage` nor `admin`. The metrics cover every client, so they would show such a client too much.
 fn check_may_read_metrics(caller: &Caller) -> Result<(), Failure> {
     if caller.client.is_confined() {
         return Err(Reason::OutOfScope
@@ -145,10 +161,14 @@ fn check_may_read_metrics(caller: &Caller) -> Result<(), Failure> {
     Ok(())
 }
 
-/// Serves the certificate of the interception CA. The certificate is no secret, so anyone on the
-/// admin listener may fetch it.
-async fn ca(State(admin): State<Admin>, mut request: Parts) -> Result<impl IntoResponse, Failure> {
-    if !LogEntry::of(&request.extensions)?.peer.is_on_admin_listener {
+/// Serves the certificate of the CA that `--intercept` uses. The certificate is no secret, so
+/// anyone on the admin listener may fetch it.
+async fn ca_certificate(
+    State(admin): State<Admin>,
+    mut request: Parts,
+) -> Result<impl IntoResponse, Failure> {
+    if !is_on_admin_listener(&request)? {
+        // On the other listeners, only a client may fetch the certificate.
         Viewer::from_request_parts(&mut request, &admin).await?;
     }
     let Some(interception) = &admin.gateway.resources.interception else {
@@ -158,8 +178,8 @@ async fn ca(State(admin): State<Admin>, mut request: Parts) -> Result<impl IntoR
     Ok(([(CONTENT_TYPE, "application/x-pem-file")], pem))
 }
 
-async fn status(State(admin): State<Admin>, viewer: Viewer) -> impl IntoResponse {
-    let status = gather(&admin, &viewer).await;
+async fn status_json(State(admin): State<Admin>, viewer: Viewer) -> impl IntoResponse {
+    let status = sync_and_gather_status(&admin, &viewer).await;
     let json = serde_json::to_string_pretty(&status).expect("the status is plain data");
     ([(CONTENT_TYPE, "application/json")], json)
 }
@@ -169,21 +189,26 @@ async fn status_page(
     viewer: Viewer,
     request: Parts,
 ) -> impl IntoResponse {
-    let status = gather(&admin, &viewer).await;
+    let status = sync_and_gather_status(&admin, &viewer).await;
     (crate::page::HEADERS, page::render(&status, &request))
 }
 
-async fn redirect(_: Viewer) -> impl IntoResponse {
+/// Redirects to the status page. The unused `Viewer` refuses anyone who may not see that page.
+async fn redirect_to_status_page(_: Viewer) -> impl IntoResponse {
     let text = "This is masv-proxy. Its status is at /_proxy/ and MASV's paths start with /v1/.\n";
     (StatusCode::FOUND, [(LOCATION, "/_proxy/")], text)
 }
 
 /// Answers a request that matches no route with the list of admin endpoints.
-async fn unknown(State(admin): State<Admin>, mut request: Parts) -> Result<&'static str, Failure> {
+async fn unknown_route(
+    State(admin): State<Admin>,
+    mut request: Parts,
+) -> Result<&'static str, Failure> {
     // `OPTIONS *` is a probe too, but axum has no route pattern for `*`.
     if request.method == Method::OPTIONS && request.uri == "*" {
         return readyz(State(admin)).await;
     }
+    // Only a client or the operator is told the list.
     Viewer::from_request_parts(&mut request, &admin).await?;
     Err(Reason::UnknownPath.because(
         "The admin endpoints are /_proxy/, /_proxy/status, /_proxy/healthz, /_proxy/readyz, \
@@ -193,13 +218,15 @@ async fn unknown(State(admin): State<Admin>, mut request: Parts) -> Result<&'sta
 }
 
 /// Collects the status that `viewer` may see, after syncing the clients' usage with the store.
-async fn gather(Admin { gateway, instance }: &Admin, viewer: &Viewer) -> Status {
+async fn sync_and_gather_status(Admin { gateway, instance }: &Admin, viewer: &Viewer) -> Status {
     let (client, visible_callers) = match viewer {
         Viewer::Operator => (None, &gateway.callers.all[..]),
         Viewer::Client(caller) => (Some(&**caller), std::slice::from_ref(caller)),
     };
     // The usage on other replicas comes from the store. The wait for the store is short, because
-    // the operator needs the page most when the store is slow.
+    // the operator needs the page most when the store is slow. After a timeout or an error, the
+    // status shows the counts that this process saw last. Each sync runs in a separate task,
+    // because a sync that the timeout cancelled could count bytes twice.
     let syncs = visible_callers
         .iter()
         .map(|caller| tokio::spawn(caller.meter.clone().sync()));

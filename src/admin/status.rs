@@ -22,10 +22,10 @@ use crate::usage::{self, QuotaState};
 /// Limits the length of each list of recent requests and transfers.
 const MAX_ENTRIES: usize = 40;
 /// Sets how many calls in a row must fail before MASV counts as failing.
-const FAILING_CALLS: u64 = 3;
+const ERRORS_IN_A_ROW_WHEN_FAILING: u64 = 3;
 /// Replaces the text of an error for a viewer with limited rights, because that text may name
 /// files, servers and other clients.
-const WITHHELD: &str = "The log names the cause.";
+const WITHHELD_CAUSE: &str = "The log names the cause.";
 
 /// Holds everything that one viewer may see.
 #[derive(Serialize)]
@@ -34,6 +34,7 @@ pub(super) struct Status {
     pub ready: bool,
     pub sandbox: bool,
     pub uptime_seconds: u64,
+    /// Holds the origin of the MASV API to which the proxy forwards.
     pub upstream: String,
     /// Names the client that is looking. The field is `None` in the operator's view.
     pub client: Option<ViewingClient>,
@@ -50,7 +51,10 @@ pub(super) struct Status {
     pub transfers: Vec<TransferProgress>,
     /// Lists the transfers under way and then the ended transfers, each group newest first.
     pub recent_transfers: Vec<TransferStatus>,
+    /// Lists the latest requests that are not in `refusals`, newest first.
     pub requests: Vec<RequestStatus>,
+    /// Lists the latest requests that the proxy has answered with an error of its own, newest
+    /// first.
     pub refusals: Vec<RequestStatus>,
 }
 
@@ -65,11 +69,13 @@ pub(super) struct ViewingClient {
 pub(super) struct MasvStatus {
     pub failing: bool,
     pub errors: u64,
+    /// Holds the time of the last error.
     pub last_error: Option<String>,
 }
 
 #[derive(Serialize)]
 pub(super) struct SettingsStatus {
+    /// Holds the time at which the settings in force were loaded.
     pub loaded: String,
     pub reload_error: Option<String>,
     pub secret_problem: Option<String>,
@@ -81,14 +87,16 @@ pub(super) struct CertificateStatus {
     pub setting: String,
     pub subject: String,
     pub expires: String,
-    /// Becomes negative once the certificate has expired.
+    /// Counts the seconds until the expiry, and is negative once the certificate has expired.
     pub seconds_left: i64,
 }
 
 #[derive(Serialize)]
 pub(super) struct AccountStatus {
     pub name: String,
+    /// Names the kind of credential, such as "API key".
     pub credential: &'static str,
+    /// Says whether MASV accepts the credential: "working", "rejected" or "not yet proven".
     pub state: &'static str,
     pub problem: Option<String>,
     pub user_token_seconds_left: Option<u64>,
@@ -106,7 +114,9 @@ pub(super) struct TeamStatus {
 pub(super) struct StoreStatus {
     pub working: bool,
     pub problem: Option<String>,
+    /// Counts the changes that exist only in memory.
     pub pending_writes: usize,
+    /// Holds the time at which the store was found to have lost data, for one day after that.
     pub last_data_loss: Option<String>,
 }
 
@@ -146,11 +156,15 @@ pub(super) struct History {
 pub(super) struct RequestStatus {
     pub time: String,
     pub client: String,
+    /// Holds the method, followed by the path and query.
     pub call: String,
+    /// Names the kind of credential that the proxy has added.
     pub token: &'static str,
+    /// Says whether that credential came from the cache.
     pub cache: &'static str,
     pub status: u16,
     pub ms: f64,
+    /// Names the proxy's own error, if there was any. `detail` then holds the error's text.
     pub reason: Option<&'static str>,
     pub detail: Option<String>,
     pub count: u64,
@@ -168,10 +182,18 @@ impl Status {
     pub fn gather(gateway: &Gateway, instance: &Instance, viewer: Option<&Caller>) -> Self {
         let ready = instance.readiness.check(gateway).is_ok();
         let is_visible = |client: &str| viewer.is_none_or(|viewer| *viewer.client.name == *client);
+        // The texts of errors and warnings may name files, servers and other clients. So only the
+        // operator sees them, and a client that has the role `manage` or `admin` and no scope.
         let sees_causes = viewer.is_none_or(|viewer| {
             !viewer.client.roles.are_all_narrow() && !viewer.client.is_confined()
         });
-        let cause = |text: String| if sees_causes { text } else { WITHHELD.into() };
+        let withhold_if_limited = |text: String| {
+            if sees_causes {
+                text
+            } else {
+                WITHHELD_CAUSE.into()
+            }
+        };
 
         let mut callers: Vec<_> = gateway.callers.all.iter().collect();
         callers.retain(|caller| is_visible(&caller.client.name));
@@ -186,7 +208,7 @@ impl Status {
             });
         }
         if viewer.is_none() {
-            // The operator also sees the requests that matched no client.
+            // The operator also sees the requests that matched no client, under the name "-".
             let recent = gateway.resources.strangers.recent();
             activities.push(ClientActivity {
                 client: "-",
@@ -201,7 +223,7 @@ impl Status {
             Some(viewer) => std::slice::from_ref(&viewer.broker),
             None => &gateway.brokers[..],
         };
-        let store = gateway.resources.store.health();
+        let store_health = gateway.resources.store.health();
         let settings = instance.settings(gateway);
         Self {
             version: env!("CARGO_PKG_VERSION"),
@@ -217,8 +239,8 @@ impl Status {
             masv: MasvStatus::new(&activities),
             settings: SettingsStatus {
                 loaded: timestamp(settings.loaded),
-                reload_error: settings.reload_error.map(cause),
-                secret_problem: settings.secret_problem.map(cause),
+                reload_error: settings.reload_error.map(withhold_if_limited),
+                secret_problem: settings.secret_problem.map(withhold_if_limited),
                 warnings: if sees_causes {
                     settings.warnings
                 } else {
@@ -235,10 +257,13 @@ impl Status {
                 .map(|broker| AccountStatus::new(broker, viewer))
                 .collect(),
             store: StoreStatus {
-                working: store.problem.is_none(),
-                problem: store.problem.map(cause),
-                pending_writes: store.pending,
-                last_data_loss: store.last_data_loss.filter(is_within_a_day).map(timestamp),
+                working: store_health.problem.is_none(),
+                problem: store_health.problem.map(withhold_if_limited),
+                pending_writes: store_health.pending,
+                last_data_loss: store_health
+                    .last_data_loss
+                    .filter(is_within_a_day)
+                    .map(timestamp),
             },
             clients,
             usage: callers
@@ -270,14 +295,18 @@ impl MasvStatus {
         let per_client = || activities.iter().map(|activity| activity.recent.masv);
         let last_error = per_client().filter_map(|masv| masv.last_error).max();
         let last_success = per_client().filter_map(|masv| masv.last_success).max();
+        // Each client counts its own errors in a row. A client's count is left out if a call of any
+        // client has succeeded since that client's last error.
         let errors_in_a_row: u64 = per_client()
             .filter(|masv| masv.last_error > last_success)
             .map(|masv| masv.errors_in_a_row)
             .sum();
-        let history_length = HISTORY_INTERVAL * HISTORY_LENGTH as u32;
-        let is_recent = |time: SystemTime| time + history_length > SystemTime::now();
+        // An error is recent if it falls within the time that the chart covers.
+        let history_duration = HISTORY_INTERVAL * HISTORY_LENGTH as u32;
+        let is_recent = |time: SystemTime| time + history_duration > SystemTime::now();
         Self {
-            failing: errors_in_a_row >= FAILING_CALLS && last_error.is_some_and(is_recent),
+            failing: errors_in_a_row >= ERRORS_IN_A_ROW_WHEN_FAILING
+                && last_error.is_some_and(is_recent),
             errors: per_client().map(|masv| masv.errors).sum(),
             last_error: last_error.map(timestamp),
         }
@@ -380,32 +409,39 @@ impl RequestStatus {
         activities: &[ClientActivity],
         list: fn(&RecentActivity) -> &VecDeque<RecentRequest>,
     ) -> Vec<Self> {
-        let mut all = Vec::new();
+        let mut requests = Vec::new();
         for activity in activities {
-            for seen in list(&activity.recent) {
-                all.push((activity.client, seen));
+            for request in list(&activity.recent) {
+                requests.push((activity.client, request));
             }
         }
-        all.sort_by_key(|(_, seen)| std::cmp::Reverse(seen.time));
-        all.into_iter()
+        requests.sort_by_key(|(_, request)| std::cmp::Reverse(request.time));
+        requests
+            .into_iter()
             .take(MAX_ENTRIES)
-            .map(|(client, seen)| Self::new(client, seen))
+            .map(|(client, request)| Self::new(client, request))
             .collect()
     }
 
-    fn new(client: &str, seen: &RecentRequest) -> Self {
+    fn new(client: &str, request: &RecentRequest) -> Self {
         Self {
-            time: timestamp(seen.time),
+            time: timestamp(request.time),
             client: client.to_owned(),
-            call: seen.call.clone(),
-            token: seen.token,
-            cache: seen.cache,
-            status: seen.status,
-            ms: seen.elapsed.as_micros() as f64 / 1000.0,
-            reason: seen.failure.as_ref().map(|failure| failure.reason.name()),
-            detail: seen.failure.as_ref().map(|failure| failure.detail.clone()),
-            count: seen.count,
-            first_time: timestamp(seen.first_time),
+            call: request.call.clone(),
+            token: request.token,
+            cache: request.cache,
+            status: request.status,
+            ms: request.elapsed.as_micros() as f64 / 1000.0,
+            reason: request
+                .failure
+                .as_ref()
+                .map(|failure| failure.reason.name()),
+            detail: request
+                .failure
+                .as_ref()
+                .map(|failure| failure.detail.clone()),
+            count: request.count,
+            first_time: timestamp(request.first_time),
         }
     }
 }

@@ -5,7 +5,7 @@ use maud::{Markup, html};
 
 use crate::files::{TransferProgress, TransferStatus};
 
-pub(super) fn transfers(transfers: &[TransferStatus]) -> Markup {
+pub(super) fn transfers_section(transfers: &[TransferStatus]) -> Markup {
     html! {
         section {
             h2 { "File transfers" }
@@ -15,7 +15,8 @@ pub(super) fn transfers(transfers: &[TransferStatus]) -> Markup {
                     th { "Direction" }
                     th.call { "Package and path" }
                     th.number { "Bytes" }
-                    th.number { "Speed" } th { "Outcome" }
+                    th.number { "Speed" }
+                    th { "Outcome" }
                 } }
                 tbody { @for transfer in transfers { (row(transfer)) } }
             }
@@ -34,6 +35,12 @@ fn row(transfer: &TransferStatus) -> Markup {
         total_bytes,
     } = &transfer.progress;
     let is_complete = transfer.outcome == Some("complete");
+    // A progress bar without a value shows that the length is unknown.
+    let progress_value = if total_bytes.is_some() {
+        Some(bytes)
+    } else {
+        None
+    };
     html! {
         tr {
             td {
@@ -41,6 +48,7 @@ fn row(transfer: &TransferStatus) -> Markup {
             }
             td { (direction) }
             td.call {
+                // `bdi` keeps a right-to-left name from reordering the text around it.
                 @if let Some(name) = &transfer.package_name { div { bdi { strong { (name) } } } }
                 code { (package_id) (path) }
             }
@@ -53,8 +61,8 @@ fn row(transfer: &TransferStatus) -> Markup {
             td.number { (ByteSize(transfer.bytes_per_second)) "/s" }
             td {
                 @match transfer.outcome {
-                    // A progress bar without a value shows that the length is unknown.
-                    None => progress value=[total_bytes.map(|_| bytes)] max=[total_bytes] {},
+                    // The transfer is still under way.
+                    None => progress value=[progress_value] max=[total_bytes] {},
                     Some(outcome) => {
                         span.badge.good[is_complete].bad[outcome == "failed"] { (outcome) }
                     }

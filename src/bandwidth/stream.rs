@@ -12,8 +12,9 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::{Duplex, Throttle};
 
-/// Sets how much time's worth of bytes passes at once. With longer steps, a limit would cause
-/// silences that look like a stalled connection.
+/// Sets the size of a *step*, which is the bytes that move at once: as many bytes as the limit
+/// allows in this time. Larger steps would have long pauses between them, which look like a stalled
+/// connection.
 const STEP: Duration = Duration::from_millis(20);
 
 impl Throttle {
@@ -22,17 +23,18 @@ impl Throttle {
         self,
         pieces: impl Stream<Item = Result<Bytes, E>>,
     ) -> impl Stream<Item = Result<Bytes, E>> {
-        let steps = move |piece: Bytes| {
+        let cut_into_steps = move |piece: Bytes| {
             stream::try_unfold((self.clone(), piece), async |(throttle, mut rest)| {
                 let step = rest.split_to(throttle.step_bytes(rest.len()));
                 throttle.clone().pass(step.len() as u64).await;
+                // An empty step means that the piece is used up.
                 if step.is_empty() {
                     return Ok(None);
                 }
                 Ok(Some((step, (throttle, rest))))
             })
         };
-        pieces.map_ok(steps).try_flatten()
+        pieces.map_ok(cut_into_steps).try_flatten()
     }
 
     /// Returns how many of the `wanted` bytes fit into one step.
@@ -76,7 +78,8 @@ impl Pacer {
         }
     }
 
-    /// Waits out the delay, and then returns how many of the `wanted` bytes may move.
+    /// Waits for the delay of the last read or write, and then returns how many of the `wanted`
+    /// bytes may move next.
     fn poll_allowance(&mut self, cx: &mut Context<'_>, wanted: usize) -> Poll<usize> {
         if let Some(delay) = &mut self.delay {
             ready!(delay.as_mut().poll(cx));
@@ -85,8 +88,9 @@ impl Pacer {
         Poll::Ready(self.throttle.step_bytes(wanted))
     }
 
-    /// Sets the delay for `bytes` that have just moved.
-    fn note_moved(&mut self, bytes: usize) {
+    /// Makes the next read or write wait until `bytes`, which have just moved, have passed the
+    /// throttle.
+    fn delay_next_for(&mut self, bytes: usize) {
         self.delay = if self.throttle.has_limit() {
             Some(Box::pin(self.throttle.clone().pass(bytes as u64)))
         } else {
@@ -102,11 +106,12 @@ impl<S: AsyncRead + Unpin> AsyncRead for Throttled<S> {
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let allowed = ready!(self.pacers.down.poll_allowance(cx, buffer.remaining()));
+        // The read gets only the allowed part of the buffer, so that it cannot read more.
         let mut step = ReadBuf::new(buffer.initialize_unfilled_to(allowed));
         ready!(Pin::new(&mut self.stream).poll_read(cx, &mut step))?;
         let length = step.filled().len();
         buffer.advance(length);
-        self.pacers.down.note_moved(length);
+        self.pacers.down.delay_next_for(length);
         Poll::Ready(Ok(()))
     }
 }
@@ -119,7 +124,7 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Throttled<S> {
     ) -> Poll<io::Result<usize>> {
         let allowed = ready!(self.pacers.up.poll_allowance(cx, bytes.len()));
         let length = ready!(Pin::new(&mut self.stream).poll_write(cx, &bytes[..allowed]))?;
-        self.pacers.up.note_moved(length);
+        self.pacers.up.delay_next_for(length);
         Poll::Ready(Ok(length))
     }
 

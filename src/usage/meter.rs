@@ -5,8 +5,9 @@
 //!
 //! Before a download starts, the process reserves the download's length in the record, by
 //! compare-and-swap. So downloads on different replicas cannot each spend the same remainder of the
-//! quota. The record holds a process's reservations as a *lease*, which expires unless the process
-//! keeps renewing it.
+//! quota. The record holds the sum of a process's reservations as a [`QuotaLease`], called a
+//! *lease* here, which expires unless the process keeps renewing it. As a download goes on, its
+//! reserved bytes are *spent*: they leave the reservation and enter the counts.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -58,14 +59,16 @@ struct MeterState {
     unsaved: BTreeMap<Date, Counts>,
     /// Counts the bytes that this process's downloads have reserved and not yet spent.
     reserved: u64,
-    /// Holds the record as it was last read or written, without this process's lease. The field is
-    /// `None` until the store has answered once.
+    /// Holds the record as it was last read or written, with its month. This process's lease is
+    /// left out, because `reserved` already counts those bytes. The field is `None` until the store
+    /// has answered once.
     stored: Option<(Month, UsageRecord)>,
 }
 
 /// Reports a quota and how much of it is used in the current period, for the status page.
 #[derive(Clone, Copy, Serialize)]
 pub struct QuotaState {
+    /// Holds the size of the whole quota.
     pub bytes: u64,
     pub period: &'static str,
     pub used: u64,
@@ -108,6 +111,7 @@ impl Meter {
             uploaded,
             ..Counts::default()
         };
+        // Uploads have no quota, so there are no reserved bytes to release.
         self.count_and_release(counts, 0);
     }
 
@@ -115,6 +119,7 @@ impl Meter {
     fn count_and_release(&self, counts: Counts, released: u64) {
         let mut state = self.state.lock();
         state.reserved -= released;
+        // Empty counts get no entry, because any entry in `unsaved` causes a sync.
         if counts != Counts::default() {
             state.unsaved.entry(today()).or_default().add(counts);
         }
@@ -125,7 +130,7 @@ impl Meter {
 
     /// Returns this month's counts of all replicas, as far as this process has seen them.
     pub fn this_month(&self) -> Counts {
-        self.state.lock().spent(Period::Month, today())
+        self.state.lock().counts_in(Period::Month, today())
     }
 
     /// Returns the quota and how much of it is used, or `None` if the client has no quota.
@@ -135,12 +140,13 @@ impl Meter {
         Some(QuotaState {
             bytes,
             period: period.name(),
-            used: state.spent(period, today()).billed(),
+            used: state.counts_in(period, today()).billed(),
         })
     }
 
     /// Reserves `bytes` of the quota for a download, and fails if the quota has no room for them. A
-    /// client without a quota gets an empty reservation, which still counts its bytes.
+    /// client without a quota gets an empty reservation, and so does a download of 0 bytes. The
+    /// download still reports its bytes through that reservation.
     pub async fn reserve(self: &Arc<Self>, bytes: u64) -> Result<Reservation, Failure> {
         let reservation = Reservation {
             meter: self.clone(),
@@ -150,9 +156,10 @@ impl Meter {
             return Ok(reservation);
         }
         // The write runs in a separate task, so that it finishes even if the request is cancelled.
-        // The counts of an abandoned write would be added to the store a second time.
+        // The write also saves the unsaved counts. If it were cancelled after it had reached the
+        // store, those counts would still look unsaved, and would be added a second time.
         let task = tokio::spawn(async move {
-            reservation.meter.admit(bytes).await?;
+            reservation.meter.reserve_in_store(bytes).await?;
             reservation.left.store(bytes, Relaxed);
             Ok(reservation)
         });
@@ -161,26 +168,28 @@ impl Meter {
     }
 
     /// Reserves `bytes` in the store and in this process, unless the quota has no room for them.
-    async fn admit(&self, bytes: u64) -> Result<(), Failure> {
+    async fn reserve_in_store(&self, bytes: u64) -> Result<(), Failure> {
         let _write_guard = self.write_lock.lock().await;
         let month = Month::current();
         let check_room = || {
             let state = self.state.lock();
             state.check_room(&self.client, bytes, OffsetDateTime::now_utc())
         };
-        let reserve = |stored: Option<UsageRecord>| {
+        let decide = |stored: Option<UsageRecord>| {
             let stored = stored.unwrap_or_default();
+            // `check_room` judges by the remembered record, so that record is updated first.
             self.remember_stored(month, stored.clone());
             match check_room() {
                 Ok(()) => {
-                    let merged = self.merge(month, stored, bytes);
+                    let merged = self.merge_into_record(month, stored, bytes);
                     (Update::Set(merged.record.clone()), Ok(merged))
                 }
                 Err(refusal) => (Update::Keep, Err(refusal)),
             }
         };
-        match self.cell(month).update(reserve).await {
-            Ok(merged) => self.mark_saved(month, merged?),
+        match self.cell(month).update(decide).await {
+            Ok(Ok(merged)) => self.mark_saved(month, merged),
+            Ok(Err(refusal)) => return Err(refusal),
             // While the store is down, this replica decides from the record that it saw last.
             Err(_) => check_room()?,
         }
@@ -189,7 +198,8 @@ impl Meter {
     }
 
     /// Returns whether [`Self::sync`] has anything to do. A client with a quota is always synced,
-    /// so that its counts are recent if the store goes down.
+    /// even while it is idle. If the store goes down, the quota is checked against the last record
+    /// that was read, so that record must be recent.
     pub(super) fn needs_sync(&self) -> bool {
         let state = self.state.lock();
         state.quota.is_some() || state.reserved > 0 || !state.unsaved.is_empty()
@@ -203,12 +213,15 @@ impl Meter {
     pub async fn sync(self: Arc<Self>) -> Result<(), StoreError> {
         let _write_guard = self.write_lock.lock().await;
         let mut months = self.state.lock().unsaved_months();
+        // The current month is synced even with no unsaved counts, to renew the lease and to read
+        // the other replicas' counts.
         months.insert(Month::current());
         for month in months {
             let save = |stored: Option<UsageRecord>| {
                 let stored = stored.unwrap_or_default();
                 self.remember_stored(month, stored.clone());
-                let merged = self.merge(month, stored.clone(), 0);
+                // A sync reserves no extra bytes.
+                let merged = self.merge_into_record(month, stored.clone(), 0);
                 if merged.record == stored {
                     (Update::Keep, merged)
                 } else {
@@ -229,7 +242,12 @@ impl Meter {
     /// Adds this process's unsaved counts of `month` to a stored record, and drops the leases that
     /// are empty or have expired. This process's lease is renewed for its current reservations plus
     /// `extra_bytes`.
-    fn merge(&self, month: Month, mut record: UsageRecord, extra_bytes: u64) -> MergedRecord {
+    fn merge_into_record(
+        &self,
+        month: Month,
+        mut record: UsageRecord,
+        extra_bytes: u64,
+    ) -> MergedRecord {
         let state = self.state.lock();
         let now = OffsetDateTime::now_utc();
         let mut added = state.unsaved.clone();
@@ -248,7 +266,7 @@ impl Meter {
         MergedRecord { record, added }
     }
 
-    /// Remembers a record that has just been read from the store.
+    /// Remembers a record that has just been read from the store, without this process's lease.
     fn remember_stored(&self, month: Month, mut record: UsageRecord) {
         record.reserved.remove(&self.lease_id);
         self.state.lock().stored = Some((month, record));
@@ -286,7 +304,7 @@ impl MeterState {
     }
 
     /// Returns the remembered record, or `None` if there is no record for the month of `today`.
-    fn record(&self, today: Date) -> Option<&UsageRecord> {
+    fn record_for(&self, today: Date) -> Option<&UsageRecord> {
         match &self.stored {
             Some((month, record)) if *month == Month::of(today) => Some(record),
             _ => None,
@@ -294,11 +312,11 @@ impl MeterState {
     }
 
     /// Returns the sum of the stored and the unsaved counts for the day or the month of `today`.
-    fn spent(&self, period: Period, today: Date) -> Counts {
+    fn counts_in(&self, period: Period, today: Date) -> Counts {
         let is_in_period =
             |day_of_month: u8| period == Period::Month || day_of_month == today.day();
         let mut total = Counts::default();
-        if let Some(record) = self.record(today) {
+        if let Some(record) = self.record_for(today) {
             for (day_of_month, counts) in &record.days {
                 if is_in_period(*day_of_month) {
                     total.add(*counts);
@@ -316,7 +334,7 @@ impl MeterState {
     /// Returns the bytes that the downloads under way have reserved, on all replicas together.
     fn reserved_by_all(&self, now: OffsetDateTime) -> u64 {
         let mut total = self.reserved;
-        if let Some(record) = self.record(now.date()) {
+        if let Some(record) = self.record_for(now.date()) {
             for lease in record.reserved.values() {
                 if lease.is_live_at(now) {
                     total = total.saturating_add(lease.bytes);
@@ -326,7 +344,8 @@ impl MeterState {
         total
     }
 
-    /// Fails if the quota has no room for `bytes`, or if the store has never been read.
+    /// Fails if the quota has no room for `bytes`. Also fails if the store has never been read,
+    /// because it is then unknown how much of the quota is spent.
     fn check_room(&self, client: &str, bytes: u64, now: OffsetDateTime) -> Result<(), Failure> {
         let Some(quota) = self.quota else {
             return Ok(());
@@ -337,33 +356,35 @@ impl MeterState {
                  again; the proxy's log names the cause.",
             ));
         }
-        let spent = self.spent(quota.period, now.date()).billed();
-        let left = quota.bytes.saturating_sub(spent);
-        let unreserved = left.saturating_sub(self.reserved_by_all(now));
+        let spent = self.counts_in(quota.period, now.date()).billed();
+        let unspent = quota.bytes.saturating_sub(spent);
+        let unreserved = unspent.saturating_sub(self.reserved_by_all(now));
         if bytes > unreserved {
-            return Err(quota_exceeded(client, quota, bytes, left, now));
+            return Err(quota_exceeded(client, quota, bytes, unspent, now));
         }
         Ok(())
     }
 }
 
-/// Builds the refusal of a download of `bytes`, which says when to try again. `left` is the unspent
-/// part of the quota, including what other downloads have reserved.
+/// Builds the refusal of a download of `bytes`. The refusal says when to try again. `unspent` is
+/// the part of the quota that is not spent yet, including what other downloads have reserved.
 fn quota_exceeded(
     client: &str,
     quota: DownloadQuota,
     bytes: u64,
-    left: u64,
+    unspent: u64,
     now: OffsetDateTime,
 ) -> Failure {
     let renewal = start_of_next_period(quota.period, now.date());
-    let is_only_reserved = bytes <= left;
-    let wait = if is_only_reserved {
+    // If the download fits into the unspent bytes, only the reservations of other downloads are in
+    // its way. A reservation may end at any moment, so a short wait is enough.
+    let is_blocked_by_reservations = bytes <= unspent;
+    let wait = if is_blocked_by_reservations {
         LEASE_DURATION
     } else {
         (renewal - now).unsigned_abs()
     };
-    let remedy = if is_only_reserved {
+    let remedy = if is_blocked_by_reservations {
         "Downloads under way have reserved that. Try again when they end".into()
     } else if bytes > quota.bytes {
         "Raise the quota".into()
@@ -372,7 +393,7 @@ fn quota_exceeded(
     };
 
     let bytes = ByteSize(bytes).display().si();
-    let left = ByteSize(left).display().si();
+    let left = ByteSize(unspent).display().si();
     let whole = ByteSize(quota.bytes).display().si();
     let detail = format!(
         "This download has {bytes}, and the client {client:?} has {left} left of its \
@@ -384,11 +405,12 @@ fn quota_exceeded(
 
 /// Returns the midnight, in UTC, at which a quota with this period renews.
 fn start_of_next_period(period: Period, today: Date) -> OffsetDateTime {
-    let days_after_today = match period {
-        Period::Day => 0,
-        Period::Month => today.month().length(today.year()) - today.day(),
+    let days_left_including_today = match period {
+        Period::Day => 1,
+        Period::Month => today.month().length(today.year()) - today.day() + 1,
     };
-    today.midnight().assume_utc() + DAY * (u32::from(days_after_today) + 1)
+    let start_of_today = today.midnight().assume_utc();
+    start_of_today + DAY * u32::from(days_left_including_today)
 }
 
 impl Reservation {
@@ -410,7 +432,8 @@ impl Reservation {
         self.spend(counts, granted);
     }
 
-    /// Adds `counts` to the meter, and releases up to `bytes` of the reservation.
+    /// Adds `counts` to the meter, and takes `bytes` off the reservation. A download may count more
+    /// bytes than it has reserved, so no more than the rest of the reservation is released.
     fn spend(&self, counts: Counts, bytes: u64) {
         let left_before = self
             .left

@@ -16,14 +16,17 @@ use crate::store::{CellValue, Store, StoreError};
 /// year before.
 pub(super) const RETENTION: Duration = Duration::from_secs(400 * 86_400);
 
+/// Limits the years that a month's text may name, so that a short year as in `26-12` is refused.
+const EARLIEST_YEAR: i32 = 2000;
+
 /// Counts the bytes that a client has transferred.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Counts {
     /// Counts the bytes that the proxy has fetched from storage for the client.
     pub downloaded: u64,
-    /// Estimates the bytes of the files for which the client got download URLs, or that it sent to
-    /// cloud storage.
+    /// Estimates the bytes that leave MASV without passing the proxy: the files for which the
+    /// client got download URLs, and the packages that the client had MASV copy to cloud storage.
     pub granted: u64,
     pub uploaded: u64,
 }
@@ -139,7 +142,7 @@ impl FromStr for Month {
 fn parse_first_day(text: &str) -> Option<Date> {
     let (year, month) = text.trim().split_once(['-', '/'])?;
     let year: i32 = year.parse().ok()?;
-    if year < 2000 {
+    if year < EARLIEST_YEAR {
         return None;
     }
     let month_number: u8 = month.parse().ok()?;
@@ -152,12 +155,14 @@ pub async fn read_month(
     store: &Store,
     month: Month,
 ) -> Result<BTreeMap<String, Counts>, StoreError> {
+    // A key ends with the client's name, so an empty name gives the prefix of the month's keys.
     let prefix = month.key("");
     let keys = store.keys(&prefix).await?;
     let entries = store.get_many(&keys).await?;
     let mut totals = BTreeMap::new();
     for (key, entry) in keys.iter().zip(entries) {
         let client = key[prefix.len()..].to_owned();
+        // A record that has vanished since the listing, or cannot be read, counts as empty.
         let record = entry.and_then(|entry| UsageRecord::parse(&entry.text));
         let total = record.unwrap_or_default().days.into_values().sum();
         totals.insert(client, total);
