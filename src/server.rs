@@ -60,32 +60,34 @@ pub enum StartError {
 pub struct Server {
     shared: Arc<Shared>,
     reload_requested: Arc<Notify>,
+    /// Tracks the task of each listener, so that a shutdown can wait until none accepts any more.
     accept_loops: TaskTracker,
     /// Lists the addresses of the `listen` setting, with the ports that were really bound.
     pub addresses: Vec<Listen>,
+    /// Holds the bound address of `admin_listen`, if that setting is given.
     pub admin_address: Option<Listen>,
 }
 
 impl Server {
     /// Opens the listeners and starts to serve. Neither MASV nor the network needs to be up.
     ///
-    /// `config` was loaded from `inputs`, and `files` records what that load read. A reload needs
-    /// all three.
+    /// `config` was loaded from `inputs`, and `loaded_files` records which files that load read. A
+    /// reload needs all three. `inherited` holds any sockets that systemd has passed.
     pub async fn start(
         inputs: Inputs,
         config: Config,
-        files: LoadedFiles,
+        loaded_files: LoadedFiles,
         inherited: InheritedSockets,
         logs_access_by_default: bool,
     ) -> Result<Self, StartError> {
         let settings = &config.settings;
         let listeners = bind::all(settings, inherited)?;
-        let own_listeners = listeners
+        let own_addresses = listeners
             .iter()
             .filter_map(|listener| listener.address.socket_address())
             .collect();
         let resources =
-            wiring::resources(&config, &inputs, own_listeners, logs_access_by_default).await?;
+            wiring::resources(&config, &inputs, own_addresses, logs_access_by_default).await?;
         let store = resources.store.clone();
         let usage = resources.usage.clone();
         let file_engine = Arc::new(wiring::file_engine(&config, &resources)?);
@@ -120,7 +122,7 @@ impl Server {
             reload_requested.clone(),
             inputs,
             config,
-            files,
+            loaded_files,
         ));
         spawn_upkeep(store, usage);
         Ok(Self {
@@ -154,7 +156,8 @@ impl Server {
         self.shared.gateway().resources.interception.clone()
     }
 
-    /// Returns the file engine, and an API that calls MASV in the name of the first client.
+    /// Returns the file engine, and an API that calls MASV in the name of the first client in the
+    /// settings. `check --write` uses both for its trial upload.
     pub fn file_engine(&self) -> (Arc<FileEngine>, ClientApi) {
         let engine = self.shared.instance.files.clone();
         let gateway = self.shared.gateway();
@@ -172,8 +175,8 @@ impl Server {
     /// Shuts the server down gracefully.
     ///
     /// The server reports that it is not ready, and keeps serving for `shutdown.delay`. Then it
-    /// stops accepting, waits up to `shutdown.deadline` for the calls under way, aborts the uploads
-    /// that remain, and writes its pending changes to the store.
+    /// stops accepting connections, waits up to `shutdown.deadline` for the calls under way, aborts
+    /// the uploads that remain, and writes its pending changes to the store.
     pub async fn stop(self) {
         let shared = &self.shared;
         let settings = shared.active.load().shutdown;
@@ -182,6 +185,7 @@ impl Server {
         tokio::time::sleep(settings.delay).await;
 
         shared.closing.cancel();
+        // A `TaskTracker` must be closed before `wait` can return. Closing it stops no task.
         self.accept_loops.close();
         self.accept_loops.wait().await;
 
@@ -195,6 +199,8 @@ impl Server {
         }
         let has_aborted_uploads = shared.instance.files.stop().await;
         if has_aborted_uploads {
+            // The clients of those uploads get a moment to receive their errors. The shutdown goes
+            // on whether or not their connections end in that time.
             let _ = tokio::time::timeout(ABORTED_UPLOAD_GRACE, shared.connections.wait()).await;
         }
         self.save_pending_changes().await;
@@ -230,8 +236,9 @@ fn spawn_upkeep(store: Arc<StoreCache>, usage: Arc<Usage>) {
             tokio::time::sleep(UPKEEP_INTERVAL).await;
         }
     });
-    // Usage is saved in a separate task. Otherwise a long write of the store's cache would delay
-    // it, and the leases on the clients' quotas would expire.
+    // Usage is saved in a separate task, so that a long write of the store's cache cannot delay it.
+    // Saving also renews this replica's leases on the clients' quotas, which a delay would let
+    // expire.
     tokio::spawn(async move {
         loop {
             usage.save().await;

@@ -1,8 +1,10 @@
 //! Sends requests to the upstream, which is the one server that provides MASV's API.
 //!
-//! There are two kinds of request. A *forwarded* request comes from a client, and goes out through
-//! hyper-util, because reqwest would rewrite its URL. The proxy's *own calls*, such as logins and
-//! look-ups, go out through reqwest. Neither HTTP client follows a redirect.
+//! There are two kinds of request. A *forwarded* request comes from a client of the proxy, and goes
+//! out through hyper-util, because reqwest would rewrite its URL. The proxy's *own calls*, such as
+//! logins and look-ups, go out through reqwest. Neither HTTP client follows a redirect.
+//!
+//! A request may be sent several times if its connection fails. Each sending is called a *try*.
 
 mod clients;
 pub mod connector;
@@ -41,9 +43,9 @@ pub use reply::ReplyBody;
 use resend::{SendStatus, may_resend};
 pub use transport::{Timeouts, Transport, public_roots, tls_client};
 
-/// Limits how many tries of one request may use a long-idle pooled connection. If two pooled
-/// connections were dead, the others often are too.
-const MAX_POOLED_TRIES: usize = 2;
+/// Limits how many tries of one request may use a pooled connection that has been idle for long. If
+/// two such connections were dead, the rest of the pool often is too.
+const MAX_LONG_IDLE_TRIES: usize = 2;
 
 /// Sends requests to MASV's API, and resends them after a failed connection if that is safe.
 pub struct Upstream {
@@ -93,13 +95,13 @@ impl Upstream {
         let mut tries = 0;
         loop {
             tries += 1;
-            let clients = self.clients();
+            let clients = self.fresh_clients();
             let timeouts = clients.transport.timeouts;
-            let client = self.choose_forwarder(&clients, &request, tries);
+            let forwarder = self.choose_forwarder(&clients, &request, tries);
             if let Some(watch) = &request.effect_watch {
                 watch.begin_sending();
             }
-            let outcome = send_once(&client, &self.origin, &request, timeouts).await;
+            let outcome = send_once(&forwarder, &self.origin, &request, timeouts).await;
             if let Some(watch) = &request.effect_watch
                 && had_no_effect(&outcome)
             {
@@ -108,12 +110,14 @@ impl Upstream {
             match outcome {
                 Ok(response) => {
                     self.note_version(response.version());
-                    return reply::decode(response, method, timeouts.stall, client);
+                    return reply::decode(response, method, timeouts.stall, forwarder);
                 }
-                // The next try uses a client that can also speak HTTP/1.
+                // The server has stopped offering HTTP/2, and nothing was sent. Clearing the flag
+                // makes the next try use an HTTP client that can also speak HTTP/1.
                 Err(error) if error.is_http2_unavailable() => {
                     self.speaks_http2.store(false, Relaxed);
                 }
+                // Sending the request again is safe, so the loop goes on to the next try.
                 Err(error) if error.allows_resend(method, tries) => {}
                 Err(error) => {
                     return Err(error.into_failure(method, &self.origin, &clients.transport));
@@ -122,14 +126,19 @@ impl Upstream {
         }
     }
 
-    /// Chooses the HTTP client for one try of a forwarded request. `tries` includes that try.
+    /// Chooses the HTTP client for one try of a forwarded request. `tries` is 1 for the first try.
+    ///
+    /// A large body never takes the `long_idle` client, whose connections give up on a server that
+    /// is slow to read.
     fn choose_forwarder(&self, clients: &Clients, request: &Forwarded, tries: usize) -> Forwarder {
         if self.speaks_http2.load(Relaxed) {
-            clients.http2()
-        } else if may_use_pool(&request.head.method, tries) && !request.payload.is_large() {
-            clients.pooled.clone()
+            clients.choose_http2()
+        } else if may_use_long_idle_connection(&request.head.method, tries)
+            && !request.payload.is_large()
+        {
+            clients.long_idle.clone()
         } else {
-            clients.short_lived.clone()
+            clients.short_idle.clone()
         }
     }
 
@@ -148,16 +157,19 @@ impl Upstream {
         let mut tries = 0;
         loop {
             tries += 1;
-            let clients = self.clients();
+            let clients = self.fresh_clients();
             let timeouts = clients.transport.timeouts;
-            // A new connection for each POST costs little, because the proxy's own POSTs are rare.
-            let client = if may_use_pool(method, tries) {
+            // A call that may not risk an idle connection, such as a POST, gets a new connection.
+            // That costs little, because the proxy's own POSTs are rare.
+            let client = if may_use_long_idle_connection(method, tries) {
                 &clients.own_calls
             } else {
                 &clients.own_calls_unpooled
             };
             let reply = client.execute(request.try_clone().expect("the body is no stream"));
-            let error = match tokio::time::timeout(timeouts.connect + timeouts.reply, reply).await {
+            // The wait may include opening a connection, so both timeouts are added up.
+            let limit = timeouts.connect + timeouts.reply;
+            let error = match tokio::time::timeout(limit, reply).await {
                 Ok(Ok(response)) => {
                     self.note_version(response.version());
                     return Ok(own_reply::split(response, timeouts.stall));
@@ -186,7 +198,8 @@ impl Upstream {
         }
     }
 
-    /// Records the HTTP version of a reply, which decides the client for the next request.
+    /// Records the HTTP version of a reply, which decides the HTTP client for the next forwarded
+    /// request.
     fn note_version(&self, version: Version) {
         self.speaks_http2.store(version == Version::HTTP_2, Relaxed);
     }
@@ -194,14 +207,15 @@ impl Upstream {
     /// Returns the HTTP clients, after replacing them if they are older than
     /// `timeouts.connection_age`.
     ///
-    /// New connections follow changes in DNS. Neither library can limit a connection's age, so the
-    /// clients are replaced with their pools.
-    fn clients(&self) -> Arc<Clients> {
+    /// An old connection would keep using an address that DNS no longer gives. Neither hyper-util
+    /// nor reqwest can limit a connection's age, so the whole clients are replaced, pools included.
+    fn fresh_clients(&self) -> Arc<Clients> {
         let current = self.clients.load_full();
         if !current.is_too_old() {
             return current;
         }
         let replacement = Arc::new(Clients::new(current.transport.clone()));
+        // If another task has replaced the clients meanwhile, its clients stay and are returned.
         self.clients.compare_and_swap(&current, replacement);
         self.clients.load_full()
     }
@@ -212,6 +226,6 @@ impl Upstream {
 /// The server may be closing such a connection just as the request is sent. Over HTTP/1, the proxy
 /// then cannot tell whether the server has read the request, so only a request that can safely be
 /// repeated takes that risk.
-fn may_use_pool(method: &Method, tries: usize) -> bool {
-    method.is_idempotent() && tries <= MAX_POOLED_TRIES
+fn may_use_long_idle_connection(method: &Method, tries: usize) -> bool {
+    method.is_idempotent() && tries <= MAX_LONG_IDLE_TRIES
 }

@@ -20,6 +20,7 @@ pub struct BindError {
     error: io::Error,
     /// Holds the start of the advice, which the message continues with "another address".
     remedy: &'static str,
+    /// Names the command-line flag that sets the address, such as `--listen`.
     flag: &'static str,
 }
 
@@ -73,8 +74,8 @@ pub(super) fn all(
             }
         }
     }
-    // An unclaimed socket is reported before any bind error, because that socket may be what
-    // occupies the port.
+    // A socket from systemd is unclaimed if no address in the settings has matched it. Such a
+    // socket is reported before any bind error, because that socket may be what occupies the port.
     if let Some(address) = binder.inherited.unclaimed() {
         let message = format!(
             "systemd has passed a socket for {address}, which is in neither listen nor \
@@ -105,8 +106,8 @@ impl Binder<'_> {
     /// Returns the sockets for one address in the settings. Only `localhost` can have two.
     fn bind(&mut self, listen: &Listen) -> io::Result<Vec<BoundSocket>> {
         let bound = match listen {
-            Listen::Tcp(address) | Listen::Tls(address) => self.tcp(*address, listen)?,
-            Listen::Localhost { port, .. } => return self.localhost(*port, listen),
+            Listen::Tcp(address) | Listen::Tls(address) => self.bind_tcp(*address, listen)?,
+            Listen::Localhost { port, .. } => return self.bind_localhost(*port, listen),
             Listen::Unix(path) => {
                 let mode = self.settings.socket_mode.0;
                 let socket = match self.inherited.claim_unix(path) {
@@ -123,17 +124,19 @@ impl Binder<'_> {
     }
 
     /// Binds the IPv4 loopback address, and also the IPv6 loopback address if that is possible.
-    fn localhost(&mut self, port: u16, listen: &Listen) -> io::Result<Vec<BoundSocket>> {
-        let ipv4 = self.tcp((Ipv4Addr::LOCALHOST, port).into(), listen)?;
+    fn bind_localhost(&mut self, port: u16, listen: &Listen) -> io::Result<Vec<BoundSocket>> {
+        let ipv4 = self.bind_tcp((Ipv4Addr::LOCALHOST, port).into(), listen)?;
         // If `port` is 0, IPv6 must get the port that the kernel has chosen for IPv4.
         let port = ipv4
             .address
             .socket_address()
             .map_or(port, |bound| bound.port());
         let address = SocketAddr::from((Ipv6Addr::LOCALHOST, port));
-        match self.tcp(address, listen) {
+        match self.bind_tcp(address, listen) {
             Ok(ipv6) => Ok(vec![ipv4, ipv6]),
             Err(error) => {
+                // IPv4 alone is enough, because a machine may have no IPv6. Only an occupied port
+                // needs a warning.
                 if error.kind() == ErrorKind::AddrInUse {
                     tracing::warn!(
                         "another program has {address}, so calls to localhost may reach it. Use \
@@ -145,7 +148,9 @@ impl Binder<'_> {
         }
     }
 
-    fn tcp(&mut self, address: SocketAddr, listen: &Listen) -> io::Result<BoundSocket> {
+    /// Returns the TCP socket for `address`, which is either inherited or newly opened. `listen` is
+    /// the entry of the settings that asks for the socket, and says whether it speaks TLS.
+    fn bind_tcp(&mut self, address: SocketAddr, listen: &Listen) -> io::Result<BoundSocket> {
         let socket = match self.inherited.claim_tcp(address) {
             Some(socket) => socket,
             None => self.open_tcp(address)?,
@@ -161,17 +166,18 @@ impl Binder<'_> {
     /// A socket for `[::]` also accepts IPv4, unless the settings list `0.0.0.0` with the same
     /// port.
     fn open_tcp(&self, address: SocketAddr) -> io::Result<std::net::TcpListener> {
-        let all_ipv4 = SocketAddr::from((Ipv4Addr::UNSPECIFIED, address.port()));
-        let is_all_ipv6 = address.ip() == Ipv6Addr::UNSPECIFIED;
-        let takes_ipv4 = is_all_ipv6 && !self.is_in_settings(all_ipv4);
+        let ipv4_wildcard = SocketAddr::from((Ipv4Addr::UNSPECIFIED, address.port()));
+        let is_ipv6_wildcard = address.ip() == Ipv6Addr::UNSPECIFIED;
+        let also_accepts_ipv4 = is_ipv6_wildcard && !self.is_in_settings(ipv4_wildcard);
 
         let socket = match socket2::Socket::new(Domain::for_address(address), Type::STREAM, None) {
-            // The kernel has no IPv6, so the socket falls back to IPv4 alone.
-            Err(_) if takes_ipv4 => return self.open_tcp(all_ipv4),
+            // Creating an IPv6 socket fails if the kernel has no IPv6. The listener was meant to
+            // accept IPv4 too, so it falls back to IPv4 alone.
+            Err(_) if also_accepts_ipv4 => return self.open_tcp(ipv4_wildcard),
             socket => socket?,
         };
-        if is_all_ipv6 {
-            socket.set_only_v6(!takes_ipv4)?;
+        if is_ipv6_wildcard {
+            socket.set_only_v6(!also_accepts_ipv4)?;
         }
         platform::allow_rebinding(&socket)?;
         socket.bind(&address.into())?;

@@ -7,8 +7,8 @@ use x509_parser::prelude::{FromDer, GeneralName, X509Certificate};
 
 use crate::config::system_time;
 
-/// Limits the length of a subject. The subject of a refused certificate is logged, and anyone can
-/// send such a certificate.
+/// Limits the length of a subject, so that a stranger cannot fill the log. Anyone can send a
+/// certificate, and the subject of a refused certificate is logged.
 const MAX_SUBJECT_BYTES: usize = 256;
 
 /// Holds what the proxy needs to know of a caller's certificate.
@@ -16,6 +16,8 @@ pub struct ClientCertificate {
     /// Lists the subject alternative names and the common names. A client's `cert_names` setting is
     /// compared with this list.
     pub names: Vec<String>,
+    /// Says whom the certificate was issued to, such as `CN=archive, O=Example`. The text is cut to
+    /// [`MAX_SUBJECT_BYTES`].
     pub subject: String,
     pub expiry: SystemTime,
 }
@@ -42,8 +44,9 @@ impl ClientCertificate {
 /// Returns the DNS names, URIs and email addresses among the subject alternative names, followed by
 /// the common names.
 fn names_in(certificate: &X509Certificate) -> Vec<String> {
+    // A malformed extension counts as a missing extension, and gives no names.
     let extension = certificate.subject_alternative_name().ok().flatten();
-    let alternatives = extension
+    let alternative_names = extension
         .iter()
         .flat_map(|extension| &extension.value.general_names)
         .filter_map(|name| match name {
@@ -56,7 +59,7 @@ fn names_in(certificate: &X509Certificate) -> Vec<String> {
         .subject()
         .iter_common_name()
         .filter_map(|name| name.as_str().ok());
-    alternatives
+    alternative_names
         .chain(common_names)
         .map(str::to_owned)
         .collect()

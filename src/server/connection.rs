@@ -1,9 +1,10 @@
 //! Serves HTTP on one client connection, and closes the connection when it is idle or the proxy
 //! stops.
 //!
-//! A connection passes through up to three stages: the opening (a PROXY header), the TLS handshake,
-//! and HTTP. If the proxy accepts a `CONNECT` request, HTTP ends and hands over a [`Connect`]. The
-//! connection then becomes a tunnel, or the proxy intercepts it and speaks TLS and HTTP inside it.
+//! A connection passes through up to three stages: the opening (see [`opening`]), the TLS
+//! handshake, and HTTP. If the proxy accepts a `CONNECT` request, HTTP ends and hands over an
+//! [`AcceptedConnect`]. The connection then becomes a tunnel, or the proxy *intercepts* it, which
+//! means that the proxy poses as the requested host and speaks TLS and HTTP itself.
 //!
 //! This module uses hyper-util's builder, because `axum::serve` has no timeouts, limits or drain
 //! deadline.
@@ -31,18 +32,22 @@ use super::limit::Admission;
 use super::opening::{self, Purpose};
 use super::progress::ConnectionProgress;
 use super::proxy_protocol;
-use super::shared::{OPENING_GRACE, Shared};
+use super::shared::{FIRST_REQUEST_GRACE, Shared};
 use super::socket::{ClientSocket, Stream};
 use crate::proxy::intercept::{AcceptedConnect, Connected, Handover};
 use crate::proxy::{Peer, PeerSocket, Received};
 
 /// Limits the size of a request's head. The limit is twice that of `proxy/guard.rs`, so that most
-/// oversized requests reach the guard, which explains its refusal.
+/// oversized requests reach the guard. The guard explains its refusal, which hyper does not.
 const MAX_HEAD_BYTES: usize = 128 << 10;
+/// Limits how much of a reply is buffered for each HTTP/2 stream.
+const HTTP2_SEND_BUFFER_BYTES: usize = 128 << 10;
 const CLOSE: HeaderValue = HeaderValue::from_static("close");
-/// Limits how long a connection beyond the connection limit stays open.
+/// Limits the life of an overflow connection, which is a connection that was accepted although the
+/// limit on connections had been reached.
 const OVERFLOW_LIFETIME: Duration = Duration::from_secs(2);
-/// A connection is idle after this many checks in a row have seen no progress.
+/// Sets how many idle checks are made within `timeouts.client_idle`. A connection is idle once this
+/// many checks in a row have seen no activity.
 const IDLE_CHECKS: u32 = 4;
 /// Limits how long [`is_reset_soon`] waits for a reset.
 const RESET_WAIT: Duration = Duration::from_millis(500);
@@ -51,11 +56,12 @@ const RESET_POLL_INTERVAL: Duration = Duration::from_millis(20);
 /// Holds the HTTP settings for connections that are not intercepted.
 static HTTP: LazyLock<auto::Builder<TokioExecutor>> = LazyLock::new(|| {
     let mut http = auto::Builder::new(TokioExecutor::new());
-    // Scripts often close their sending side and then wait for the reply.
+    // Half-closed connections are allowed, because scripts often close their sending side and then
+    // wait for the reply.
     http.http1().half_close(true).max_buf_size(MAX_HEAD_BYTES);
     http.http2()
         .max_header_list_size(MAX_HEAD_BYTES as u32)
-        .max_send_buf_size(MAX_HEAD_BYTES);
+        .max_send_buf_size(HTTP2_SEND_BUFFER_BYTES);
     http
 });
 
@@ -64,22 +70,32 @@ static HTTP: LazyLock<auto::Builder<TokioExecutor>> = LazyLock::new(|| {
 static INTERCEPTED_HTTP: LazyLock<auto::Builder<TokioExecutor>> =
     LazyLock::new(|| HTTP.clone().title_case_headers(true));
 
-/// Serves one connection until it ends, is evicted, or is closed through [`Peer::hang_up`].
+/// Serves one connection until it ends or must be closed.
+///
+/// An overflow connection is closed when a newer connection evicts it, or after
+/// [`OVERFLOW_LIFETIME`]. Any other connection is closed if a call cancels [`Peer::hang_up`].
 pub async fn serve(shared: Arc<Shared>, stream: Stream, mut peer: Peer, admission: Admission) {
     let progress = Arc::<ConnectionProgress>::default();
     if let Admission::Overflow { limit, .. } = admission {
+        // The guard layer sees this field, and refuses the calls with a message about the limit.
         peer.exceeded_limit = Some(limit);
     }
     let hang_up = peer.hang_up.clone();
     let served = async {
         let connect = serve_stream(&shared, stream, peer, progress.clone()).await;
         if let Some(connect) = connect {
+            // This rare future is boxed, so that other connections do not carry its size.
             Box::pin(serve_inside_connect(&shared, *connect, progress)).await;
         }
     };
     let must_close = async {
-        if let Admission::Overflow { evicted, .. } = &admission {
-            let _ = tokio::time::timeout(OVERFLOW_LIFETIME, evicted.cancelled()).await;
+        if let Admission::Overflow {
+            evicted_or_ended, ..
+        } = &admission
+        {
+            // The eviction and the timeout both close the connection, so it does not matter which
+            // comes first.
+            let _ = tokio::time::timeout(OVERFLOW_LIFETIME, evicted_or_ended.cancelled()).await;
         } else {
             hang_up.cancelled().await;
         }
@@ -91,20 +107,21 @@ pub async fn serve(shared: Arc<Shared>, stream: Stream, mut peer: Peer, admissio
     }
 }
 
-/// Reads the connection's opening, and then serves a probe, TLS or plain HTTP. Returns the accepted
-/// `CONNECT`, if HTTP has ended with one.
+/// Reads the connection's opening, and then serves a health probe, TLS or plain HTTP. Returns the
+/// accepted `CONNECT`, if HTTP has ended with such a request.
 async fn serve_stream(
     shared: &Shared,
     mut stream: Stream,
     mut peer: Peer,
     progress: Arc<ConnectionProgress>,
 ) -> Option<Box<AcceptedConnect>> {
+    // The futures for the opening, a probe and TLS are boxed, so that a connection does not carry
+    // their size while it serves plain HTTP.
     let purpose = match &mut stream {
         Stream::Tcp(tcp) => Box::pin(opening::read(shared, tcp, &mut peer)).await?,
         Stream::Unix(_) | Stream::InProcess(_) => Purpose::Calls,
     };
     let socket = ClientSocket::new(stream, &mut peer, progress.clone());
-    // The rarer futures are boxed, so that plain connections do not carry their size.
     let connect = match purpose {
         Purpose::Probe => {
             Box::pin(serve_probe(shared, socket, peer, progress)).await;
@@ -136,11 +153,13 @@ async fn serve_probe(
 ) {
     let peer = Arc::new(peer);
     let service = service_fn(|request| answer(shared, request, peer.clone(), progress.clone()));
-    // Keep-alive is off, because a second request would bypass the PROXY header, TLS and the check
-    // of the client certificate.
+    // Keep-alive is off, so that only the probe is served. This connection has skipped the PROXY
+    // header or TLS with its check of the client certificate, and a second request could be for any
+    // path.
     let connection = http1::Builder::new()
         .keep_alive(false)
         .serve_connection(TokioIo::new(socket), service);
+    // The probe stands in place of a handshake, and gets the same time limit.
     handshake::with_handshake_timeout(shared, connection).await;
 }
 
@@ -151,7 +170,8 @@ async fn serve_tls(
     mut peer: Peer,
     progress: Arc<ConnectionProgress>,
 ) -> Option<Box<AcceptedConnect>> {
-    // The stream is boxed at once, so that this future does not carry its size.
+    // The handshake's future and the TLS stream are both large. They are boxed, so that this future
+    // does not carry their size.
     let stream = Box::new(Box::pin(handshake::accept(shared, io, &mut peer)).await?);
     serve_http(shared, stream, peer, progress).await
 }
@@ -165,6 +185,8 @@ async fn serve_inside_connect(
     connect: AcceptedConnect,
     progress: Arc<ConnectionProgress>,
 ) {
+    // hyper gives up the connection once it has sent the reply to the `CONNECT`. If that fails,
+    // there is no connection left to serve.
     let Ok(io) = connect.upgrade.await.map(TokioIo::new) else {
         return;
     };
@@ -187,8 +209,8 @@ async fn serve_http(
     let peer = Arc::new(peer);
     // The layer that accepts a `CONNECT` leaves it in `handover`, for this function to return.
     let handover = Handover::default();
-    // This reference keeps the socket open after hyper has dropped it, so that a reset can still be
-    // seen.
+    // This strong reference keeps the socket open after hyper has dropped it, so that
+    // `is_reset_soon` can still ask the socket about a reset.
     let socket = peer.socket.as_ref().and_then(Weak::upgrade);
     let has_had_request = AtomicBool::new(false);
     let service = service_fn(|mut request: Request<Incoming>| {
@@ -208,28 +230,31 @@ async fn serve_http(
         &HTTP
     };
     let mut connection = pin!(http.serve_connection_with_upgrades(TokioIo::new(io), service));
-    // `closing` completes when a shutdown requires this connection to close.
+    // `closing` completes when a shutdown requires this connection to close. A connection that has
+    // had no request yet gets a little longer, because its first request may be on the way.
     let mut closing = pin!(async {
+        // Each poll locks the token, so a child token keeps connections from sharing one lock.
         shared.closing.child_token().cancelled_owned().await;
         if !has_had_request.load(Relaxed) {
-            sleep(OPENING_GRACE).await;
+            sleep(FIRST_REQUEST_GRACE).await;
         }
     });
     let check_interval = shared.client_idle() / IDLE_CHECKS;
     let mut next_check = pin!(sleep(check_interval));
-    let mut quiet_checks = 0;
+    let mut idle_checks_in_a_row = 0;
     let mut is_closing = false;
     loop {
         tokio::select! {
             biased;
             outcome = &mut connection => {
-                // An entry is left if the client closed its sending side before the reply. Such a
-                // client may be waiting or gone, and only a client that is gone sends a reset.
-                let undelivered = progress.undelivered.lock().take();
-                if let Some(entry) = undelivered
+                // The last reply's log entry is still here if the client closed its sending side
+                // before that reply. Such a client may have been waiting for the reply, or may have
+                // hung up. A failed connection or a reset shows that it has hung up.
+                let log_entry = progress.undelivered_log_entry.lock().take();
+                if let Some(log_entry) = log_entry
                     && (outcome.is_err() || is_reset_soon(socket).await)
                 {
-                    entry.note_hang_up();
+                    log_entry.note_hang_up();
                 }
                 return handover.take();
             }
@@ -240,13 +265,13 @@ async fn serve_http(
             () = &mut next_check => {
                 next_check.as_mut().reset(Instant::now() + check_interval);
                 if progress.take_activity() {
-                    quiet_checks = 0;
+                    idle_checks_in_a_row = 0;
                 } else {
-                    quiet_checks += 1;
+                    idle_checks_in_a_row += 1;
                 }
-                if quiet_checks == IDLE_CHECKS {
+                if idle_checks_in_a_row == IDLE_CHECKS {
                     connection.as_mut().graceful_shutdown();
-                } else if quiet_checks > IDLE_CHECKS {
+                } else if idle_checks_in_a_row > IDLE_CHECKS {
                     // The graceful shutdown has not ended the connection, so it is dropped.
                     return None;
                 }
@@ -257,8 +282,8 @@ async fn serve_http(
 
 /// Returns whether the connection is reset within [`RESET_WAIT`].
 ///
-/// If a client is gone, its machine answers the reply with a reset, which takes a round trip to
-/// arrive.
+/// A client that has hung up answers the reply with a TCP reset. The reset takes a round trip to
+/// arrive, so this function waits for it.
 async fn is_reset_soon(socket: Option<Arc<dyn PeerSocket>>) -> bool {
     let Some(socket) = socket else {
         return false;
@@ -282,7 +307,7 @@ fn answer(
 ) -> impl Future<Output = Result<Response, Infallible>> + use<> {
     let version = request.version();
     let mut request = Box::new(request.map(Body::new));
-    let drain = Drain::watch(&mut request);
+    let drain = Drain::wrap_body(&mut request);
     let is_connect = request.method() == Method::CONNECT;
     let is_stopping = shared.instance.readiness.is_stopping();
     let active = shared.active.load();
@@ -292,8 +317,8 @@ fn answer(
         request,
     });
     async move {
-        let _busy = progress.busy();
-        let (mut response, entry) = reply.await?;
+        let _busy = progress.mark_busy();
+        let (mut response, log_entry) = reply.await?;
         // A refused `CONNECT` closes the connection. Otherwise any bytes that the client has
         // already sent for the tunnel would be read as requests.
         if is_connect && !response.status().is_success() {
@@ -302,16 +327,23 @@ fn answer(
         if let Some(drain) = drain {
             drain.finish(&mut response).await;
         }
+        // HTTP/2 needs neither step, because it announces a shutdown and a cancelled call in frames
+        // of its own.
         if version != Version::HTTP_2 {
             // During a shutdown, the client is told not to reuse the connection. Otherwise its next
-            // call could be sent just as the proxy closes the connection, and be lost.
+            // call could be sent just as the proxy closes the connection, and be lost. A `CONNECT`
+            // is left out, because its connection must stay open if it was accepted.
             if is_stopping && !is_connect {
                 response.headers_mut().insert(CONNECTION, CLOSE);
             }
-            *progress.undelivered.lock() = Some(entry);
+            // The call is logged when its entry is dropped. The connection keeps the entry until it
+            // can tell whether the client is still there for the reply.
+            *progress.undelivered_log_entry.lock() = Some(log_entry);
         }
+        // HTTP/1.0 has no chunked encoding, so a reply without a length ends only when the
+        // connection closes.
         let ends_with_connection =
             version == Version::HTTP_10 && !response.headers().contains_key(CONTENT_LENGTH);
-        Ok(response.map(|body| progress.watch(body, ends_with_connection)))
+        Ok(response.map(|body| progress.watch_reply_body(body, ends_with_connection)))
     }
 }

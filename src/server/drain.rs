@@ -29,22 +29,25 @@ const MAX_SILENCE: Duration = Duration::from_secs(3);
 /// Limits how much of a body is drained.
 const MAX_DRAIN_BYTES: usize = 1 << 30;
 /// Limits how much is drained of a body whose stated length exceeds [`MAX_DRAIN_BYTES`]. Such a
-/// body is never read to its end, so draining only helps a client that reads while it sends.
-const SHORT_DRAIN_BYTES: usize = 16 << 20;
+/// body would never be read to its end, so a client that reads only after sending cannot be helped.
+/// A short drain is enough for a client that reads the reply while it is still sending.
+const OVERSIZED_DRAIN_BYTES: usize = 16 << 20;
 
 /// Lets a reply wait for the end of its request's body.
 pub struct Drain {
     /// Receives a message when the body has been read to its end.
     body_ended: oneshot::Receiver<()>,
-    /// Tells the body, by being dropped, that the reply is ready.
+    /// Cancels [`DrainingBody::wait_for_reply`] when it is dropped, which means that the reply is
+    /// ready.
     _reply_guard: DropGuard,
 }
 
 impl Drain {
     /// Replaces the request's body with a body that drains itself when it is dropped.
     ///
-    /// Returns `None` if the request cannot leave anything unread on its connection.
-    pub fn watch(request: &mut Request) -> Option<Self> {
+    /// Returns `None` if no draining is needed. That is so if the request has no body, or if it
+    /// uses HTTP/2, which can drop one stream without closing the connection.
+    pub fn wrap_body(request: &mut Request) -> Option<Self> {
         if request.body().is_end_stream() || request.version() == Version::HTTP_2 {
             return None;
         }
@@ -67,9 +70,10 @@ impl Drain {
         })
     }
 
-    /// Waits briefly for the request's body to end. If the body does not end, this adds
-    /// `Connection: close` to `response`.
+    /// Waits briefly for the request's body to end. If the body does not end in time, adds
+    /// `Connection: close` to `response`, because the connection cannot carry another request.
     pub async fn finish(self, response: &mut Response) {
+        // The only `Connection` header that the proxy puts on a reply is `close`.
         let closes_anyway = response.headers().contains_key(CONNECTION);
         if closes_anyway {
             return;
@@ -89,9 +93,12 @@ struct DrainingBody {
     /// Tells the [`Drain`] that the body has ended. The field is `None` once the body has ended or
     /// failed.
     end_sender: Option<oneshot::Sender<()>>,
-    /// Delays draining until the reply is ready. The field is set while a request with an `Expect`
-    /// header is unread, because the first read would make hyper send `100 Continue`. Such a body
-    /// is still drained afterwards, because some clients send it without waiting for that.
+    /// Delays draining until the reply is ready. The field is `Some` only while the body of a
+    /// request with `Expect: 100-continue` is unread.
+    ///
+    /// The first read makes hyper send `100 Continue`, which would ask the client for a body that
+    /// nobody wants. The body is still drained after the reply, because some clients send it
+    /// without waiting to be asked.
     wait_for_reply: Option<CancellationToken>,
 }
 
@@ -103,13 +110,16 @@ impl HttpBody for DrainingBody {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
+        // This read makes hyper send `100 Continue`, so draining need not be delayed any more.
         self.wait_for_reply = None;
         let frame = ready!(Pin::new(&mut self.body).poll_frame(cx));
         if let Some(Err(_)) = frame {
+            // A failed body cannot be drained. Dropping the sender tells the reply not to wait.
             self.end_sender = None;
         } else if (frame.is_none() || self.body.is_end_stream())
             && let Some(end_sender) = self.end_sender.take()
         {
+            // Sending fails only if the reply has stopped waiting.
             let _ = end_sender.send(());
         }
         Poll::Ready(frame)
@@ -126,14 +136,15 @@ impl HttpBody for DrainingBody {
 
 impl Drop for DrainingBody {
     fn drop(&mut self) {
+        // A body that has ended or failed leaves nothing to drain.
         let Some(end_sender) = self.end_sender.take() else {
             return;
         };
         let body = std::mem::take(&mut self.body);
         let wait_for_reply = self.wait_for_reply.take();
         let end_sender = if wait_for_reply.is_some() {
-            // The client may never send this body. Dropping the sender keeps the reply from waiting
-            // for it.
+            // The client was not told to continue, so it may never send this body. Dropping the
+            // sender keeps the reply from waiting for the body.
             drop(end_sender);
             None
         } else {
@@ -152,7 +163,7 @@ impl Drop for DrainingBody {
 async fn discard(mut body: Body, end_sender: Option<oneshot::Sender<()>>) {
     let is_too_long = body.size_hint().lower() > MAX_DRAIN_BYTES as u64;
     let mut bytes_left = if is_too_long {
-        SHORT_DRAIN_BYTES
+        OVERSIZED_DRAIN_BYTES
     } else {
         MAX_DRAIN_BYTES
     };
@@ -172,8 +183,9 @@ async fn discard(mut body: Body, end_sender: Option<oneshot::Sender<()>>) {
             Ok(Some(Err(_))) | Err(_) => return,
         }
     }
-    // A fast client reaches the byte limit before the reply has been sent. Dropping the sender
-    // releases the reply, and holding the body a little longer keeps the connection open for it.
+    // The byte limit is reached, which a fast client can do before the reply has been sent.
+    // Dropping the sender lets the reply go out. The sleep then holds `body` a little longer,
+    // because dropping it would close the connection before the client has read the reply.
     drop(end_sender);
     tokio::time::sleep(MAX_SILENCE).await;
 }

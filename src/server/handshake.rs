@@ -9,7 +9,7 @@ use tokio_rustls::LazyConfigAcceptor;
 use tokio_rustls::server::TlsStream;
 
 use super::client_certificate::ClientCertificate;
-use super::shared::{OPENING_GRACE, Shared};
+use super::shared::{FIRST_REQUEST_GRACE, Shared};
 use crate::config::{tls_remedy, with_presented_certificate};
 use crate::proxy::{Gateway, Peer};
 use crate::telemetry::HandshakeRefusal;
@@ -38,6 +38,8 @@ pub async fn accept(shared: &Shared, io: AnyIo, peer: &mut Peer) -> Option<TlsSt
     } else {
         shared.active.load().tls.clone()
     };
+    // TLS inside a `CONNECT` is always intercepted. On a listener, that depends on the name that
+    // the caller asks for, so `tls_config` may still set this flag below.
     peer.is_intercepted = is_inside_connect;
     let handshake = async {
         let start = LazyConfigAcceptor::new(Acceptor::default(), io).await?;
@@ -46,18 +48,21 @@ pub async fn accept(shared: &Shared, io: AnyIo, peer: &mut Peer) -> Option<TlsSt
                 let hello = start.client_hello();
                 interception.tls_config(listener_tls, hello.server_name(), peer)?
             }
+            // Without interception, only the listener's certificate can be offered.
             None => listener_tls.ok_or(ErrorKind::NotFound)?,
         };
         start.into_stream(config).await
     };
+    // `presented` is the caller's certificate even if that was refused, for use in the log.
     let (outcome, presented) =
         with_presented_certificate(with_handshake_timeout(shared, handshake)).await;
     let stream = match outcome.unwrap_or_else(|| Err(ErrorKind::TimedOut.into())) {
         Ok(stream) => stream,
+        // A shutdown cuts handshakes short, which is not the caller's fault and is not reported.
         Err(_) if shared.closing.is_cancelled() => return None,
         Err(error) => {
             let presented = presented.as_ref().and_then(ClientCertificate::parse);
-            report_refusal(&shared.gateway(), &error, peer, presented);
+            report_failed_handshake(&shared.gateway(), &error, peer, presented);
             return None;
         }
     };
@@ -69,21 +74,24 @@ pub async fn accept(shared: &Shared, io: AnyIo, peer: &mut Peer) -> Option<TlsSt
         peer.cert_names = certificate.names;
         peer.cert_expiry = Some(certificate.expiry);
     }
+    // A listener has set this flag already, but inside a `CONNECT` TLS begins only here.
     peer.is_tls = true;
     Some(stream)
 }
 
 /// Counts and logs a failed handshake. `presented` is the certificate that the caller sent, if any.
-fn report_refusal(
+///
+/// Only a *refusal*, which is an error from rustls, is counted. Any other failure, such as a closed
+/// connection, is left out of the log too, unless the connection is intercepted.
+fn report_failed_handshake(
     gateway: &Gateway,
     error: &io::Error,
     peer: &Peer,
     presented: Option<ClientCertificate>,
 ) {
-    // An error that does not come from rustls, such as a closed connection, is not a refusal.
     let refusal = error
         .get_ref()
-        .and_then(|inner| inner.downcast_ref())
+        .and_then(|inner| inner.downcast_ref::<rustls::Error>())
         .map(classify);
     if let Some(refusal) = refusal {
         gateway.resources.metrics.count_refused_handshake(refusal);
@@ -126,7 +134,8 @@ fn classify(error: &rustls::Error) -> HandshakeRefusal {
     match error {
         NoCertificatesPresented => HandshakeRefusal::NoCertificate,
         InvalidCertificate(Expired | ExpiredContext { .. }) => HandshakeRefusal::ExpiredCertificate,
-        // An unknown CA with the same name as a known CA shows up as a bad signature.
+        // A bad signature counts as an unknown CA, because that is the error for a certificate from
+        // an unknown CA that has the same name as a known CA.
         InvalidCertificate(UnknownIssuer | BadSignature) => HandshakeRefusal::UnknownCa,
         InvalidCertificate(_) => HandshakeRefusal::BadCertificate,
         AlertReceived(_) => HandshakeRefusal::RefusedByCaller,
@@ -135,9 +144,10 @@ fn classify(error: &rustls::Error) -> HandshakeRefusal {
     }
 }
 
-/// Runs `step` under the time limit of a handshake.
+/// Runs `step` under the time limit of a handshake, which is [`HANDSHAKE_TIMEOUT`], or
+/// `timeouts.client_idle` if that is shorter.
 ///
-/// Returns `None` if the time runs out, or if a shutdown has begun and [`OPENING_GRACE`] has
+/// Returns `None` if the time runs out, or if a shutdown has begun and [`FIRST_REQUEST_GRACE`] has
 /// passed.
 pub async fn with_handshake_timeout<T>(
     shared: &Shared,
@@ -145,7 +155,7 @@ pub async fn with_handshake_timeout<T>(
 ) -> Option<T> {
     let shutdown = async {
         shared.closing.cancelled().await;
-        tokio::time::sleep(OPENING_GRACE).await;
+        tokio::time::sleep(FIRST_REQUEST_GRACE).await;
     };
     let limit = HANDSHAKE_TIMEOUT.min(shared.client_idle());
     tokio::select! {

@@ -2,8 +2,9 @@
 //! store and health probes.
 //!
 //! A connection beyond the limit is an *overflow* connection. It is kept just long enough to answer
-//! a probe or to tell the client about the limit. Each listener keeps only a few of them, and
-//! evicts the oldest to make room for the next.
+//! a health probe or to tell the client about the limit. Each listener keeps a short queue of
+//! overflow connections. If the queue is full, the listener *evicts* (closes) the oldest to make
+//! room for the next.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -22,12 +23,15 @@ const RESERVED_FILES: usize = 32;
 const MAX_UPSTREAM_FILES: usize = 4096;
 /// Limits the overflow connections of one listener.
 const MAX_OVERFLOW: usize = 256;
-/// Gives overflow connections one eighth of the spare file descriptors at most.
-const SPARE_FILES_PER_OVERFLOW: usize = 8;
-/// Sets the grace period, during which an overflow connection cannot be evicted. The period is this
-/// time multiplied by the length of a full overflow queue. So even a flood of silent connections
-/// slows a listener only to one connection in this time, on average.
-const GRACE_PER_OVERFLOW: Duration = Duration::from_millis(1);
+/// Gives overflow connections at most one eighth of the file descriptors that are not reserved.
+const OVERFLOW_SHARE_DIVISOR: usize = 8;
+/// Sets the grace period, during which a new overflow connection cannot be evicted. The period is
+/// this time for each place in the queue, such as 256 ms for 256 places.
+///
+/// A listener with a full queue accepts nothing until the oldest connection's grace is over.
+/// Because the period grows with the queue, a flood of silent connections still leaves the listener
+/// one new connection per millisecond, on average.
+const GRACE_PER_QUEUE_PLACE: Duration = Duration::from_millis(1);
 
 /// Says how a new connection counts against the limit.
 pub enum Admission {
@@ -39,14 +43,17 @@ pub enum Admission {
         )]
         OwnedSemaphorePermit,
     ),
-    /// The connection takes no file descriptor, so it does not count.
+    /// The connection is in memory and takes no file descriptor, so it does not count.
     Exempt,
     /// The connection is beyond the limit, and is kept only briefly.
     Overflow {
+        /// Holds the limit on connections, for the message to the client.
         limit: usize,
-        /// Is cancelled when the connection must make room for a newer connection.
-        evicted: CancellationToken,
-        /// Cancels `evicted` when the connection ends, so that the listener stops waiting for it.
+        /// Is cancelled by the listener when the connection must make room for a newer connection,
+        /// and by `_ended` when the connection ends by itself.
+        evicted_or_ended: CancellationToken,
+        /// Cancels `evicted_or_ended` when it is dropped, so that the listener does not wait out
+        /// the grace period of a connection that has ended.
         _ended: DropGuard,
     },
 }
@@ -54,9 +61,10 @@ pub enum Admission {
 /// Lets a listener evict an overflow connection.
 #[derive(Clone)]
 struct OverflowConnection {
-    /// Protects the connection until this time, so that a burst is answered and not cut off.
-    safe_until: Instant,
-    evicted: CancellationToken,
+    /// Holds the end of the grace period. Without that period, a burst of connections would evict
+    /// each other before any of them is answered.
+    grace_ends: Instant,
+    evicted_or_ended: CancellationToken,
 }
 
 /// Admits connections. Each listener has a clone. The clones share the permits, but each clone has
@@ -65,8 +73,10 @@ struct OverflowConnection {
 pub struct ConnectionLimit {
     limit: usize,
     permits: Arc<Semaphore>,
+    /// Limits the length of `overflow`.
     max_overflow: usize,
-    /// Holds the latest overflow connections, oldest first.
+    /// Holds this listener's latest overflow connections, oldest first. Some may have ended
+    /// already.
     overflow: VecDeque<OverflowConnection>,
     /// Is true if the limit on open files allows fewer connections than `max_connections`, and no
     /// warning has said so yet.
@@ -76,16 +86,18 @@ pub struct ConnectionLimit {
 impl ConnectionLimit {
     /// Allows `max_connections` connections, or fewer if the limit on open files is too low for
     /// that many.
-    pub fn new(max_connections: usize, listeners: usize) -> Self {
+    pub fn new(max_connections: usize, listener_count: usize) -> Self {
         let spare_files = platform::open_file_limit()
             .unwrap_or(usize::MAX)
             .saturating_sub(RESERVED_FILES);
-        let overflow_files = spare_files / SPARE_FILES_PER_OVERFLOW;
-        let max_overflow = (overflow_files / listeners.max(1)).clamp(1, MAX_OVERFLOW);
-        // Over HTTP/1, each call under way also needs a connection to MASV.
+        let overflow_files = spare_files / OVERFLOW_SHARE_DIVISOR;
+        // A proxy that serves only a command of its own process has no listeners.
+        let max_overflow = (overflow_files / listener_count.max(1)).clamp(1, MAX_OVERFLOW);
+        // Up to half of the spare descriptors are kept for MASV, because over HTTP/1 each call
+        // under way also needs a connection to MASV.
         let upstream_files = (spare_files / 2).min(MAX_UPSTREAM_FILES);
         let client_files = (spare_files - upstream_files)
-            .saturating_sub(max_overflow * listeners)
+            .saturating_sub(max_overflow * listener_count)
             .max(1);
         let limit = max_connections
             .min(client_files)
@@ -102,8 +114,8 @@ impl ConnectionLimit {
 
     /// Decides how a new connection counts against the limit.
     ///
-    /// If the overflow queue is full, this evicts its oldest connection, so that a probe always
-    /// gets through. It first waits until that connection has ended or is no longer safe.
+    /// If the overflow queue is full, its oldest connection is evicted, so that a probe always gets
+    /// through. The eviction waits until that connection has ended or its grace period is over.
     pub async fn admit(&mut self) -> Admission {
         if let Ok(permit) = self.permits.clone().try_acquire_owned() {
             return Admission::Admitted(permit);
@@ -118,19 +130,19 @@ impl ConnectionLimit {
         if self.overflow.len() == self.max_overflow
             && let Some(oldest) = self.overflow.pop_front()
         {
-            let _ = timeout_at(oldest.safe_until, oldest.evicted.cancelled()).await;
-            oldest.evicted.cancel();
+            let _ = timeout_at(oldest.grace_ends, oldest.evicted_or_ended.cancelled()).await;
+            oldest.evicted_or_ended.cancel();
         }
-        let evicted = CancellationToken::new();
-        let grace = GRACE_PER_OVERFLOW * self.max_overflow as u32;
+        let evicted_or_ended = CancellationToken::new();
+        let grace = GRACE_PER_QUEUE_PLACE * self.max_overflow as u32;
         self.overflow.push_back(OverflowConnection {
-            safe_until: Instant::now() + grace,
-            evicted: evicted.clone(),
+            grace_ends: Instant::now() + grace,
+            evicted_or_ended: evicted_or_ended.clone(),
         });
         Admission::Overflow {
             limit: self.limit,
-            _ended: evicted.clone().drop_guard(),
-            evicted,
+            _ended: evicted_or_ended.clone().drop_guard(),
+            evicted_or_ended,
         }
     }
 }
@@ -148,15 +160,18 @@ mod tests {
         let started = Instant::now();
         let answered = limit.admit().await;
         let silent = limit.admit().await;
-        let Admission::Overflow { evicted, .. } = &silent else {
+        let Admission::Overflow {
+            evicted_or_ended, ..
+        } = &silent
+        else {
             panic!("it was admitted")
         };
         drop(answered);
         let _third = limit.admit().await;
         assert_eq!(started.elapsed(), Duration::ZERO);
-        assert!(!evicted.is_cancelled());
+        assert!(!evicted_or_ended.is_cancelled());
         let _fourth = limit.admit().await;
-        assert_eq!(started.elapsed(), 2 * GRACE_PER_OVERFLOW);
-        assert!(evicted.is_cancelled());
+        assert_eq!(started.elapsed(), 2 * GRACE_PER_QUEUE_PLACE);
+        assert!(evicted_or_ended.is_cancelled());
     }
 }

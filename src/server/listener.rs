@@ -60,7 +60,7 @@ impl Listener {
 
     /// Accepts and serves connections until the server begins to close.
     pub async fn accept_all(self, shared: Arc<Shared>, mut limit: ConnectionLimit, mode: Mode) {
-        // A run of errors causes only one warning.
+        // Consecutive errors cause only one warning, so that they cannot flood the log.
         let mut has_warned = false;
         while let Some(accepted) = shared.closing.run_until_cancelled(self.accept(mode)).await {
             match accepted {
@@ -68,6 +68,7 @@ impl Listener {
                     has_warned = false;
                     self.serve(&shared, &mut limit, stream, peer).await;
                 }
+                // The listener itself is fine, so it needs no warning and no pause.
                 Err(error) if has_client_given_up(&error) => {}
                 Err(error) => {
                     if !has_warned {
@@ -82,9 +83,12 @@ impl Listener {
                 }
             }
         }
-        // The connections in the kernel's queue are served too. Their clients consider them
-        // established, and closing the listener would reset them.
+        // The server is closing, but the connections that already wait in the kernel's queue are
+        // still served. Their clients consider them established, and closing the listener would
+        // reset them. The loop is bounded, so that new arrivals cannot hold up the shutdown.
         for _ in 0..BACKLOG {
+            // Without `unconstrained`, tokio would answer "pending" once this task has used up its
+            // cooperative budget, and the queue would seem empty.
             let Some(Ok((stream, peer))) = unconstrained(self.accept(mode)).now_or_never() else {
                 return;
             };
@@ -110,6 +114,7 @@ impl Listener {
         let served = connection::serve(shared.clone(), stream, peer, admission);
         shared.connections.spawn(served);
         if is_overflow {
+            // Connections are short, so requests whose bodies have stalled must give up theirs.
             shared.evict_stalled_bodies();
             // Yielding lets an evicted connection close before the next connection takes a file
             // descriptor.
@@ -126,6 +131,8 @@ impl Listener {
                 let _ = stream.set_nodelay(true);
                 platform::limit_unsent_data(&stream);
                 let mut peer = Peer::tcp(address.ip());
+                // `run` serves one user's command, but every user of the machine can reach its
+                // loopback port. So the peer records if another user has connected.
                 if mode == Mode::Run {
                     peer.not_own_user = platform::check_own_user(&stream).err();
                 }

@@ -2,9 +2,10 @@
 //!
 //! A load balancer may first send a PROXY header, which names the real caller.
 //!
-//! A *probe* is a request for `/_proxy/readyz` or `/_proxy/healthz`. It may come in plain HTTP
-//! where the listener otherwise demands TLS or a PROXY header, because `masv-proxy wait` and a
-//! balancer's health check have no client certificate, and need not know the proxy's CA or name.
+//! A *probe* is a request for `/_proxy/readyz` or `/_proxy/healthz`. A probe may come in plain HTTP
+//! even where the listener otherwise demands TLS or a PROXY header. The reason is that `masv-proxy
+//! wait` and a balancer's health check have no client certificate, and need not know the proxy's CA
+//! or name.
 
 use tokio::net::TcpStream;
 
@@ -30,14 +31,16 @@ pub enum Purpose {
 
 /// Reads the PROXY header if one is expected, and returns what the rest of the connection is for.
 ///
-/// The caller that the header names replaces the address in `peer`. Returns `None` if the
-/// connection is refused, has closed or has timed out.
+/// After a header, `peer.address` is the caller's address from that header, and `peer.balancer` is
+/// the address that the connection came from. Returns `None` if the connection is refused, has
+/// closed or has timed out.
 pub async fn read(shared: &Shared, tcp: &mut TcpStream, peer: &mut Peer) -> Option<Purpose> {
     if shared.gateway().callers.expects_proxy_header(peer) {
-        let caller = match proxy_protocol::read(tcp).await {
+        let caller_address = match proxy_protocol::read(tcp).await {
             Ok(Opening::Caller(address)) => Some(address),
             Ok(Opening::NoCaller) => None,
             Ok(Opening::Closed) => return None,
+            // A probe from this machine needs no header, because `masv-proxy wait` sends none.
             Err(HeaderFault::Missing)
                 if is_from_this_machine(tcp) && starts_with_probe(tcp).await =>
             {
@@ -49,7 +52,7 @@ pub async fn read(shared: &Shared, tcp: &mut TcpStream, peer: &mut Peer) -> Opti
             }
         };
         peer.balancer = peer.address;
-        peer.address = caller;
+        peer.address = caller_address;
     }
     if peer.is_tls && may_probe_without_tls(tcp, peer) {
         let is_probe = with_handshake_timeout(shared, starts_with_probe(tcp)).await?;
@@ -63,14 +66,17 @@ pub async fn read(shared: &Shared, tcp: &mut TcpStream, peer: &mut Peer) -> Opti
 /// Returns whether `peer` may send a plain HTTP probe to a TLS listener.
 fn may_probe_without_tls(tcp: &TcpStream, peer: &Peer) -> bool {
     if peer.balancer.is_some() {
-        // Only the balancer's own health check may, and its header names no caller. The callers
-        // behind a balancer are not local, even if the balancer runs on this machine.
+        // Behind a balancer, only the balancer's own health check may skip TLS. That check is
+        // recognised by a PROXY header that names no caller. The socket's address says nothing
+        // here, because a balancer on this machine also passes on remote callers.
         peer.address.is_none()
     } else {
         is_from_this_machine(tcp)
     }
 }
 
+/// Returns whether the connection comes from loopback, or from the same address that it was made
+/// to.
 fn is_from_this_machine(tcp: &TcpStream) -> bool {
     let Ok(remote) = tcp.peer_addr() else {
         return false;

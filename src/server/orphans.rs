@@ -14,7 +14,8 @@ pub(super) async fn report(shared: Arc<Shared>) {
         let account = broker.name();
         let entry_counts = broker.entries_by_client().await;
         let delivery_counts = shared.instance.files.deliveries_by_client(account).await;
-        // The store logs its own errors, so they need no report here.
+        // If the store fails, the report is given up silently, because the store logs its own
+        // errors.
         let Ok(mut counts) = entry_counts else {
             return;
         };
@@ -26,7 +27,8 @@ pub(super) async fn report(shared: Arc<Shared>) {
         }
         for (client, entries) in counts {
             let caller = gateway.callers.named(&client);
-            if caller.is_none_or(|caller| caller.broker.name() != account) {
+            let is_still_client = caller.is_some_and(|caller| caller.broker.name() == account);
+            if !is_still_client {
                 tracing::warn!(
                     account,
                     entries,

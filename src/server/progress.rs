@@ -1,5 +1,10 @@
 //! Tracks what a client's connection is doing, so that a slow client can be told from an idle or
 //! stuck client.
+//!
+//! The *idle check* in `connection.rs` runs at intervals, and closes a connection that shows no
+//! activity. A connection is active if it has *moved*, which mainly means that the proxy has
+//! written to it, or if a call on it is *busy*, which means that the call waits for the proxy or
+//! for MASV.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
@@ -20,15 +25,18 @@ pub struct ConnectionProgress {
     /// Counts the calls that are waiting for the proxy or for MASV. Such calls have their own
     /// timeouts, so they keep the connection from counting as idle.
     busy_calls: AtomicUsize,
-    /// Is true while a reply is under way whose end only the close of the connection marks, as in
-    /// HTTP/1.0. If that reply is cut off, only a reset tells the client that it is incomplete.
+    /// Is true during a reply that has no stated length and ends when the connection closes, as in
+    /// HTTP/1.0. If such a reply is cut off, a normal close would make it look complete, so the
+    /// connection must end with a TCP reset.
     must_reset: AtomicBool,
-    /// Is true if the socket has refused a PROXY header. The flag is needed because hyper does not
-    /// pass on an error that comes before the first request.
+    /// Is true if the connection began with a PROXY header where TLS or HTTP was expected. The
+    /// socket's read then fails, but hyper does not pass on an error that comes before the first
+    /// request, so this flag carries the news.
     pub has_unexpected_proxy_header: AtomicBool,
-    /// Holds the log entry of the current HTTP/1 reply until the reply is written to a client that
-    /// is still connected. Dropping the entry logs the call.
-    pub undelivered: Mutex<Option<Arc<LogEntry>>>,
+    /// Holds the log entry of the current HTTP/1 reply, which is logged when the entry is dropped.
+    /// The socket drops the entry as it writes the reply, unless the client has closed its side. In
+    /// that case the entry stays until it is known whether the client has hung up.
+    pub undelivered_log_entry: Mutex<Option<Arc<LogEntry>>>,
 }
 
 /// Keeps the connection from counting as idle until the guard is dropped.
@@ -39,7 +47,8 @@ impl ConnectionProgress {
         self.has_moved.store(true, Relaxed);
     }
 
-    /// Returns whether the connection has moved since the last call of this method, or is busy now.
+    /// Returns whether the connection has moved since the last idle check, or is busy now. Clears
+    /// the record of movement for the next check.
     pub fn take_activity(&self) -> bool {
         self.has_moved.swap(false, Relaxed) || self.busy_calls.load(Relaxed) > 0
     }
@@ -50,7 +59,7 @@ impl ConnectionProgress {
     }
 
     /// Counts a call as busy until the returned guard is dropped.
-    pub fn busy(self: &Arc<Self>) -> BusyGuard {
+    pub fn mark_busy(self: &Arc<Self>) -> BusyGuard {
         self.busy_calls.fetch_add(1, Relaxed);
         BusyGuard(self.clone())
     }
@@ -58,8 +67,9 @@ impl ConnectionProgress {
     /// Wraps the body of a streamed reply, so that the connection counts as busy while the body
     /// waits for data from MASV. A body of known length is returned as it is.
     ///
-    /// `ends_with_connection` says that only the close of the connection marks the body's end.
-    pub fn watch(self: &Arc<Self>, body: Body, ends_with_connection: bool) -> Body {
+    /// Pass true for `ends_with_connection` if the client can tell the body's end only from the
+    /// close of the connection.
+    pub fn watch_reply_body(self: &Arc<Self>, body: Body, ends_with_connection: bool) -> Body {
         if body.size_hint().exact().is_some() {
             return body;
         }
@@ -72,9 +82,10 @@ impl ConnectionProgress {
             if piece.is_ready() {
                 busy_guard = None;
             } else if busy_guard.is_none() {
-                busy_guard = Some(progress.busy());
+                busy_guard = Some(progress.mark_busy());
             }
             if let Poll::Ready(None) = piece {
+                // The body is complete, so the connection may close normally.
                 progress.must_reset.store(false, Relaxed);
             }
             piece
@@ -85,6 +96,7 @@ impl ConnectionProgress {
 impl Drop for BusyGuard {
     fn drop(&mut self) {
         self.0.busy_calls.fetch_sub(1, Relaxed);
+        // The end of a wait counts as movement, so that the time for being idle starts afresh.
         self.0.note_movement();
     }
 }

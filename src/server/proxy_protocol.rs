@@ -50,7 +50,7 @@ pub enum HeaderFault {
     #[error(
         "its PROXY header is cut off. Check the balancer, and the network between it and the proxy"
     )]
-    Cut,
+    CutOff,
     #[error(
         "its PROXY header is too long. The limit is {MAX_V1_BYTES} bytes for version 1, and \
          {MAX_V2_BYTES} for version 2. Make the balancer send fewer extensions"
@@ -81,15 +81,17 @@ async fn read_pieces(tcp: &mut TcpStream) -> Result<Opening, HeaderFault> {
     loop {
         let arrived = match tcp.peek(&mut buffer[consumed..]).await {
             Ok(0) | Err(_) if consumed == 0 => return Ok(Opening::Closed),
-            Ok(0) | Err(_) => return Err(HeaderFault::Cut),
+            Ok(0) | Err(_) => return Err(HeaderFault::CutOff),
             Ok(peeked) => consumed + peeked,
         };
         let parsed = parse(&buffer[..arrived])?;
-        // The start of an incomplete header is consumed too, or the next peek would not wait.
+        // A whole header is consumed up to its end. Of an incomplete header, all that has arrived
+        // is consumed. Otherwise the next peek would return the same bytes at once, and not wait
+        // for more.
         let end = parsed.as_ref().map_or(arrived, |header| header.length);
         tcp.read_exact(&mut buffer[consumed..end])
             .await
-            .map_err(|_| HeaderFault::Cut)?;
+            .map_err(|_| HeaderFault::CutOff)?;
         match parsed {
             Some(header) => return Ok(header.opening),
             None => consumed = end,
@@ -97,6 +99,7 @@ async fn read_pieces(tcp: &mut TcpStream) -> Result<Opening, HeaderFault> {
     }
 }
 
+/// Holds the result of parsing a whole header.
 #[derive(Debug, PartialEq)]
 struct Header {
     opening: Opening,
@@ -106,6 +109,7 @@ struct Header {
 
 /// Parses the header at the start of `bytes`. Returns `None` if the header is not complete yet.
 fn parse(bytes: &[u8]) -> Result<Option<Header>, HeaderFault> {
+    // The second test covers a header of which only the first few bytes have arrived.
     let may_start_with = |start: &[u8]| bytes.starts_with(start) || start.starts_with(bytes);
     if !may_start_with(V1_START) && !may_start_with(V2_START) {
         return Err(HeaderFault::Missing);
@@ -136,6 +140,7 @@ fn is_too_long(bytes: &[u8]) -> bool {
     if bytes.starts_with(V1_START) {
         return bytes.len() >= MAX_V1_BYTES && !bytes[..MAX_V1_BYTES].contains(&b'\n');
     }
+    // A version 2 header states its length in its fixed part, which may not have arrived yet.
     let Some([.., high, low]) = bytes.first_chunk::<V2_FIXED_BYTES>() else {
         return false;
     };
@@ -143,6 +148,7 @@ fn is_too_long(bytes: &[u8]) -> bool {
     V2_FIXED_BYTES + rest_length > MAX_V2_BYTES
 }
 
+/// Returns whether `bytes` begin with the whole signature of a PROXY header of either version.
 pub fn starts_with_header(bytes: &[u8]) -> bool {
     bytes.starts_with(V1_START) || bytes.starts_with(V2_START)
 }

@@ -15,10 +15,10 @@ use crate::config::{Config, ConfigError, Inputs, LoadedFiles, Mode};
 use crate::proxy::Gateway;
 use crate::upstream::Transport;
 
-/// Sets how often the files are checked for changes.
+/// Sets how often the files that the settings were loaded from are checked for changes.
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
 /// Sets how long the files must stay unchanged before they are applied. A file that is still being
-/// written may be valid, and yet lack its last `deny` line.
+/// written may be valid, and yet lack a last line that would deny a client something.
 const SETTLE_TIME: Duration = Duration::from_millis(100);
 /// Limits how long a reload waits for the commands that print secrets, and for new secrets to be
 /// tried at MASV. Anything slower continues in the background.
@@ -26,40 +26,45 @@ const SECRET_DEADLINE: Duration = Duration::from_secs(5);
 
 /// Reloads the settings whenever one of their files changes or `requested` is notified.
 ///
-/// `files` records what was read to load `started_with`.
+/// `started_with` holds the settings that the process started with, and `files_at_start` records
+/// which files they were loaded from.
 pub(super) async fn watch(
     shared: Arc<Shared>,
     requested: Arc<Notify>,
     mut inputs: Inputs,
     started_with: Config,
-    files: LoadedFiles,
+    files_at_start: LoadedFiles,
 ) {
     let started_with = Arc::new(started_with);
     let mut in_force = started_with.clone();
-    // `files` follows every load, so that a broken file is reported only once. `files_in_force`
-    // follows only the loads that were applied.
-    let mut files = Arc::new(files);
-    let mut files_in_force = files.clone();
+    // Changes are detected against `files_last_read`, which even a failed load updates. So a broken
+    // file is reported only once. The log of a reload compares with `files_in_force`, which only a
+    // successful reload updates.
+    let mut files_last_read = Arc::new(files_at_start);
+    let mut files_in_force = files_last_read.clone();
     loop {
         let is_requested = timeout(POLL_INTERVAL, requested.notified()).await.is_ok();
-        if !is_requested && !have_changed(&files).await {
+        if !is_requested && !have_changed(&files_last_read).await {
             continue;
         }
         let began = Instant::now();
+        // Settings that list no clients admit every caller on this machine, as the client `local`.
+        // Once clients have been listed, this flag keeps a reload from falling back to that.
         inputs.had_listed_clients = !in_force.settings.has_local_client;
-        let Some((loaded, files_read)) = load_when_settled(&inputs, files).await else {
+        let Some((loaded, files_read)) = load_when_settled(&inputs, files_last_read).await else {
             return;
         };
-        files = files_read;
-        let applied = loaded.and_then(|config| {
-            apply(&shared, &config, &in_force, &started_with)?;
-            Ok(config)
-        });
+        files_last_read = files_read;
+        let applied = match loaded {
+            Ok(config) => apply(&shared, &config, &in_force, &started_with).map(|()| config),
+            Err(error) => Err(error),
+        };
         match applied {
             Ok(config) => {
                 reload_secrets(&shared.gateway(), &config, began, is_requested).await;
-                log_reload(&config, &in_force, &files.changed_since(&files_in_force));
-                files_in_force = files.clone();
+                let changed_files = files_last_read.changed_since(&files_in_force);
+                log_reload(&config, &in_force, &changed_files);
+                files_in_force = files_last_read.clone();
                 if config.mode == Mode::Serve && has_lost_a_client(&config, &in_force) {
                     tokio::spawn(orphans::report(shared.clone()));
                 }
@@ -75,8 +80,8 @@ pub(super) async fn watch(
 
 /// Loads the settings, again and again until their files have stopped changing.
 ///
-/// Returns the result of the last load and the files that it read, or `None` if the process is
-/// ending.
+/// `files` comes from the previous load. Returns the result of the last load and the files that it
+/// read. Returns `None` if the loading task did not finish, as when the process is ending.
 async fn load_when_settled(
     inputs: &Inputs,
     mut files: Arc<LoadedFiles>,
@@ -95,6 +100,7 @@ async fn load_when_settled(
 
 /// Returns whether any of `files` has changed since it was read.
 async fn have_changed(files: &Arc<LoadedFiles>) -> bool {
+    // With no files to read, the hop to a blocking thread is saved.
     if files.is_empty() {
         return false;
     }
@@ -149,13 +155,16 @@ fn apply(
     in_force: &Config,
     started_with: &Config,
 ) -> Result<(), ConfigError> {
-    // The whole reload is refused, because the credentials in the new settings are meant for
-    // another server.
+    // A new upstream needs a restart. Unlike other such changes, it makes the whole reload fail.
+    // Otherwise the new credentials, which are meant for the new server, would go to the old
+    // server.
     if config.settings.upstream != started_with.settings.upstream {
         return Err(ConfigError(
             "upstream has changed, which needs a restart".into(),
         ));
     }
+    // A new audit log is created first, so that an unusable path fails the reload before anything
+    // has changed.
     if let Some(destination) = &config.audit_log
         && config.audit_log != in_force.audit_log
     {
@@ -203,6 +212,9 @@ fn trust_new_roots(shared: &Shared, config: &Config) -> Result<(), Box<dyn std::
 
 /// Makes the broker of each account read and try its secrets again, and waits for that up to
 /// [`SECRET_DEADLINE`].
+///
+/// `began` is when this reload started, and `is_requested` is true if the operator asked for it.
+/// [`Reload`] says what a broker does with both.
 async fn reload_secrets(gateway: &Gateway, config: &Config, began: Instant, is_requested: bool) {
     let mut reloads = Vec::new();
     for broker in &gateway.brokers {
@@ -213,7 +225,7 @@ async fn reload_secrets(gateway: &Gateway, config: &Config, began: Instant, is_r
         };
         reloads.push(tokio::spawn(broker.clone().reload_secrets(reload)));
     }
-    // A timeout needs no report here, because the status page says which secret is still being read
-    // or tried.
+    // A timeout is ignored. The spawned tasks go on, and the status page says which secret is still
+    // being read or tried.
     let _ = timeout(SECRET_DEADLINE, join_all(reloads)).await;
 }

@@ -13,9 +13,9 @@ use crate::files;
 use crate::proxy::{self, ApiService, Gateway, Stack};
 use crate::upstream::Upstream;
 
-/// Sets how long a connection that has sent no request yet may still take to send one, once the
-/// proxy stops.
-pub const OPENING_GRACE: Duration = Duration::from_secs(1);
+/// Sets how long a shutdown waits for the first request on a new connection, or for the handshake
+/// that comes before that request.
+pub const FIRST_REQUEST_GRACE: Duration = Duration::from_secs(1);
 
 /// Holds everything that a reload replaces.
 pub struct ActiveConfig {
@@ -23,6 +23,7 @@ pub struct ActiveConfig {
     pub stack: Stack,
     /// Holds the certificate and the other TLS settings of the listeners.
     pub tls: Option<Arc<rustls::ServerConfig>>,
+    /// Holds the settings of the `shutdown` table.
     pub shutdown: Shutdown,
 }
 
@@ -51,6 +52,8 @@ impl ActiveConfig {
 /// Gives each connection the settings in force and the signal to shut down.
 pub struct Shared {
     pub active: ArcSwap<ActiveConfig>,
+    /// Holds the state of the process that outlasts a reload, such as its readiness and the file
+    /// engine.
     pub instance: Arc<Instance>,
     /// Is cancelled at shutdown. The listeners then stop accepting, and each connection closes once
     /// its calls have ended.
@@ -94,12 +97,13 @@ impl Shared {
     /// Puts `gateway` in force for new calls. Calls under way finish on the earlier gateway.
     pub fn activate(&self, gateway: Gateway, config: &Config) {
         let earlier = self.active.load();
-        // The reload may replace a broker whose credential has worked. Recording that first keeps
-        // the proxy ready.
+        // The proxy is ready for good once a credential has worked, but only the earlier brokers
+        // may know that. The readiness is updated from them first, because the reload may replace
+        // them.
         self.instance.readiness.update(&earlier.gateway);
         let mut active = ActiveConfig::new(gateway, config, &self.instance);
-        // The listeners stay until a restart, so they keep their certificate even if the new
-        // settings have none.
+        // If the new settings have no certificate, the earlier certificate is kept. A TLS listener
+        // stays open until a restart, and still needs a certificate.
         if active.tls.is_none() {
             active.tls = earlier.tls.clone();
         }

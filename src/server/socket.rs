@@ -45,11 +45,12 @@ struct SharedStream(Mutex<Stream>);
 
 impl PeerSocket for SharedStream {
     fn has_peer_closed(&self) -> bool {
-        // Without `unconstrained`, tokio would answer "pending" to a task that has used up its
-        // cooperative budget.
+        // The socket's readiness is polled once, without waiting. Without `unconstrained`, tokio
+        // would answer "pending" to a task that has used up its cooperative budget.
         let ready = match &*self.0.lock() {
             Stream::Tcp(tcp) => unconstrained(tcp.ready(Interest::READABLE)).now_or_never(),
             Stream::Unix(unix) => unconstrained(unix.ready(Interest::READABLE)).now_or_never(),
+            // A pipe in memory has no readiness to ask for, so it always counts as open.
             Stream::InProcess(_) => None,
         };
         matches!(ready, Some(Ok(ready)) if ready.is_read_closed())
@@ -58,7 +59,7 @@ impl PeerSocket for SharedStream {
     fn take_reset(&self) -> bool {
         match &*self.0.lock() {
             Stream::Tcp(tcp) => matches!(tcp.take_error(), Ok(Some(_))),
-            // On these streams, a write to a client that is gone fails at once.
+            // These streams have no resets. A write to a client that is gone fails at once instead.
             Stream::Unix(_) | Stream::InProcess(_) => false,
         }
     }
@@ -84,18 +85,19 @@ impl ClientSocket {
         }
     }
 
-    /// Drops the log entry of the reply that is about to be written, which logs and counts the
-    /// call. So the call is on record by the time that the client has the reply.
+    /// Drops the log entry of the reply that is about to be written. Dropping the entry logs and
+    /// counts the call, so the call is on record by the time that the client has the reply.
     ///
-    /// If the client has closed its side, the entry stays, because the client may have hung up.
+    /// If the client has closed its sending side, the entry stays, because it is not known yet
+    /// whether the client has hung up. `serve_http` finds that out when the connection ends.
     fn release_log_entry(&self) {
-        let mut undelivered = self.progress.undelivered.lock();
-        if undelivered.is_some() && !self.stream.has_peer_closed() {
-            *undelivered = None;
+        let mut log_entry = self.progress.undelivered_log_entry.lock();
+        if log_entry.is_some() && !self.stream.has_peer_closed() {
+            *log_entry = None;
         }
     }
 
-    fn stream(&self) -> MutexGuard<'_, Stream> {
+    fn lock_stream(&self) -> MutexGuard<'_, Stream> {
         self.stream.0.lock()
     }
 }
@@ -106,9 +108,11 @@ impl AsyncRead for ClientSocket {
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        ready!(self.stream().io().poll_read(cx, buffer))?;
+        ready!(self.lock_stream().io().poll_read(cx, buffer))?;
         if !self.has_read {
             self.has_read = true;
+            // An expected PROXY header was consumed before this socket was made, so any header here
+            // is unexpected. The read fails, and the flag lets `serve_stream` log the reason.
             if proxy_protocol::starts_with_header(buffer.filled()) {
                 buffer.clear();
                 self.progress
@@ -136,7 +140,7 @@ impl AsyncWrite for ClientSocket {
         data: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         self.release_log_entry();
-        let outcome = ready!(self.stream().io().poll_write_vectored(cx, data));
+        let outcome = ready!(self.lock_stream().io().poll_write_vectored(cx, data));
         // Only writes count as progress. If reads counted, a client could keep its connection for
         // ever by sending its headers a byte at a time.
         self.progress.note_movement();
@@ -148,29 +152,30 @@ impl AsyncWrite for ClientSocket {
     }
 
     fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.stream().io().poll_flush(cx)
+        self.lock_stream().io().poll_flush(cx)
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        // A normal shutdown would make the cut-off reply look complete. `drop` sends a reset
-        // instead.
+        // The shutdown is skipped if a reply was cut off that ends only with its connection. A
+        // normal shutdown would make that reply look complete, so `drop` sends a reset instead.
         if self.progress.must_reset() {
             return Poll::Ready(Ok(()));
         }
-        // The socket's pending error is checked first, because a shutdown succeeds even if the
-        // client has answered the last reply with a reset.
-        if let Stream::Tcp(tcp) = &*self.stream()
+        // A pending error of the socket is returned, so that the call is logged as a hang-up. The
+        // shutdown itself would succeed even if the client has answered the last reply with a
+        // reset.
+        if let Stream::Tcp(tcp) = &*self.lock_stream()
             && let Some(error) = tcp.take_error()?
         {
             return Poll::Ready(Err(error));
         }
-        self.stream().io().poll_shutdown(cx)
+        self.lock_stream().io().poll_shutdown(cx)
     }
 }
 
 impl Drop for ClientSocket {
     fn drop(&mut self) {
-        if let Stream::Tcp(tcp) = &*self.stream()
+        if let Stream::Tcp(tcp) = &*self.lock_stream()
             && self.progress.must_reset()
         {
             // With a linger time of zero, closing the socket sends a reset.

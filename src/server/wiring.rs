@@ -16,12 +16,12 @@ use crate::telemetry::{AuditLog, Metrics};
 use crate::upstream::{ReplayBudget, Timeouts, Transport, Upstream};
 use crate::usage::Usage;
 
-/// Builds all resources of a server. `own_listeners` holds the addresses on which this proxy
+/// Builds all resources of a server. `own_addresses` holds the addresses on which this proxy
 /// listens, so that interception can recognise a request that leads back to the proxy.
 pub(super) async fn resources(
     config: &Config,
     inputs: &Inputs,
-    own_listeners: Vec<SocketAddr>,
+    own_addresses: Vec<SocketAddr>,
     logs_access_by_default: bool,
 ) -> Result<Resources, ConfigError> {
     if let Some(destination) = &config.audit_log {
@@ -33,28 +33,31 @@ pub(super) async fn resources(
         store::DefaultStore::OnDisk
     };
     let strict_store = store::configured(&config.settings, &config.store, default_store)?;
-    // Only an error that waiting cannot fix stops the start. Any other error of the store may pass.
-    if let Err(fault) = strict_store.open().await
-        && fault.prevents_startup()
+    // Only an error that waiting cannot fix stops the start. After any other error, such as an
+    // outage, the proxy starts anyway and uses the store once it works.
+    if let Err(error) = strict_store.open().await
+        && error.prevents_startup()
     {
         return Err(ConfigError(format!(
-            "cannot use the store {}: {fault}",
+            "cannot use the store {}: {error}",
             strict_store.describe()
         )));
     }
     let store = StoreCache::new(strict_store);
     let api = api(config)?;
-    // The transport has a loop guard only if the settings turn interception on.
+    // The loop guard shows whether the settings turn interception on, because the transport has a
+    // guard only in that case.
     let interception = match api.upstream.transport().loop_guard {
         Some(guard) => {
-            // Only `serve` gives interception the store. `run` keeps its CA in memory, and has no
-            // need to learn hosts.
+            // Interception uses the store for its CA and for the storage hosts that it learns from
+            // MASV's replies. Only `serve` needs that. `run` keeps its CA in memory, and need not
+            // learn hosts.
             let store = match config.mode {
                 Mode::Serve => Some(&store),
                 Mode::Run | Mode::InProcess => None,
             };
             let interception =
-                Interception::start(&config.settings, store, guard, own_listeners).await?;
+                Interception::start(&config.settings, store, guard, own_addresses).await?;
             Some(Arc::new(interception))
         }
         None => None,
@@ -66,7 +69,8 @@ pub(super) async fn resources(
     })
 }
 
-/// Returns the resources of a proxy that intercepts nothing, and logs no call by default.
+/// Returns the resources of a proxy that has interception off, and writes no access log unless the
+/// settings ask for it.
 pub fn basic_resources(config: &Config, api: Api, store: Arc<StoreCache>) -> Resources {
     let metrics = Arc::new(Metrics::new());
     Resources {
@@ -85,6 +89,7 @@ pub fn basic_resources(config: &Config, api: Api, store: Arc<StoreCache>) -> Res
     }
 }
 
+/// Builds the engine that runs the uploads and downloads of the file endpoints.
 pub(super) fn file_engine(
     config: &Config,
     resources: &Resources,

@@ -1,6 +1,7 @@
 //! Builds the HTTP clients for MASV's API, each with its own pool of connections.
 //!
-//! All clients are replaced together when they reach the age of `timeouts.connection_age`.
+//! In this file, a *client* is an HTTP client, and not a client of the proxy. All clients are
+//! replaced together when they reach the age of `timeouts.connection_age`.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,26 +16,32 @@ use crate::clock::Moment;
 use crate::platform;
 
 /// Closes an idle connection before a load balancer does, which is commonly after a minute.
-const IDLE_TIMEOUT: Duration = Duration::from_secs(50);
+const LONG_IDLE_TIMEOUT: Duration = Duration::from_secs(50);
 /// Closes an idle connection sooner than any server would.
 const SHORT_IDLE_TIMEOUT: Duration = Duration::from_millis(900);
 const MAX_IDLE_CONNECTIONS: usize = 512;
 /// Sets how many concurrent calls fill an HTTP/2 client. Such a client has one connection, on which
 /// servers commonly allow this many streams.
-const CALLS_PER_CLIENT: usize = 100;
+const CALLS_PER_HTTP2_CLIENT: usize = 100;
+/// Sets the number of HTTP/2 clients, and so limits their connections to MASV.
 const HTTP2_CLIENTS: usize = 16;
+/// Sets the HTTP/2 flow-control window of one stream, which is how many bytes of a reply MASV may
+/// send before the proxy has read them.
 const STREAM_WINDOW: u32 = 1 << 20;
-/// Leaves room for the flow-control window of every stream, so that one slow reader cannot hold up
-/// the other streams.
-const CONNECTION_WINDOW: u32 = STREAM_WINDOW * (CALLS_PER_CLIENT as u32 + 1);
+/// Sets the flow-control window of a whole connection. It is larger than the windows of all streams
+/// together, so that slow readers cannot hold up the other streams.
+const CONNECTION_WINDOW: u32 = STREAM_WINDOW * (CALLS_PER_HTTP2_CLIENT as u32 + 1);
+/// Limits the buffer of an HTTP/1 connection, and the reply headers and send buffer of an HTTP/2
+/// stream.
 const BUFFER_BYTES: usize = 256 << 10;
-/// A silent HTTP/2 connection gets a PING after this time, and is closed after as long again.
+/// Sets how long an HTTP/2 connection may be silent before it gets a PING, and also how long the
+/// answer may take before the connection is closed.
 const PING_INTERVAL: Duration = Duration::from_secs(5);
 /// Limits how long the kernel waits for sent data to be acknowledged. HTTP/1 has no PING, so this
 /// timeout is how a dead connection is noticed there.
 const ACK_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Sends clients' requests. Each call holds a clone of the `Arc` until its reply has ended, so the
+/// Sends forwarded requests. Each call holds a clone of the `Arc` until its reply has ended, so the
 /// reference count shows how busy the HTTP client is.
 pub type Forwarder = Arc<Client<Connector, OutgoingBody>>;
 
@@ -45,12 +52,13 @@ pub struct Clients {
     /// Holds the clients for a server that is known to speak HTTP/2. Concurrent calls on such a
     /// client wait for one shared connection, and do not each open their own.
     http2: [Forwarder; HTTP2_CLIENTS],
-    /// Forwards small requests that can safely be repeated, over connections that may have been
-    /// idle for long.
-    pub pooled: Forwarder,
-    /// Forwards all other requests. Its connections are idle too briefly for the server to be
-    /// closing them.
-    pub short_lived: Forwarder,
+    /// Forwards small requests that can safely be repeated, while the server is not known to speak
+    /// HTTP/2. A connection may have been idle for up to [`LONG_IDLE_TIMEOUT`], so the server may
+    /// be closing it just as a request is sent.
+    pub long_idle: Forwarder,
+    /// Forwards the requests that are too large or too risky for `long_idle`. A connection is
+    /// closed after [`SHORT_IDLE_TIMEOUT`], before any server would close it.
+    pub short_idle: Forwarder,
     /// Makes the proxy's own calls over pooled connections.
     pub own_calls: reqwest::Client,
     /// Makes the proxy's own calls over a new connection each time.
@@ -63,9 +71,10 @@ impl Clients {
         Self {
             created: Moment::now(),
             http2: std::array::from_fn(|_| http2_forwarder(&transport)),
-            pooled: pooled_forwarder(&transport),
-            short_lived: short_lived_forwarder(&transport),
+            long_idle: long_idle_forwarder(&transport),
+            short_idle: short_idle_forwarder(&transport),
             own_calls: own_call_client(&transport, MAX_IDLE_CONNECTIONS),
+            // A pool that keeps no idle connections makes each call open a new connection.
             own_calls_unpooled: own_call_client(&transport, 0),
             transport,
         }
@@ -78,13 +87,15 @@ impl Clients {
 
     /// Returns the first HTTP/2 client that has room for another call, so that further connections
     /// open only under load. If all clients are full, the least busy client is returned.
-    pub fn http2(&self) -> Forwarder {
+    pub fn choose_http2(&self) -> Forwarder {
         for client in &self.http2 {
-            // Cloning comes before counting, or two workers could both take the last free stream.
+            // The clone claims a place before the calls are counted. In the other order, two
+            // threads could both see the last free stream and take it.
             let candidate = client.clone();
-            // The array holds one reference, and each call holds another.
+            // The array holds one reference, and each call holds another. So `calls` includes the
+            // new call.
             let calls = Arc::strong_count(&candidate) - 1;
-            if calls <= CALLS_PER_CLIENT {
+            if calls <= CALLS_PER_HTTP2_CLIENT {
                 return candidate;
             }
         }
@@ -98,20 +109,20 @@ impl Clients {
 
 fn http2_forwarder(transport: &Transport) -> Forwarder {
     let connector = connector::http2_only(transport);
-    let client = forwarder_builder(IDLE_TIMEOUT)
+    let client = forwarder_builder(LONG_IDLE_TIMEOUT)
         .http2_only(true)
         .build(connector);
     Arc::new(client)
 }
 
-fn pooled_forwarder(transport: &Transport) -> Forwarder {
+fn long_idle_forwarder(transport: &Transport) -> Forwarder {
     let connector = connector::new(transport, Some(ACK_TIMEOUT));
-    Arc::new(forwarder_builder(IDLE_TIMEOUT).build(connector))
+    Arc::new(forwarder_builder(LONG_IDLE_TIMEOUT).build(connector))
 }
 
-fn short_lived_forwarder(transport: &Transport) -> Forwarder {
-    // This client carries large bodies. With `ACK_TIMEOUT`, the kernel would give up on a server
-    // that is merely slow to read such a body.
+fn short_idle_forwarder(transport: &Transport) -> Forwarder {
+    // This client has no `ACK_TIMEOUT`, because it carries large bodies. The kernel would give up
+    // on a server that is merely slow to read such a body.
     let connector = connector::new(transport, None);
     Arc::new(forwarder_builder(SHORT_IDLE_TIMEOUT).build(connector))
 }
@@ -138,7 +149,7 @@ fn forwarder_builder(idle_timeout: Duration) -> Builder {
 fn own_call_client(transport: &Transport, max_idle_connections: usize) -> reqwest::Client {
     let builder = transport
         .api_client_builder()
-        .pool_idle_timeout(IDLE_TIMEOUT)
+        .pool_idle_timeout(LONG_IDLE_TIMEOUT)
         .pool_max_idle_per_host(max_idle_connections)
         .http2_keep_alive_interval(PING_INTERVAL)
         .http2_keep_alive_timeout(PING_INTERVAL);

@@ -50,17 +50,19 @@ pub fn http2_only(transport: &Transport) -> Connector {
             Err(BoxError::from(NoHttp2))
         }
     };
+    // No `ack_timeout` is needed, because HTTP/2 notices a dead connection with PINGs.
     BoxCloneSyncService::new(new(transport, None).and_then(require_http2))
 }
 
 /// Returns a plain TCP connector that looks names up with `resolver`.
 pub fn tcp<R>(transport: &Transport, resolver: R) -> HttpConnector<R> {
     let mut tcp = HttpConnector::new_with_resolver(resolver);
+    // `https` URLs must be accepted too, because the caller adds TLS on top of this connector.
     tcp.enforce_http(false);
     tcp.set_nodelay(true);
     tcp.set_keepalive(Some(TCP_KEEPALIVE));
-    // hyper-util divides this time among a host's addresses, so one dead address cannot use it all
-    // up.
+    // The TCP connector gets a timeout of its own, because hyper-util divides that time among a
+    // host's addresses. So one dead address cannot use up all of `timeouts.connect`.
     tcp.set_connect_timeout(Some(transport.timeouts.connect));
     tcp
 }
@@ -79,12 +81,12 @@ async fn connect(
     ack_timeout: Option<Duration>,
 ) -> Result<TokioIo<UpstreamSocket>, BoxError> {
     let tcp = resolving_tcp(&transport);
-    let proxy = transport
+    let egress_proxy = transport
         .egress
         .proxy_for(destination.scheme_str(), destination.host());
-    let stream = match proxy {
+    let stream = match egress_proxy {
         None => tcp.oneshot(destination).await?,
-        Some(proxy) => proxy.tunnel(tcp).oneshot(destination).await?,
+        Some(egress_proxy) => egress_proxy.tunnel(tcp).oneshot(destination).await?,
     };
     platform::limit_unsent_data(stream.inner());
     platform::set_ack_timeout(stream.inner(), ack_timeout);

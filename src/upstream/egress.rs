@@ -17,7 +17,8 @@ use super::origin::Origin;
 
 /// Lists the variables that can name the egress proxy. The first variable that is not empty counts.
 const PROXY_VARIABLES: [&str; 4] = ["https_proxy", "HTTPS_PROXY", "all_proxy", "ALL_PROXY"];
-/// Lists the variables that can name the hosts to reach directly, in the same order of precedence.
+/// Lists the variables that can name the hosts to reach directly. The first variable that is not
+/// empty counts.
 const NO_PROXY_VARIABLES: [&str; 2] = ["no_proxy", "NO_PROXY"];
 
 /// Holds the address of an egress proxy and the credentials for it.
@@ -34,8 +35,10 @@ pub struct EgressProxy {
 /// hold a password.
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub enum EgressError {
+    /// The named variable has a scheme other than `http`.
     #[error("{0} must name an http:// proxy. Change it")]
     Scheme(&'static str),
+    /// The named variable has an invalid host or port.
     #[error("{0} must have the form http://user:password@host:port. Correct it")]
     Form(&'static str),
 }
@@ -50,7 +53,8 @@ pub struct Egress {
 impl Egress {
     /// Reads the egress settings from the environment, which `read_variable` gives access to.
     ///
-    /// A proxy that cannot be used is an error only if `upstream` would be reached through it.
+    /// An invalid egress proxy is an error only if `upstream` would be reached through it.
+    /// Otherwise the invalid proxy is ignored.
     pub fn read(
         read_variable: impl Fn(&str) -> Option<OsString>,
         upstream: &Origin,
@@ -68,11 +72,12 @@ impl Egress {
         };
         match EgressProxy::parse(name, &value) {
             Ok(proxy) => egress.proxy = Some(proxy),
+            // Plain HTTP never goes through an egress proxy, so the variable does not matter here.
             Err(_) if !upstream.is_tls() => {}
-            Err(fault) if egress.is_exempt(upstream.host()) => {
-                tracing::warn!("ignoring the egress proxy: {fault}");
+            Err(error) if egress.is_in_no_proxy(upstream.host()) => {
+                tracing::warn!("ignoring the egress proxy: {error}");
             }
-            Err(fault) => return Err(fault),
+            Err(error) => return Err(error),
         }
         Ok(egress)
     }
@@ -81,14 +86,14 @@ impl Egress {
     /// directly. Plain HTTP is always sent directly, because the egress proxy could read it.
     pub fn proxy_for(&self, scheme: Option<&str>, host: Option<&str>) -> Option<&EgressProxy> {
         let proxy = self.proxy.as_ref()?;
-        if scheme != Some("https") || self.is_exempt(host.unwrap_or_default()) {
+        if scheme != Some("https") || self.is_in_no_proxy(host.unwrap_or_default()) {
             return None;
         }
         Some(proxy)
     }
 
     /// Returns whether an entry of `NO_PROXY` covers `host`.
-    fn is_exempt(&self, host: &str) -> bool {
+    fn is_in_no_proxy(&self, host: &str) -> bool {
         let host = normalize_host(host);
         self.no_proxy
             .split([',', ' ', '\t'])
@@ -128,6 +133,7 @@ fn entry_covers(entry: &str, host: &str) -> bool {
         return entry.parse() == Ok(address)
             || entry.parse().is_ok_and(|net: IpNet| net.contains(&address));
     }
+    // The entry `example.com` covers `example.com` and `api.example.com`, but not `myexample.com`.
     host.strip_suffix(entry)
         .is_some_and(|subdomain| subdomain.is_empty() || subdomain.ends_with('.'))
 }
@@ -148,8 +154,8 @@ impl EgressProxy {
         if !scheme.eq_ignore_ascii_case("http") {
             return Err(EgressError::Scheme(variable));
         }
-        // A URL parser would not do, because people leave backslashes and @ signs in their user
-        // names and passwords unescaped.
+        // The text is split by hand at its last `@`. A URL parser would misread it, because people
+        // leave backslashes and `@` signs in their user names and passwords unescaped.
         let (user_info, address) = match rest.rsplit_once('@') {
             Some((user_info, address)) => (Some(user_info), address),
             None => (None, rest),
@@ -167,6 +173,8 @@ impl EgressProxy {
 fn proxy_uri(address: &str) -> Option<Uri> {
     let without_path = address.split('/').next()?;
     let authority: Authority = without_path.parse().ok()?;
+    // `port_u16` gives `None` both for a missing port and for an invalid port. A port is there if
+    // the authority holds more than the host.
     let has_port = authority.as_str() != authority.host();
     if authority.host().is_empty() || (has_port && authority.port_u16().is_none()) {
         return None;
@@ -177,6 +185,7 @@ fn proxy_uri(address: &str) -> Option<Uri> {
 /// Turns a percent-encoded `user[:password]` into a header value for Basic authentication.
 fn basic_authorization(user_info: &str) -> HeaderValue {
     let mut credentials: Vec<u8> = percent_decode_str(user_info).collect();
+    // Basic authentication needs the colon even if there is no password.
     if !user_info.contains(':') {
         credentials.push(b':');
     }
@@ -261,7 +270,7 @@ mod tests {
                 proxy: None,
                 no_proxy: list.to_lowercase(),
             };
-            assert_eq!(egress.is_exempt(host), is_exempt, "{list}");
+            assert_eq!(egress.is_in_no_proxy(host), is_exempt, "{list}");
         }
     }
 
@@ -272,10 +281,10 @@ mod tests {
             "http://me:hunter2@host:port",
             "http://me:hunter2@",
         ] {
-            let fault = chosen(&[("all_proxy", value)]).unwrap_err().to_string();
+            let error = chosen(&[("all_proxy", value)]).unwrap_err().to_string();
             assert!(
-                fault.starts_with("all_proxy must") && !fault.contains("hunter2"),
-                "{fault}"
+                error.starts_with("all_proxy must") && !error.contains("hunter2"),
+                "{error}"
             );
             assert_eq!(
                 chosen(&[("all_proxy", value), ("NO_PROXY", "masv.test")]),

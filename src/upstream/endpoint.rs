@@ -4,7 +4,7 @@
 //! hosts. No error repeats the parsed text, because that may hold a password.
 
 use std::fmt;
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::str::FromStr;
 
 use http::Uri;
@@ -48,16 +48,18 @@ impl FromStr for Host {
             let address: Ipv6Addr = inside
                 .parse()
                 .map_err(|_| "the brackets hold no IPv6 address")?;
+            // `to_canonical` turns an address such as `::ffff:127.0.0.1` into its IPv4 form.
             return Ok(Self::Address(address.to_canonical()));
         }
         let name = text.strip_suffix('.').unwrap_or(text).to_ascii_lowercase();
-        if let Ok(address) = name.parse() {
+        if let Ok(address) = name.parse::<Ipv4Addr>() {
             return Ok(Self::Address(IpAddr::V4(address)));
         }
         if name.len() > MAX_NAME_BYTES || !name.split('.').all(is_dns_label) {
             return Err("the host is neither a DNS name nor an IP address");
         }
-        // Resolvers would read names such as `127.1` and `0x7f000001` as addresses.
+        // A name that ends in a number is refused. Resolvers read names such as `127.1` and
+        // `0x7f000001` as addresses, which would give one address several spellings.
         let last_label = name.rsplit('.').next().unwrap_or_default();
         if is_number(last_label) {
             return Err("an IPv4 address needs four decimal numbers");
@@ -93,7 +95,7 @@ impl fmt::Display for Host {
 impl Endpoint {
     /// Parses `host:port`. The port may be left out only if there is a `default_port`.
     pub fn parse(text: &str, default_port: Option<u16>) -> Result<Self, &'static str> {
-        // If the text ends with a bracket, its colons belong to an IPv6 address.
+        // Text such as `[::1]` has colons but no port, which the final bracket shows.
         if !text.ends_with(']')
             && let Some((host, port)) = text.rsplit_once(':')
         {

@@ -1,4 +1,5 @@
-//! Turns the errors of both HTTP clients into failures that say what to do.
+//! Turns the errors of both HTTP clients, hyper-util and reqwest, into failures that say what to
+//! do.
 
 use std::error::Error;
 use std::io::{self, ErrorKind};
@@ -41,6 +42,7 @@ pub fn not_connected(
     }
 }
 
+/// Returns whether `cause` is a timeout, in the form that reqwest, the socket or tower reports it.
 fn is_timeout(cause: &(dyn Error + 'static)) -> bool {
     if let Some(error) = cause.downcast_ref::<reqwest::Error>() {
         error.is_timeout()
@@ -64,6 +66,7 @@ pub fn connect_timeout(origin: &Origin, transport: &Transport) -> Failure {
 /// Returns the failure for a request that got no reply within `limit`.
 pub fn no_reply(limit: Duration, method: &Method, send_status: SendStatus) -> Failure {
     let event = match send_status {
+        // A request times out unsent only while it waits for a free HTTP/2 stream.
         SendStatus::NotSent => "MASV had no room for another call",
         _ => "MASV did not answer",
     };
@@ -105,6 +108,7 @@ pub fn cut_off(error: &(dyn Error + 'static)) -> Failure {
 fn advice(method: &Method, send_status: SendStatus) -> &'static str {
     match send_status {
         SendStatus::NotSent => "The call was not sent, so it is safe to try again.",
+        // A safe method, such as GET, changes nothing at MASV.
         _ if method.is_safe() => "Try again.",
         _ => "The call may have taken effect: check before repeating it.",
     }

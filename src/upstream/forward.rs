@@ -18,7 +18,8 @@ use super::resend::{SendStatus, may_resend};
 use super::transport::{Timeouts, Transport};
 use crate::failure::{Failure, causes};
 
-/// Holds a client's request that is ready for MASV. Each try copies the head once.
+/// Holds a client's request that is ready for MASV. The request can be sent several times, and each
+/// sending is called a try.
 pub struct Forwarded {
     pub head: Arc<Parts>,
     /// Holds the header with the token or API key that the proxy adds.
@@ -28,11 +29,12 @@ pub struct Forwarded {
     pub effect_watch: Option<EffectWatch>,
 }
 
-/// Tracks whether MASV may have acted on a call, for the layers that must count the call even if no
-/// success came back.
+/// Tracks whether MASV may have acted on a call. A layer that counts or audits calls needs to know
+/// that if no successful reply came back.
 ///
 /// The watch counts the tries that may have had an effect, and its clones share that count. A try
-/// counts from its start, so that a call which is abandoned midway stays in doubt.
+/// is counted before it is sent, and is taken off again if it certainly had no effect. So a try
+/// that is abandoned midway stays counted.
 #[derive(Clone, Default)]
 pub struct EffectWatch(Arc<AtomicU32>);
 
@@ -110,7 +112,9 @@ impl SendError {
 
 /// Returns whether it is certain that MASV has not acted on a try.
 ///
-/// A 5xx status gives no such certainty, because it may come from a load balancer in front of MASV.
+/// That is certain if MASV has answered with a 3xx or 4xx status, or cannot have received the whole
+/// request. A 5xx status gives no such certainty, because it may come from a load balancer that has
+/// already passed the request on to MASV.
 pub fn had_no_effect(outcome: &Result<Response<Incoming>, SendError>) -> bool {
     match outcome {
         Ok(response) => response.status().is_redirection() || response.status().is_client_error(),
@@ -133,21 +137,25 @@ pub async fn send_once(
     let request = build_request(forwarded, origin);
     let progress = request.body().progress();
 
-    // A safe request without a body, such as a GET, needs only a plain timeout. It does not matter
-    // how far such a request got, and the connector's shorter timeout still reports a slow connect.
-    let is_safe_and_empty = forwarded.head.method.is_safe() && !progress.has_not_started();
+    // A request that changes nothing and has no body, such as a GET, takes a shortcut with one
+    // plain timeout, because it does not matter how far such a request got. The shortcut needs the
+    // connector's timeout to be the shorter. Otherwise a slow connect would be reported as a
+    // missing reply.
+    let is_safe_and_empty = forwarded.head.method.is_safe() && progress.has_nothing_to_send();
     if is_safe_and_empty && timeouts.reply > timeouts.connect {
         let facts = TryFacts {
+            // The shortcut does not watch the queue, so it assumes that the request was sent.
             is_queued: false,
             has_whole_body: true,
         };
         return match tokio::time::timeout(timeouts.reply, client.request(request)).await {
             Ok(Ok(response)) => Ok(response),
-            Ok(Err(error)) => Err(classify(error, facts)),
+            Ok(Err(error)) => Err(to_send_error(error, facts)),
             Err(_) => Err(SendError::NoReply(SendStatus::Unknown)),
         };
     }
     let payload = &forwarded.payload;
+    // This larger future is boxed, so that requests on the shortcut do not carry its size.
     Box::pin(send_watched(client, request, payload, progress, timeouts)).await
 }
 
@@ -155,8 +163,9 @@ pub async fn send_once(
 fn build_request(forwarded: &Forwarded, origin: &Origin) -> Request<OutgoingBody> {
     let head = &forwarded.head;
     let payload = forwarded.payload.clone();
-    // If a request can change something, it matters whether it was sent. Only HTTP/2 can show that,
-    // and only TLS connections use HTTP/2.
+    // If a request can change something, it matters whether a failed try has reached MASV. Over
+    // HTTP/2, a body that is always polled shows that, even if it is empty. Only TLS connections
+    // can use HTTP/2, so other connections gain nothing from such a body.
     let body = if origin.is_tls() && !head.method.is_safe() {
         OutgoingBody::always_polled(payload)
     } else {
@@ -167,8 +176,10 @@ fn build_request(forwarded: &Forwarded, origin: &Origin) -> Request<OutgoingBody
     *request.uri_mut() = origin.uri(head.uri.path_and_query().cloned());
     *request.headers_mut() = head.headers.clone();
     if let Some((name, mut value)) = forwarded.credential.clone() {
-        // Clearing the flag lets HTTP/2's header compression (HPACK) index the value. That is safe
-        // because no client can send this header, so no client can probe the table for the value.
+        // The credential is marked as not sensitive, so that HTTP/2's header compression (HPACK)
+        // may keep it in its table and need not send it in full each time. The usual risk is that
+        // an attacker on the same connection guesses the value by sending the same header. No
+        // client of the proxy can send this header.
         value.set_sensitive(false);
         request.headers_mut().insert(name, value);
     }
@@ -203,7 +214,7 @@ async fn send_watched(
             if !is_connected {
                 return Err(SendError::ConnectTimeout);
             }
-            progress.while_moving(timeouts.reply, &mut reply).await
+            progress.wait_while_moving(timeouts.reply, &mut reply).await
         }
     };
 
@@ -211,21 +222,27 @@ async fn send_watched(
     let is_http2 = connection
         .as_ref()
         .is_some_and(|connection| connection.is_negotiated_h2());
-    // MASV may answer without reading a large body. An HTTP/1 connection is then not reused,
-    // because the next call would be stuck behind the rest of that body.
+    // An HTTP/1 connection that has carried a large body is poisoned, which keeps the pool from
+    // reusing it. MASV may answer without reading that body, and the next call would then be stuck
+    // behind the rest of it.
     if payload.is_large()
         && !is_http2
         && let Some(connection) = connection.as_ref()
     {
         connection.poison();
     }
-    // HTTP/2 queues a request while the server's limit on concurrent streams is reached.
-    let is_queued = is_http2 && progress.has_not_started();
+    // HTTP/2 queues a request while the server's limit on concurrent streams is reached. The body
+    // of a queued request is not polled, so an untouched body shows that the request was never
+    // sent.
+    let is_queued = is_http2 && progress.is_body_untouched();
+    // The error is `None` if the try has timed out.
     let error = match outcome {
         Some(Ok(response)) => return Ok(response),
         Some(Err(error)) => Some(error),
         None => None,
     };
+    // A body that could not be read from the client also makes the HTTP client fail. The body's
+    // failure is the real cause, so it is reported instead.
     if let Some(failure) = progress.failure() {
         return Err(SendError::ClientBody(failure));
     }
@@ -233,9 +250,10 @@ async fn send_watched(
         Some(error) => {
             let facts = TryFacts {
                 is_queued,
-                has_whole_body: payload.is_replayable() || progress.has_not_started(),
+                // A streamed body can be sent again only if none of it has been taken.
+                has_whole_body: payload.is_replayable() || progress.is_body_untouched(),
             };
-            Err(classify(error, facts))
+            Err(to_send_error(error, facts))
         }
         None if is_queued => Err(SendError::NoReply(SendStatus::NotSent)),
         None => Err(SendError::NoReply(SendStatus::Unknown)),
@@ -251,7 +269,7 @@ struct TryFacts {
 }
 
 /// Turns an error of the HTTP client into a [`SendError`].
-fn classify(error: Error, facts: TryFacts) -> SendError {
+fn to_send_error(error: Error, facts: TryFacts) -> SendError {
     if error.is_connect() {
         return SendError::NotConnected(error);
     }

@@ -1,8 +1,10 @@
 //! Keeps a proxy that intercepts MASV's host name from calling itself.
 //!
-//! An entry in the hosts file that leads an app to the proxy applies to the proxy too. So the proxy
-//! looks MASV's name up in DNS only. If a connection still leads back to the proxy, the server's
-//! certificate reveals that, whatever addresses or replicas lie on the way.
+//! An operator leads an app to the proxy by giving MASV's name the proxy's address in the hosts
+//! file. That entry applies to the proxy too, so the proxy looks MASV's name up in DNS only.
+//!
+//! If a connection still leads back to the proxy, the proxy recognises its own CA in the server's
+//! certificate chain. That works whatever addresses or replicas lie on the way.
 
 use std::io;
 use std::net::SocketAddr;
@@ -76,7 +78,8 @@ impl LoopGuard {
     /// Builds a resolver that ignores the hosts file.
     ///
     /// Each look-up builds a new resolver, in order to follow changes to the system's settings.
-    /// That costs little, because a connection lasts for minutes.
+    /// That costs little, because only a new connection needs a look-up, and a connection lasts for
+    /// minutes.
     fn resolver(&self) -> Result<TokioResolver, NetError> {
         let mut builder = if self.nameservers.is_empty() {
             platform::system_resolver()?
@@ -99,9 +102,11 @@ fn nameserver_config(address: &SocketAddr) -> NameServerConfig {
     server
 }
 
-/// Returns the addresses of `name`, with port 0.
+/// Returns the addresses of `name`. They have port 0, which the connector replaces with the port of
+/// the URL.
 ///
-/// The name that `guard` protects is looked up in DNS only. The system resolves any other name.
+/// The guard's `dns_only_name` is looked up in DNS only. The system resolves any other name, and
+/// all names if there is no guard.
 pub async fn resolve(
     guard: Option<Arc<LoopGuard>>,
     name: String,
@@ -109,6 +114,7 @@ pub async fn resolve(
     let addresses = if let Some(guard) = guard
         && guard.is_dns_only(&name)
     {
+        // This large and rare future is boxed, so that other look-ups do not carry its size.
         let found = Box::pin(guard.look_up(&name)).await;
         found.map_err(|error| lookup_error(&name, &error))?
     } else {
@@ -117,7 +123,7 @@ pub async fn resolve(
     Ok(addresses.into_iter())
 }
 
-/// Explains a failed DNS look-up of the protected name, and says how to fix it.
+/// Explains a failed look-up of the `dns_only_name`, and says how to fix it.
 fn lookup_error(name: &str, error: &NetError) -> io::Error {
     let cause = if error.is_no_records_found() {
         "it has no address".into()
@@ -195,6 +201,7 @@ impl ServerCertVerifier for GuardedVerifier {
 /// Returns whether `error` was caused by a [`Loop`], which rustls may have wrapped.
 pub fn is_loop(error: &(dyn std::error::Error + 'static)) -> bool {
     causes(error).any(|cause| match cause.downcast_ref() {
+        // This is the form in which `GuardedVerifier` returns a loop.
         Some(Error::Other(OtherError(wrapped))) => wrapped.is::<Loop>(),
         _ => cause.is::<Loop>(),
     })

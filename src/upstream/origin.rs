@@ -20,8 +20,8 @@ pub struct Origin {
 }
 
 impl Origin {
-    /// Parses an origin, and allows plain HTTP to any host. Use this only for calls that carry no
-    /// credential.
+    /// Parses an origin, and allows plain HTTP to any host. Any path in `text` is ignored. Use this
+    /// function only for calls that carry no credential.
     ///
     /// No error repeats `text`, because a mistaken URL may hold a password.
     pub fn parse_allowing_plain_http(text: &str) -> Result<Self, String> {
@@ -36,6 +36,8 @@ impl Origin {
         if authority.as_str().contains('@') {
             return Err("it must not hold a user name or password".into());
         }
+        // `port_u16` gives `None` both for a missing port and for an invalid port. A port is there
+        // if the authority holds more than the host.
         let has_port = authority.as_str() != authority.host();
         if has_port && authority.port_u16().is_none() {
             return Err("its port must be a number up to 65535".into());
@@ -73,7 +75,8 @@ impl Origin {
         self.scheme.as_str()
     }
 
-    /// Returns the absolute URL of `target` on this origin. A missing target stands for `/`.
+    /// Returns the absolute URL on this origin that has the path and query `target`. `None` stands
+    /// for `/`.
     pub(super) fn uri(&self, target: Option<PathAndQuery>) -> Uri {
         let mut parts = http::uri::Parts::default();
         parts.scheme = Some(self.scheme.clone());
@@ -84,14 +87,17 @@ impl Origin {
 
     /// Returns the path and query of `url`, or `None` if `url` is not on this origin.
     ///
-    /// `url` must be absolute, or start with `//`.
+    /// `url` must have a path, and be absolute or start with `//`. For example,
+    /// `https://api.massive.app/v1/teams?page=2` gives `/v1/teams?page=2`.
     pub fn strip_from<'a>(&self, url: &'a str) -> Option<&'a str> {
-        let (scheme, rest) = url.split_once("//")?;
+        let (scheme_and_colon, rest) = url.split_once("//")?;
         let (authority, target) = rest.split_at(rest.find('/')?);
+        // The authority is parsed with this origin's scheme, because `url` may have none. The
+        // scheme of `url` is compared separately.
         let url_origin =
             Self::parse_allowing_plain_http(&format!("{}://{authority}", self.scheme)).ok()?;
-        let has_same_scheme =
-            scheme.is_empty() || scheme.eq_ignore_ascii_case(&format!("{}:", self.scheme));
+        let has_same_scheme = scheme_and_colon.is_empty()
+            || scheme_and_colon.eq_ignore_ascii_case(&format!("{}:", self.scheme));
         if has_same_scheme && url_origin.host() == self.host() && url_origin.port() == self.port() {
             Some(target)
         } else {
@@ -107,8 +113,8 @@ impl FromStr for Origin {
         let origin = Self::parse_allowing_plain_http(text)?;
         // The path is what follows the third slash in `scheme://host/path`.
         let path = text.trim().splitn(4, '/').nth(3).unwrap_or_default();
-        // A version such as `/v1` is accepted and ignored, because people paste the base URL of
-        // their client. Clients send the version with each request.
+        // A version such as `/v1` is accepted, because people paste the base URL from their
+        // client's settings. The version is then ignored, because each request brings its own.
         let is_path_allowed = matches!(path.trim_end_matches('/'), "" | "v1" | "v1.1");
         if !is_path_allowed || text.contains(['?', '#']) {
             return Err(format!(

@@ -1,7 +1,7 @@
-//! Feeds a request's body to the connection for one try, and tracks how far it has got.
+//! Feeds a request's body to the connection to MASV for one try, and tracks how far it has got.
 //!
-//! The timeout for the reply restarts whenever the body moves, so that a slow but steady upload
-//! never times out.
+//! The body *moves* whenever the connection takes a piece of it. The timeout for the reply then
+//! restarts, so that a slow but steady upload never times out.
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -29,7 +29,7 @@ enum BodyState {
     NothingToSend,
     /// The connection has not asked for the body, so MASV cannot have the whole request.
     NotStarted,
-    /// The connection has asked for more, but the client has not sent it yet.
+    /// The connection has asked for more, but the proxy's client has not sent it yet.
     WaitingForClient,
     /// The connection last took data at this time.
     Moved(Instant),
@@ -50,8 +50,13 @@ impl SendProgress {
         *self.0.lock() = state;
     }
 
+    /// Returns whether the request has no body, and so is complete with its head alone.
+    pub fn has_nothing_to_send(&self) -> bool {
+        matches!(*self.0.lock(), BodyState::NothingToSend)
+    }
+
     /// Returns whether there is a body that the connection has not asked for yet.
-    pub fn has_not_started(&self) -> bool {
+    pub fn is_body_untouched(&self) -> bool {
         matches!(*self.0.lock(), BodyState::NotStarted)
     }
 
@@ -64,9 +69,9 @@ impl SendProgress {
         }
     }
 
-    /// Waits for `reply`. Returns `None` if the body has not moved for `limit`. Time spent waiting
-    /// for the client does not count.
-    pub async fn while_moving<T>(
+    /// Waits for `reply` as long as the body keeps moving. Returns `None` once the body has not
+    /// moved for `limit`. Time spent waiting for the proxy's client does not count.
+    pub async fn wait_while_moving<T>(
         &self,
         limit: Duration,
         mut reply: impl Future<Output = T> + Unpin,
@@ -76,6 +81,8 @@ impl SendProgress {
             if let Some(reply) = timeout_awake(wait, &mut reply).await {
                 return Some(reply);
             }
+            // The wait has run out. It goes on if the delay is the client's, or if the body has
+            // moved since the wait began.
             wait = match *self.0.lock() {
                 BodyState::WaitingForClient => limit,
                 BodyState::Moved(at) if at.elapsed() < limit => limit.saturating_sub(at.elapsed()),
@@ -89,14 +96,14 @@ impl SendProgress {
 pub struct OutgoingBody {
     unsent: Payload,
     progress: SendProgress,
+    /// Is true once hyper need not poll the body any more.
     has_ended: bool,
 }
 
 impl OutgoingBody {
     /// Wraps `payload`. If the payload is empty, the request is complete with its head alone.
     pub fn new(payload: Payload) -> Self {
-        let is_empty = payload.is_replayable() && payload.start.is_empty();
-        if !is_empty {
+        if !is_known_to_be_empty(&payload) {
             return Self::always_polled(payload);
         }
         Self {
@@ -106,10 +113,12 @@ impl OutgoingBody {
         }
     }
 
-    /// Wraps `payload` so that the connection must ask for it even if it is empty.
+    /// Wraps `payload` so that the connection must poll it, even if it is empty.
     ///
-    /// Over HTTP/2, the request is incomplete until the connection has asked. So the progress shows
-    /// whether MASV can have received the request.
+    /// HTTP/2 then sends the head without the flag that ends the request, and ends the request only
+    /// after it has polled the body. If a try fails before that poll, MASV cannot have received a
+    /// complete request, so the try is safe to repeat. [`SendProgress::is_body_untouched`] shows
+    /// that case.
     pub fn always_polled(payload: Payload) -> Self {
         Self {
             unsent: payload,
@@ -123,6 +132,12 @@ impl OutgoingBody {
     }
 }
 
+/// Returns whether `payload` has no buffered bytes, and no stream from which more could come.
+fn is_known_to_be_empty(payload: &Payload) -> bool {
+    let has_no_stream = payload.rest.is_none();
+    has_no_stream && payload.start.is_empty()
+}
+
 impl Body for OutgoingBody {
     type Data = Bytes;
     type Error = Failure;
@@ -131,6 +146,8 @@ impl Body for OutgoingBody {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
+        // The buffered `start` of the body goes out first, and then any `rest` that the client is
+        // still sending.
         let Payload { start, rest } = &mut self.unsent;
         let piece = if !start.is_empty() {
             let length = start.len().min(PIECE_BYTES);
@@ -140,7 +157,7 @@ impl Body for OutgoingBody {
         } else {
             Poll::Ready(None)
         };
-        self.has_ended = self.unsent.is_replayable() && self.unsent.start.is_empty();
+        self.has_ended = is_known_to_be_empty(&self.unsent);
         let state = match &piece {
             Poll::Pending => BodyState::WaitingForClient,
             Poll::Ready(Some(Err(failure))) => BodyState::Failed(failure.clone()),

@@ -15,14 +15,21 @@ const MAX_WHOLE_BYTES: usize = 16 << 20;
 pub struct OwnReplyBody {
     response: reqwest::Response,
     /// Limits the wait for each piece of the body.
-    stall: Duration,
+    stall_timeout: Duration,
 }
 
-/// Splits a reply into its head and its body. Reading the body fails if it is silent for `stall`.
-pub(super) fn split(mut response: reqwest::Response, stall: Duration) -> Response<OwnReplyBody> {
+/// Splits a reply into its head and its unread body. Reading the body fails if it is silent for
+/// `stall_timeout`.
+pub(super) fn split(
+    mut response: reqwest::Response,
+    stall_timeout: Duration,
+) -> Response<OwnReplyBody> {
     let status = response.status();
     let headers = std::mem::take(response.headers_mut());
-    let mut reply = Response::new(OwnReplyBody { response, stall });
+    let mut reply = Response::new(OwnReplyBody {
+        response,
+        stall_timeout,
+    });
     *reply.status_mut() = status;
     *reply.headers_mut() = headers;
     reply
@@ -31,16 +38,16 @@ pub(super) fn split(mut response: reqwest::Response, stall: Duration) -> Respons
 impl OwnReplyBody {
     /// Returns the next piece of the body, or `None` at its end.
     pub async fn next_piece(&mut self) -> Result<Option<Bytes>, Failure> {
-        let piece = tokio::time::timeout(self.stall, self.response.chunk()).await;
-        let piece = piece.map_err(|_| errors::stalled(self.stall))?;
+        let piece = tokio::time::timeout(self.stall_timeout, self.response.chunk()).await;
+        let piece = piece.map_err(|_| errors::stalled(self.stall_timeout))?;
         // The URL is removed from the error, because it may hold a link's secret.
         piece.map_err(|error| errors::cut_off(&error.without_url()))
     }
 
-    /// Returns the whole body: `start`, which the caller has already read, followed by the rest.
-    /// Fails if the body is larger than 16 MiB.
-    pub async fn read_whole(mut self, start: &[u8]) -> Result<Vec<u8>, Failure> {
-        let mut whole = start.to_vec();
+    /// Returns the whole body: `already_read`, which the caller has taken with
+    /// [`Self::next_piece`], followed by the rest. Fails if the body is larger than 16 MiB.
+    pub async fn read_whole(mut self, already_read: &[u8]) -> Result<Vec<u8>, Failure> {
+        let mut whole = already_read.to_vec();
         while let Some(piece) = self.next_piece().await? {
             if whole.len() + piece.len() > MAX_WHOLE_BYTES {
                 return Err(Reason::UpstreamError.because(
