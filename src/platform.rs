@@ -4,7 +4,6 @@
 mod connection_owner;
 mod inherited;
 mod name_servers;
-
 mod tcp;
 #[cfg(unix)]
 mod unix;
@@ -16,14 +15,14 @@ use std::time::Duration;
 pub use connection_owner::{NotOwnUser, check_own_user};
 pub use inherited::InheritedSockets;
 pub use name_servers::system_resolver;
-
 pub use tcp::{limit_unsent_data, set_ack_timeout, with_ack_timeout};
 #[cfg(unix)]
 pub use unix::*;
 #[cfg(windows)]
 pub use windows::*;
 
-/// Sets how long `return_free_memory` waits, which is longer than mimalloc's delay of one second.
+/// Sets how long the thread of [`return_free_memory`] waits. The wait must be longer than the one
+/// second for which mimalloc keeps freed memory.
 const PURGE_WAIT: Duration = Duration::from_secs(2);
 
 /// Says what the operating system asks of the server.
@@ -31,6 +30,7 @@ const PURGE_WAIT: Duration = Duration::from_secs(2);
 pub enum Signal {
     /// The user has pressed Ctrl+C.
     Interrupt,
+    /// The process has been asked to stop in another way, such as by SIGTERM.
     Terminate,
     /// The process has received SIGHUP, which Windows does not have.
     Reload,
@@ -41,8 +41,8 @@ pub enum Signal {
 #[error("this needs Unix sockets, which the proxy lacks on Windows. {0}")]
 pub struct NeedsUnix(&'static str);
 
-/// Fails on Windows with a message that ends in `remedy`. Settings that name a Unix socket or a
-/// Unix user call this function.
+/// Fails on Windows with a message that ends in `remedy`. This check guards the settings that name
+/// a Unix socket or a Unix user.
 pub fn require_unix(remedy: &'static str) -> Result<(), NeedsUnix> {
     if cfg!(unix) {
         Ok(())
@@ -59,13 +59,15 @@ pub fn own_state_directory() -> Option<std::path::PathBuf> {
 
 /// Makes the allocator give the memory that has just been freed back to the system.
 ///
-/// mimalloc returns memory a second after it was freed, but only when it next frees a page or a
-/// thread ends. An idle process does neither, and the call that would force it is unsafe. So this
-/// function starts a thread that waits and then ends.
+/// The allocator, mimalloc, keeps freed memory for a second. After that, it returns the memory the
+/// next time that it frees a page or that a thread ends. Neither happens in an idle process, and
+/// asking mimalloc directly would need unsafe code. So this function starts a thread that waits out
+/// the second and then ends.
 pub fn return_free_memory() {
     let wait_and_end = || {
         std::thread::sleep(PURGE_WAIT);
-        // The allocator knows only of threads that have allocated.
+        // The thread allocates a byte, because mimalloc notices the end of a thread only if that
+        // thread has allocated. `black_box` keeps the compiler from removing the allocation.
         std::hint::black_box(Box::new(0_u8));
     };
     // If the thread cannot start, the memory just stays with the process and is used again.

@@ -1,7 +1,7 @@
 //! Provides a mock of the MASV API, to try the proxy against and to test it with.
 //!
-//! The sandbox uses nothing else in this crate. A route or token rule that it shared with the proxy
-//! would be wrong on both sides at once, and no test would notice.
+//! The sandbox uses nothing else in this crate. If it shared a route or a token rule with the
+//! proxy, a mistake in that rule would be on both sides at once, and no test would notice.
 //!
 //! The sandbox is an axum application. Start reading at `app`, which has the routers and the order
 //! of the middleware.

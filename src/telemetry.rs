@@ -38,7 +38,8 @@ pub fn start_logging(format: LogFormat, level: LogLevel) {
     if FORMAT.set(format).is_err() {
         return;
     }
-    // Rust's usual panic message would put lines that are not JSON into the log.
+    // A panic is logged as an event, because Rust's usual message would put lines that are not JSON
+    // into the log. The flush writes the event out in case the panic ends the process.
     if format == LogFormat::Json {
         std::panic::set_hook(Box::new(|panic| {
             tracing::error!("{panic}");
@@ -62,6 +63,7 @@ pub fn start_logging(format: LogFormat, level: LogLevel) {
             .boxed(),
     };
     sink::start();
+    // The access log has a fixed level, so that `level` cannot silence it.
     let targets = Targets::new()
         .with_target(env!("CARGO_CRATE_NAME"), level)
         .with_target(exchange::ACCESS_LOG, Level::INFO);
@@ -71,8 +73,8 @@ pub fn start_logging(format: LogFormat, level: LogLevel) {
         .init();
 }
 
-/// Writes the lines that are still waiting in both logs. The audit log is flushed first, because
-/// its failures are reported in the ordinary log.
+/// Writes the lines that are still waiting for the audit log and for the ordinary log. The audit
+/// log is flushed first, because its failures are reported in the ordinary log.
 pub fn flush() {
     audit::flush();
     sink::flush();

@@ -47,13 +47,15 @@ mod linux {
     use netlink_sys::protocols::NETLINK_SOCK_DIAG;
     use tokio::net::TcpStream;
 
-    /// Makes the kernel find a socket by its addresses alone.
+    /// Makes the kernel find a socket by its addresses alone. A *cookie* is the kernel's own id for
+    /// a socket, which the proxy does not know.
     const ANY_COOKIE: [u8; 8] = [0xff; 8];
 
     /// Returns the id of the user who owns the caller's end of `stream`.
     pub fn owner_of(stream: &TcpStream) -> io::Result<u32> {
         let caller = stream.peer_addr()?;
         let listener = stream.local_addr()?;
+        // The request describes the caller's socket, so the caller is the source.
         let socket = look_up(InetRequest {
             family: if caller.is_ipv4() { AF_INET } else { AF_INET6 },
             protocol: IPPROTO_TCP,
@@ -68,10 +70,12 @@ mod linux {
                 cookie: ANY_COOKIE,
             },
         })?;
-        // The kernel's answer is wrong in two cases. A closed socket has no inode, and is reported
-        // as belonging to root. Once the socket is gone altogether, the kernel reports whatever
-        // listens on the caller's port.
-        if socket.inode == 0 || socket.socket_id.destination_port != listener.port() {
+        // The kernel still answers if the caller has closed its socket, but names the wrong user.
+        // A socket that is closing has no inode, and is reported as belonging to root.
+        let is_closing = socket.inode == 0;
+        // Once the socket is gone, the kernel reports whatever listens on the caller's port.
+        let is_another_socket = socket.socket_id.destination_port != listener.port();
+        if is_closing || is_another_socket {
             return Err(io::Error::other("the caller has closed it"));
         }
         Ok(socket.uid)

@@ -7,8 +7,10 @@ use std::path::Path;
 
 use super::UnixListener;
 
-/// Holds the passed sockets that no listener has claimed yet. Each listener claims the socket that
-/// has its address, so the settings alone say what a socket is for.
+/// Holds the sockets from systemd that no listener has claimed yet.
+///
+/// Each listener in the settings claims the socket that is bound to the listener's address. So
+/// systemd's unit does not have to name its sockets or list them in any order.
 #[derive(Default)]
 pub struct InheritedSockets {
     tcp: Vec<(SocketAddr, TcpListener)>,
@@ -20,8 +22,8 @@ impl InheritedSockets {
     /// Removes and returns the socket that is bound to `wanted`, or returns `None` if systemd has
     /// passed no such socket.
     ///
-    /// `0.0.0.0` and `[::]` stand in for each other, because `ListenStream=PORT` leaves the address
-    /// family to systemd.
+    /// If no address matches exactly, `0.0.0.0` and `[::]` match each other. A unit that says only
+    /// `ListenStream=PORT` lets systemd choose between the two.
     pub fn claim_tcp(&mut self, wanted: SocketAddr) -> Option<TcpListener> {
         let is_same_wildcard = |bound: SocketAddr| {
             let are_both_wildcards = bound.ip().is_unspecified() && wanted.ip().is_unspecified();
@@ -36,7 +38,8 @@ impl InheritedSockets {
         Some(socket)
     }
 
-    /// Returns the address of a socket that no listener has claimed.
+    /// Returns the address of a socket that no listener has claimed, or `None` if all are claimed.
+    // RENAME first_unclaimed_address
     pub fn unclaimed(&self) -> Option<String> {
         #[cfg(unix)]
         if let Some((path, _)) = self.unix.first() {
@@ -49,11 +52,13 @@ impl InheritedSockets {
 #[cfg(unix)]
 impl InheritedSockets {
     /// Takes the sockets that systemd has passed. The call reads and removes the variables
-    /// `LISTEN_FDS` and `LISTEN_PID`, so no other thread may be running.
+    /// `LISTEN_FDS` and `LISTEN_PID`. Changing the environment is not thread-safe, so no other
+    /// thread may be running.
     pub fn take() -> io::Result<Self> {
         let mut passed = listenfd::ListenFd::from_env();
         let mut sockets = Self::default();
         for index in 0..passed.len() {
+            // Taking a socket as the wrong kind fails and leaves it in place for the next try.
             if let Ok(Some(tcp)) = passed.take_tcp_listener(index) {
                 sockets.tcp.push((tcp.local_addr()?, tcp));
             } else if let Ok(Some(unix)) = passed.take_unix_listener(index)
@@ -71,7 +76,7 @@ impl InheritedSockets {
     }
 
     /// Removes and returns the socket at the path `wanted`, or returns `None` if systemd has passed
-    /// no such socket.
+    /// no such socket. An error means that the socket exists, but cannot be set up for tokio.
     pub fn claim_unix(&mut self, wanted: &Path) -> Option<io::Result<UnixListener>> {
         let index = self.unix.iter().position(|(path, _)| path == wanted)?;
         let (_, socket) = self.unix.remove(index);

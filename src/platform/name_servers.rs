@@ -6,8 +6,9 @@ use hickory_resolver::net::runtime::TokioRuntimeProvider;
 
 /// Returns a resolver that asks the same servers as glibc would.
 ///
-/// hickory's own parser refuses some files that glibc accepts, such as a file with
-/// `search .corp.example`. The proxy looks up only full names, so search domains do not matter.
+/// This function reads `/etc/resolv.conf` itself, because hickory refuses some files that glibc
+/// accepts, such as a file with `search .corp.example`. Search domains are ignored, because the
+/// proxy looks up only full names.
 #[cfg(target_os = "linux")]
 pub fn system_resolver() -> Result<ResolverBuilder<TokioRuntimeProvider>, NetError> {
     use hickory_resolver::config::{NameServerConfig, ResolverConfig};
@@ -15,7 +16,7 @@ pub fn system_resolver() -> Result<ResolverBuilder<TokioRuntimeProvider>, NetErr
     // Like glibc, the parser skips the lines that it cannot read, and falls back to this machine if
     // no server is left.
     let text = std::fs::read("/etc/resolv.conf").unwrap_or_default();
-    let (file, _) = resolv_conf::Config::parse_with_errors(&text);
+    let (file, _skipped_lines) = resolv_conf::Config::parse_with_errors(&text);
     let servers = file.get_nameservers_or_local().into_iter();
     let servers = servers.map(|server| NameServerConfig::udp_and_tcp(server.into()));
     let mut builder = hickory_resolver::Resolver::builder_with_config(
@@ -23,6 +24,7 @@ pub fn system_resolver() -> Result<ResolverBuilder<TokioRuntimeProvider>, NetErr
         TokioRuntimeProvider::default(),
     );
     let options = builder.options_mut();
+    // A 0 in the file is raised to 1, so that a look-up gets at least one try of one second.
     options.timeout = std::time::Duration::from_secs(file.timeout.max(1).into());
     options.attempts = file.attempts.max(1) as usize;
     options.edns0 = file.edns0;

@@ -12,8 +12,10 @@ use tokio::net::TcpStream;
 #[cfg(target_os = "linux")]
 const MAX_UNSENT_BYTES: u32 = 128 << 10;
 
-/// Limits how much unsent data the kernel buffers for the connection. With a small buffer, a write
-/// completes soon after a slow peer has read a little, so the proxy sees the progress.
+/// Limits how much unsent data the kernel buffers for the connection.
+///
+/// The proxy sees that a peer is reading only when a write completes. With a large buffer, a slow
+/// peer would have to read a lot before that happens, and would seem to have stopped.
 pub fn limit_unsent_data(stream: &TcpStream) {
     // Setting the option fails only on a connection that is already gone.
     #[cfg(target_os = "linux")]
@@ -23,6 +25,7 @@ pub fn limit_unsent_data(stream: &TcpStream) {
 /// Makes the kernel end the connection when sent data stays unacknowledged for `timeout`. `None`
 /// restores the system's default.
 pub fn set_ack_timeout(stream: &TcpStream, timeout: Option<Duration>) {
+    // If the option cannot be set, the connection still works with the timeout that it had.
     #[cfg(target_os = "linux")]
     let _ = socket2::SockRef::from(stream).set_tcp_user_timeout(timeout);
 }

@@ -18,8 +18,7 @@ pub use child::{Supervisor, find_program, kill_with_children, start_process_grou
 pub use signals::Signals;
 pub use socket::{UnixListener, UnixStream, allow_rebinding, through_unix_socket};
 
-/// Holds the highest soft limit on open files that macOS accepts, although it reports no hard
-/// limit.
+/// Holds the highest soft limit on open files that macOS accepts.
 const MACOS_MAX_OPEN_FILES: u64 = 10_240;
 
 /// Returns the user's XDG state directory, which is usually `~/.local/state`.
@@ -83,6 +82,7 @@ pub fn raise_open_file_limit() {
     };
     let raise_to = |limit| setrlimit(Resource::RLIMIT_NOFILE, limit, hard);
     if raise_to(hard).is_err() {
+        // macOS reports an unlimited hard limit, but refuses a soft limit that high.
         let _ = raise_to(soft.max(MACOS_MAX_OPEN_FILES));
     }
 }

@@ -1,5 +1,5 @@
 //! Implements the platform's functions for Windows. The functions of the same names in `unix` say
-//! what each is for.
+//! what each function is for.
 //!
 //! Many functions here do nothing. On Windows, files take their permissions from their directory,
 //! nothing limits open sockets, and there is no systemd.
@@ -20,6 +20,7 @@ use super::Signal;
 /// Returns `%LOCALAPPDATA%`, which only its user can read, and which does not roam to other
 /// machines.
 pub fn state_directory() -> Option<PathBuf> {
+    // `etcetera` calls `%LOCALAPPDATA%` the cache directory.
     Some(etcetera::choose_base_strategy().ok()?.cache_dir())
 }
 
@@ -89,9 +90,11 @@ pub fn find_program(name: &OsStr) -> OsString {
     which::which(name).map_or_else(|_| name.into(), PathBuf::into_os_string)
 }
 
+/// Does nothing, because [`kill_with_children`] finds a process's children without a group.
 pub fn start_process_group(_: &mut Command) {}
 
 pub fn kill_with_children(id: u32) {
+    // `/F` forces the process to end, and `/T` includes its children.
     let mut taskkill = Command::new("taskkill");
     let _ = taskkill
         .args(["/F", "/T", "/PID", &id.to_string()])
@@ -127,7 +130,8 @@ impl Supervisor {
 /// Stands in for a Unix stream, so that the code that accepts connections compiles.
 pub type UnixStream = tokio::net::TcpStream;
 
-/// Has no values, because the settings refuse Unix sockets on Windows.
+/// Stands in for a Unix listener. No value of this type can exist, because the settings refuse Unix
+/// sockets on Windows.
 pub enum UnixListener {}
 
 impl UnixListener {

@@ -53,11 +53,17 @@ pub fn routes(app: &AppState) -> Router<AppState> {
             "/v1/portals/{id}/form",
             get(forms::show).put(forms::set).post(forms::set),
         )
-        .route("/v1/portals/{id}/form/responses", post(forms::respond))
-        .route("/v1/cloud_connections/{id}/files", get(connections::bucket))
+        .route(
+            "/v1/portals/{id}/form/responses",
+            post(forms::submit_answers),
+        )
+        .route(
+            "/v1/cloud_connections/{id}/files",
+            get(connections::browse_bucket),
+        )
         .route(
             "/v1/cloud_connections/providers/storage_gateway/{id}/files",
-            get(connections::gateway),
+            get(connections::browse_storage_gateway),
         )
         .merge(package_routes())
         .merge(resource_routes())
@@ -83,7 +89,7 @@ fn package_routes() -> Router<AppState> {
             get(lists::of_portal).post(portals::create_package),
         )
         .route("/v1/spaces/{id}/packages", get(lists::of_teamspace))
-        .route("/v1/system/packages/spec", get(files::spec))
+        .route("/v1/system/packages/spec", get(files::chunk_limits))
         .route(
             "/v1/packages/{package}",
             get(packages::show)
@@ -106,7 +112,7 @@ fn package_routes() -> Router<AppState> {
         )
         .route(
             "/v1/packages/{package}/files/{file}/finalize",
-            post(files::finalize),
+            post(files::finalize_file),
         )
         .route(
             "/v1/packages/{package}/files/{file}/download",
@@ -139,6 +145,7 @@ fn resource_routes() -> Router<AppState> {
                     .put(resources::edit)
                     .delete(resources::delete),
             );
+        // MASV has routes under `/v1.1` for only these collections.
         if matches!(name, "portals" | "spaces") {
             routes = routes.route(
                 &format!("/v1.1/teams/{{team}}/{name}"),
@@ -155,6 +162,8 @@ fn resource_routes() -> Router<AppState> {
 
 /// Returns the routes that act on a single transfer or disable a link. MASV's paths for these calls
 /// are unknown, so a setting selects one of several guesses.
+///
+/// Every guess gets its routes, because a test can change the setting while the sandbox runs.
 fn guessed_routes(app: &AppState) -> Router<AppState> {
     let mut router = Router::new();
     for (guess, path) in [
@@ -170,7 +179,7 @@ fn guessed_routes(app: &AppState) -> Router<AppState> {
             .route(path, get(transfers::show).delete(transfers::cancel))
             .route(&format!("{path}/retry"), post(transfers::retry))
             .route(&format!("{path}/cancel"), post(transfers::cancel));
-        router = router.merge(only_if(app, routes, move |settings| {
+        router = router.merge(only_if_selected(app, routes, move |settings| {
             settings.transfer_paths == guess
         }));
     }
@@ -179,7 +188,7 @@ fn guessed_routes(app: &AppState) -> Router<AppState> {
         (LinkPaths::Flat, "/v1/links/{link}"),
     ] {
         let routes = Router::new().route(path, delete(links::disable));
-        router = router.merge(only_if(app, routes, move |settings| {
+        router = router.merge(only_if_selected(app, routes, move |settings| {
             settings.link_paths == guess
         }));
     }
@@ -187,7 +196,7 @@ fn guessed_routes(app: &AppState) -> Router<AppState> {
 }
 
 /// Makes `routes` answer 404 while the settings do not select them.
-fn only_if<F>(app: &AppState, routes: Router<AppState>, is_selected: F) -> Router<AppState>
+fn only_if_selected<F>(app: &AppState, routes: Router<AppState>, is_selected: F) -> Router<AppState>
 where
     F: Fn(&Settings) -> bool + Copy + Send + Sync + 'static,
 {

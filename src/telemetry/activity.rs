@@ -20,7 +20,9 @@ pub struct RecentRequest {
     pub time: SystemTime,
     /// Holds the method, followed by the path and query.
     pub call: String,
+    /// Names the kind of credential that the proxy has added, as in [`Exchange::token`].
     pub token: &'static str,
+    /// Says how that credential was obtained, as in [`Exchange::cache`].
     pub cache: &'static str,
     pub status: u16,
     pub elapsed: Duration,
@@ -80,14 +82,16 @@ pub struct MasvHealth {
 }
 
 impl MasvHealth {
-    /// Counts `exchange` as an error or a success, unless it says nothing about MASV.
+    /// Counts `exchange` as an error or a success of MASV, unless it says nothing about MASV.
     fn record(&mut self, exchange: &Exchange) {
         let is_tunnel = exchange.bytes.is_some();
         let is_error = match exchange.reason {
             Some(reason) if blames_masv(reason) => true,
-            // The proxy's own refusals, clients that hang up, and tunnels say nothing about MASV.
+            // Any other refusal is the proxy's own decision.
             Some(_) => return,
+            // The proxy does not see MASV's answer if the client hangs up or uses a tunnel.
             None if exchange.status == CLIENT_HUNG_UP || is_tunnel => return,
+            // The status is MASV's. Any 4xx but 429 (rate limit) faults the request and not MASV.
             None => exchange.status >= 500 || exchange.status == 429,
         };
         if is_error {
@@ -132,11 +136,11 @@ pub struct RecentActivity {
 impl RecentActivity {
     /// Adds `refusal` to its list. An earlier entry for the same refusal is merged into it.
     fn add_refusal(&mut self, mut refusal: RecentRequest) {
-        let repeated = self
+        let earlier_index = self
             .refusals
             .iter()
             .position(|earlier| refusal.repeats(earlier));
-        if let Some(index) = repeated
+        if let Some(index) = earlier_index
             && let Some(earlier) = self.refusals.remove(index)
         {
             refusal.count = earlier.count + 1;
@@ -161,6 +165,7 @@ impl Activity {
     pub fn record(&self, exchange: &Exchange, failure: Option<Failure>) {
         let request = RecentRequest::new(exchange, failure);
         let mut recent = self.0.lock();
+        // A request without a certificate leaves the last known expiry in place.
         if exchange.cert_expiry.is_some() {
             recent.cert_expiry = exchange.cert_expiry;
         }

@@ -1,4 +1,5 @@
-//! Records one line of JSON in the audit log for each call that changes or spends something.
+//! Records one line of JSON in the audit log for each call that creates, changes, delivers or
+//! downloads a package.
 //!
 //! `docs/audit.md` describes the format.
 
@@ -50,6 +51,7 @@ pub enum AuditEvent {
     PackageCreated {
         name: Option<String>,
         recipients: Vec<String>,
+        /// Holds the id of the portal that receives the package, if there is such a portal.
         portal: Option<Arc<str>>,
     },
     /// Holds the new values. A field is `None` if the call has not changed it.
@@ -62,17 +64,20 @@ pub enum AuditEvent {
     PackageDeleted,
     LinkCreated {
         recipient: Option<String>,
-        /// Is true if the proxy has created the link for itself, in order to download a package of
-        /// its own account.
+        /// Is true if no client has asked for the link. The proxy creates such a link in order to
+        /// download a package that belongs to the account.
         private: bool,
     },
     Download {
         file_id: Option<String>,
+        /// Holds the size of the file or the range, if the size is known.
         bytes: Option<u64>,
     },
     CloudTransfer {
         kind: TransferKind,
+        /// Holds the id of the cloud connection, if the call names it.
         connection: Option<String>,
+        /// Holds the size of the transfer, if the size is known.
         bytes: Option<u64>,
     },
 }

@@ -14,7 +14,8 @@ pub const ACCESS_LOG: &str = "access";
 /// A call whose client hung up is recorded with this status, as in nginx's log.
 pub const CLIENT_HUNG_UP: u16 = 499;
 
-/// Counts the bytes that a tunnel has carried.
+/// Counts the bytes that a tunnel has carried. A client opens a tunnel with `CONNECT`, and the
+/// proxy then passes bytes through without reading them.
 #[derive(Default)]
 pub struct ByteCounts {
     /// Counts the bytes that the client has sent.
@@ -52,10 +53,12 @@ pub struct Exchange<'a> {
     pub target: &'a str,
     /// Holds the path template of the route that the request has matched, or `tunnel`.
     pub route: Option<&'a Arc<str>>,
-    /// Names the kind of credential that the proxy has added.
+    /// Names the kind of credential that the proxy has added, such as `api-key`, `read` or `none`.
     pub token: &'static str,
-    /// Says whether that credential came from the cache.
+    /// Says whether that credential was cached (`hit`), had to be fetched (`miss`), or was refused
+    /// and replaced (`replayed`). The value is `-` if no credential was sent.
     pub cache: &'static str,
+    /// Is true if the client was allowed to make the call. An allowed call can still fail.
     pub is_allowed: bool,
     /// Holds the reason if the proxy has answered with an error of its own.
     pub reason: Option<Reason>,
@@ -63,8 +66,11 @@ pub struct Exchange<'a> {
     /// Holds the time until the head of the reply was ready.
     pub elapsed: Duration,
     /// Holds the bytes that a tunnel has carried, and is `None` for other requests.
+    // RENAME tunnel_bytes
     pub bytes: Option<ByteTotals>,
+    /// Holds the `X-Request-Id` of the request, or else the id in the reply.
     pub request_id: Option<&'a str>,
+    /// Holds the request's `traceparent` header, which ties the call to a distributed trace.
     pub traceparent: Option<&'a str>,
     /// Says when the caller's certificate expires.
     pub cert_expiry: Option<SystemTime>,
@@ -86,13 +92,13 @@ pub struct FailureFields<'a> {
 impl Exchange<'_> {
     /// Writes the request's line to the access log.
     ///
-    /// Text that the caller controls is logged as a quoted string, so that it cannot end its field
-    /// or the line early.
+    /// Free text that the caller controls is logged without `%`, which makes `tracing` quote it.
+    /// Otherwise such text could end its field or the line early.
     pub fn log(&self) {
         let client: &str = self.client.map_or("-", |name| name);
         let account = self.account.unwrap_or("-");
-        // Even an empty field costs time. So this macro writes the line with or without the fields
-        // that only a failed call has.
+        // `tracing` spends time even on a field whose value is `None`. So the line of a successful
+        // call leaves out the fields of a failed call, and this macro holds what both lines share.
         macro_rules! log_with {
             ($($extra_fields:tt)*) => {
                 tracing::info!(

@@ -1,8 +1,10 @@
 //! Defines and encodes the Prometheus metrics.
 //!
 //! Labels come from the settings and the route table, and never from a request, so that a caller
-//! cannot create any number of series. Most metrics are explained by the help text with which they
-//! are registered.
+//! cannot create an unlimited number of series. A *series* is a metric with one set of label
+//! values, and a *family* holds all series of one metric.
+//!
+//! Most metrics are explained by the help text with which they are registered.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -24,6 +26,7 @@ const LATENCY_BUCKETS: [f64; 10] = [0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1.0, 2.
 struct RequestLabels {
     client: Arc<str>,
     route: Arc<str>,
+    /// Names the kind of credential, and never holds the token itself.
     token: &'static str,
     status: u16,
 }
@@ -34,7 +37,9 @@ pub enum HandshakeRefusal {
     NoCertificate,
     ExpiredCertificate,
     UnknownCa,
+    /// The caller's certificate is invalid for any other reason.
     BadCertificate,
+    /// The caller has ended the handshake with an alert, as when it does not trust the proxy.
     RefusedByCaller,
     NotTls,
     Other,
@@ -83,8 +88,8 @@ pub struct Metrics {
     missing_label: Arc<str>,
     requests: Family<RequestLabels, Counter>,
     latency: Family<RequestLabels, Histogram>,
-    /// Caches the members of `requests` and `latency`. One look-up in this map is faster than a
-    /// look-up in each of those families.
+    /// Holds a second reference to each series of `requests` and `latency`. One look-up in this map
+    /// is faster than a look-up in each of those families.
     series: DashMap<RequestLabels, RequestSeries, quick_cache::DefaultHashBuilder>,
     errors: Family<Labels<1, &'static str>, Counter>,
     refused_handshakes: Family<Labels<1, &'static str>, Counter>,
@@ -151,7 +156,8 @@ impl BrokerFamilies {
     }
 }
 
-/// Holds one account's counters. They are looked up once, so that a request needs no look-up.
+/// Holds one account's series from [`BrokerFamilies`]. The broker keeps these counters, so that a
+/// request does not have to search the families for them.
 #[derive(Clone)]
 pub struct BrokerCounters {
     pub hits: Counter,
@@ -386,9 +392,8 @@ impl Metrics {
 
     /// Counts a finished request, its latency, and any error of the proxy's own.
     pub fn record(&self, exchange: &Exchange) {
-        let client = exchange.client;
         let labels = RequestLabels {
-            client: client.unwrap_or(&self.missing_label).clone(),
+            client: exchange.client.unwrap_or(&self.missing_label).clone(),
             route: exchange.route.unwrap_or(&self.missing_label).clone(),
             token: exchange.token,
             status: exchange.status,
@@ -398,6 +403,7 @@ impl Metrics {
                 count: self.requests.get_or_create_owned(&labels),
                 latency: self.latency.get_or_create_owned(&labels),
             };
+            // `downgrade` turns the write guard into a read guard, which is what `get` returns.
             self.series.entry(labels).or_insert(new_series).downgrade()
         });
         series.count.inc();
@@ -411,8 +417,9 @@ impl Metrics {
 
     /// Sets `replies` to the sums of `requests` for each class of status.
     ///
-    /// Alerts need series that start at zero. These sums can, but the series of `requests` cannot,
-    /// because their labels are not known in advance.
+    /// An alert misses the first event of a series that did not start at zero. The series of
+    /// `requests` cannot start at zero, because their labels are not known in advance. The four
+    /// classes are known, so alerts use `replies` instead.
     fn sum_up_replies(&self) {
         for (first_digit, class) in [(2, "2xx"), (3, "3xx"), (4, "4xx"), (5, "5xx")] {
             let sum = self
@@ -422,7 +429,8 @@ impl Metrics {
                 .map(|series| series.count.get())
                 .sum();
             let counter = self.replies.get_or_create(&[("class", class)]);
-            // Taking the maximum keeps a concurrent scrape with an older sum from lowering it.
+            // The counter is only ever raised. Otherwise a concurrent scrape with an older sum
+            // could lower the counter.
             counter.inner().fetch_max(sum, Relaxed);
         }
     }

@@ -1,6 +1,7 @@
 //! Writes the log to standard error.
 //!
-//! A separate thread writes the lines in batches, so that a slow reader delays no request.
+//! A separate thread writes the lines in batches. So no request is delayed if the process that
+//! reads standard error is slow.
 
 use std::io::{self, ErrorKind, Write};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -19,14 +20,15 @@ static BACKLOG: Mutex<Vec<u8>> = Mutex::new(Vec::new());
 /// Holds the batch that is being written. Its lock is held during the write, which keeps the
 /// batches in order.
 static BATCH: Mutex<Vec<u8>> = Mutex::new(Vec::new());
-static BACKLOG_FILLED: Condvar = Condvar::new();
+/// Wakes the thread when a line has been added to the backlog.
+static LINE_ADDED: Condvar = Condvar::new();
 static DROPPED_LINES: AtomicU64 = AtomicU64::new(0);
 
 /// Starts the thread that writes the backlog.
 pub(super) fn start() {
     std::thread::spawn(|| {
         loop {
-            BACKLOG_FILLED.wait_while(&mut BACKLOG.lock(), |backlog| backlog.is_empty());
+            LINE_ADDED.wait_while(&mut BACKLOG.lock(), |backlog| backlog.is_empty());
             write_batch();
             let dropped = DROPPED_LINES.swap(0, Relaxed);
             if dropped > 0 {
@@ -35,6 +37,7 @@ pub(super) fn start() {
                      fast enough"
                 );
             }
+            // The pause lets lines collect, so that one write carries many lines.
             std::thread::sleep(BATCH_INTERVAL);
         }
     });
@@ -48,14 +51,15 @@ fn write_batch() {
     while !rest.is_empty() {
         match io::stderr().write(rest) {
             Ok(written) if written > 0 => rest = &rest[written..],
-            // A process that shares the pipe, such as Node under `run`, may have made the pipe
-            // non-blocking.
+            // A write that would block is retried after a pause. Standard error can be non-blocking
+            // because a process that shares it has made it so, such as Node under `masv-proxy run`.
             Err(error)
                 if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) =>
             {
                 std::thread::sleep(BATCH_INTERVAL);
             }
-            // There is nowhere to report that standard error is closed.
+            // Standard error is closed or broken. The batch is dropped, as there is nowhere to
+            // report the error.
             _ => break,
         }
     }
@@ -65,20 +69,23 @@ fn write_batch() {
 /// Writes the lines that are left. This waits at most [`FLUSH_TIMEOUT`], so that a stuck reader
 /// cannot keep the process from ending.
 pub fn flush() {
-    let (done, written) = std::sync::mpsc::channel();
+    // A write cannot be given a timeout, so another thread writes while this thread waits.
+    let (done_sender, done_receiver) = std::sync::mpsc::channel();
     std::thread::spawn(move || {
         write_batch();
-        done.send(())
+        done_sender.send(())
     });
-    let _ = written.recv_timeout(FLUSH_TIMEOUT);
+    let _ = done_receiver.recv_timeout(FLUSH_TIMEOUT);
 }
 
 /// Writes `line` without a time or a level, in order with the lines of the log.
 pub fn write_plain_line(line: &str) {
+    // `Writer` never fails.
     let _ = Writer.write_all(format!("{line}\n").as_bytes());
 }
 
-/// Adds lines to the backlog. Each call of `write` must pass one whole line.
+/// Adds lines to the backlog. Each call of `write` must pass one whole line, because a full backlog
+/// drops what one call passes and counts that as one line.
 pub(super) struct Writer;
 
 impl Write for Writer {
@@ -88,7 +95,7 @@ impl Write for Writer {
             DROPPED_LINES.fetch_add(1, Relaxed);
         } else {
             backlog.extend_from_slice(line);
-            BACKLOG_FILLED.notify_one();
+            LINE_ADDED.notify_one();
         }
         Ok(line.len())
     }

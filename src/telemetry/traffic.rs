@@ -31,8 +31,8 @@ impl AddAssign for RequestCounts {
 /// Holds the counts of one interval.
 #[derive(Clone, Copy, Default)]
 struct IntervalSlot {
-    /// Holds the number of the interval, which shows whether the counts are left over from an
-    /// earlier pass through the ring.
+    /// Holds the number of the interval that `counts` belongs to. A slot is reused every
+    /// [`HISTORY_LENGTH`] intervals, so its counts may be left over from an older interval.
     interval: usize,
     counts: RequestCounts,
 }
@@ -55,6 +55,7 @@ impl Traffic {
             errors: if status >= FIRST_ERROR_STATUS { 1 } else { 0 },
         };
         let slot = &mut self.slots[interval % HISTORY_LENGTH];
+        // The first request of an interval clears what an older interval has left in the slot.
         if slot.interval != interval {
             slot.interval = interval;
             slot.counts = RequestCounts::default();
@@ -74,6 +75,7 @@ impl Traffic {
             if slot.interval == interval {
                 slot.counts
             } else {
+                // No request has claimed the slot for this interval, so the interval had none.
                 RequestCounts::default()
             }
         })

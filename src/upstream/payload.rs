@@ -3,9 +3,18 @@
 //! A body of up to 1 MiB is buffered, so that the request can be *replayed*, which means sent
 //! again. A larger body is streamed, and can be sent only once.
 //!
-//! All buffers share one memory budget. A body reserves its expected size at once. If it then
-//! arrives slowly, it gives back what it has not filled, so that slow clients cannot tie up the
-//! budget. A body that gets no room is streamed too.
+//! The buffers share one memory budget, and *room* is the part of the budget that a body has
+//! reserved. A body of up to 16 KiB needs no room. Once more than that has arrived, the body
+//! reserves room for its whole length. A body that gets no room is streamed too.
+//!
+//! Three rules deal with a client that holds its body back:
+//!
+//! - A body is *slow* once it has reserved room and does not fill that room promptly. A slow body
+//!   gives back the room that it has not filled, so that slow clients cannot tie up the budget.
+//! - A body is *silent* while none of it arrives. When the server runs out of connections, it
+//!   *evicts* the bodies that have fallen silent while they were being buffered. Their requests are
+//!   refused, which frees their connections for other clients.
+//! - A body that stays silent for the setting `timeouts.stall` always fails.
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -29,8 +38,8 @@ use crate::failure::{Failure, Reason};
 const MAX_REPLAY_BYTES: usize = 1 << 20;
 /// Sets the size of the [`ReplayBudget`].
 const BUDGET_BYTES: usize = 64 << 20;
-/// Sets how much of a body is buffered outside the budget, so that ordinary calls never wait behind
-/// large bodies.
+/// A body of up to this size reserves no room, so that ordinary calls never wait behind large
+/// bodies. A larger body needs room for all its bytes, including these first bytes.
 const SMALL_BYTES: usize = 16 << 10;
 /// A body that has reserved room counts as slow once it pauses for this long.
 const MAX_PAUSE: Duration = Duration::from_millis(500);
@@ -41,28 +50,32 @@ const EVICTABLE_AFTER: Duration = Duration::from_secs(1);
 /// Sets how often a body that waits for room checks whether slow bodies hold some of the budget.
 const SLOW_CHECK_INTERVAL: Duration = Duration::from_secs(2);
 
-/// Limits the memory of all buffered bodies together. Its clones share the budget.
+/// Limits the room that all bodies together can reserve. Its clones share the budget.
+///
+/// Two things are in memory without room: a body of up to [`SMALL_BYTES`], and the last piece that
+/// is read before a body is left to stream.
 #[derive(Clone, SmartDefault)]
 pub struct ReplayBudget {
-    /// Holds one permit for each byte that is free.
+    /// Holds one permit for each byte that no body has reserved.
     #[default(Semaphore::new(BUDGET_BYTES).into())]
-    bytes: Arc<Semaphore>,
-    /// Counts the bodies that are arriving slowly while they hold some of the budget.
+    free_bytes: Arc<Semaphore>,
+    /// Counts the slow bodies that are still being buffered.
     slow_bodies: Arc<AtomicUsize>,
-    /// Wakes the stalled bodies when they must give up their connections.
+    /// Wakes the readers of silent bodies when those bodies are evicted.
     eviction: Arc<Notify>,
 }
 
 impl ReplayBudget {
-    /// Refuses the requests whose bodies have been silent for a second, which frees their
-    /// connections.
+    /// Refuses the requests whose bodies are being buffered and have been silent for
+    /// [`EVICTABLE_AFTER`]. The server calls this method when it runs out of connections.
+    // RENAME evict_silent_bodies
     pub fn evict_stalled_bodies(&self) {
         self.eviction.notify_waiters();
     }
 
     /// Waits for [`EVICTABLE_AFTER`] and then for the next eviction. Returns the failure for the
     /// evicted request.
-    async fn evicted(&self) -> Failure {
+    async fn wait_for_eviction(&self) -> Failure {
         tokio::time::sleep(EVICTABLE_AFTER).await;
         self.eviction.notified().await;
         Reason::RequestTimeout.because(
@@ -79,14 +92,15 @@ impl ReplayBudget {
 
     /// Waits until `bytes` of the budget are free, and reserves them.
     ///
-    /// Gives up and returns `None` if the wait is long and slow bodies hold some of the budget,
-    /// because those bodies may never end.
+    /// Gives up and returns `None` if there is a slow body at one of the checks, which come every
+    /// [`SLOW_CHECK_INTERVAL`]. A slow body may never end, and so may never free its room.
     async fn reserve(&self, bytes: usize) -> Option<OwnedSemaphorePermit> {
-        let mut acquiring = pin!(self.bytes.clone().acquire_many_owned(bytes as u32));
+        let mut acquiring = pin!(self.free_bytes.clone().acquire_many_owned(bytes as u32));
         loop {
             match timeout(SLOW_CHECK_INTERVAL, &mut acquiring).await {
                 Ok(permit) => return permit.ok(),
                 Err(_) if self.slow_bodies.load(Relaxed) > 0 => return None,
+                // No body is slow, so room will soon be free and the wait goes on.
                 Err(_) => {}
             }
         }
@@ -102,8 +116,21 @@ impl Drop for SlowBodyGuard<'_> {
     }
 }
 
-/// Holds the buffered bytes of one body, and the part of the budget that is reserved for them. The
-/// reservation ends when the last reference to the bytes is dropped.
+/// Says how a body is keeping up with the room that it has reserved.
+enum Pace<'a> {
+    /// The body has reserved no room, so it may take its time.
+    Unreserved,
+    /// The body has reserved room. The body becomes slow if it pauses for [`MAX_PAUSE`], or has not
+    /// ended by `fill_deadline`.
+    Prompt { fill_deadline: Instant },
+    /// The body has given back its unfilled room, and stays slow for good.
+    Slow { _guard: SlowBodyGuard<'a> },
+}
+
+/// Holds the buffered bytes of one body, and the room that is reserved for them.
+///
+/// A finished buffer becomes the owner of a `Bytes`. Its room therefore returns to the budget when
+/// the last clone of that `Bytes` is dropped.
 #[derive(Default)]
 struct Buffer {
     bytes: Vec<u8>,
@@ -118,7 +145,7 @@ impl Buffer {
             .map_or(0, OwnedSemaphorePermit::num_permits)
     }
 
-    /// Adds `more` to the reservation, and allocates the memory for it.
+    /// Adds `more` to the buffer's room, and allocates the memory for that room.
     fn grow(&mut self, more: OwnedSemaphorePermit) {
         match &mut self.permit {
             Some(permit) => permit.merge(more),
@@ -129,14 +156,15 @@ impl Buffer {
     }
 
     fn append(&mut self, data: &[u8]) {
-        // A `Vec` grows by doubling, which would use more memory than is reserved.
+        // A large buffer allocates exactly what `data` needs. Left to itself, the `Vec` would
+        // double its capacity, and so use more memory than the buffer has room for.
         if self.bytes.len() + data.len() > SMALL_BYTES {
             self.bytes.reserve_exact(data.len());
         }
         self.bytes.extend_from_slice(data);
     }
 
-    /// Gives back the part of the reservation, and of the memory, that is not filled.
+    /// Gives back the room and the memory that are not filled.
     fn shrink_to_fit(&mut self) {
         let unused = self.room().saturating_sub(self.bytes.len());
         if let Some(permit) = &mut self.permit {
@@ -170,71 +198,89 @@ impl Payload {
     /// Buffers `body` whole if it has at most 1 MiB and gets room in `budget`. Otherwise only its
     /// start is read, and the rest is left to stream.
     ///
-    /// Fails if the body is broken, is silent for `stall`, or is evicted.
-    pub async fn read(body: Body, budget: &ReplayBudget, stall: Duration) -> Result<Self, Failure> {
+    /// Fails if the body is broken, is silent for `stall_timeout`, or is evicted.
+    pub async fn read(
+        body: Body,
+        budget: &ReplayBudget,
+        stall_timeout: Duration,
+    ) -> Result<Self, Failure> {
         let expected_length = match body.size_hint().exact() {
             Some(length) => length.try_into().unwrap_or(usize::MAX),
+            // A body of unknown length is expected to be as large as a buffer can get.
             None => MAX_REPLAY_BYTES,
         };
-        // If the body is known to be too large, reading stops after its first piece.
+        // The loop below reads until the buffer holds more than `buffer_limit` bytes. So a limit of
+        // 0 reads just the first piece of a body that is known to be too large. That piece is
+        // needed because the layers look at how a body starts, for example to recognise JSON.
         let buffer_limit = if expected_length > MAX_REPLAY_BYTES {
             0
         } else {
             MAX_REPLAY_BYTES
         };
-        let mut rest = TimeoutBody::new(stall, body)
+        let mut rest = TimeoutBody::new(stall_timeout, body)
             .into_data_stream()
-            .map_err(move |error| read_failure(&error, stall))
+            .map_err(move |error| read_failure(&error, stall_timeout))
             .boxed();
 
         let mut buffer = Buffer::default();
-        // The guard is set once the body has turned out to be slow.
-        let mut slow_guard = None;
-        // The deadline is set once the body has reserved room.
-        let mut fill_deadline: Option<Instant> = None;
-        let mut has_room = true;
-        while has_room && buffer.bytes.len() <= buffer_limit {
-            let piece = if let Some(fill_deadline) = fill_deadline
-                && slow_guard.is_none()
-            {
-                let deadline = fill_deadline.min(Instant::now() + MAX_PAUSE);
-                let Ok(piece) = timeout_at(deadline, rest.try_next()).await else {
-                    buffer.shrink_to_fit();
-                    slow_guard = Some(budget.count_slow_body());
-                    continue;
-                };
-                piece
-            } else {
-                tokio::select! {
-                    biased;
-                    piece = rest.try_next() => piece,
-                    failure = budget.evicted() => return Err(failure),
+        let mut pace = Pace::Unreserved;
+        while buffer.bytes.len() <= buffer_limit {
+            let next_piece = match pace {
+                // A prompt body is not watched for eviction, because it becomes slow before it has
+                // been silent for long enough.
+                Pace::Prompt { fill_deadline } => {
+                    let deadline = fill_deadline.min(Instant::now() + MAX_PAUSE);
+                    let Ok(next_piece) = timeout_at(deadline, rest.try_next()).await else {
+                        buffer.shrink_to_fit();
+                        pace = Pace::Slow {
+                            _guard: budget.count_slow_body(),
+                        };
+                        continue;
+                    };
+                    next_piece
                 }
+                Pace::Unreserved | Pace::Slow { .. } => tokio::select! {
+                    // A piece that has arrived wins over an eviction.
+                    biased;
+                    next_piece = rest.try_next() => next_piece,
+                    failure = budget.wait_for_eviction() => return Err(failure),
+                },
             };
-            let Some(data) = piece? else {
+            let Some(piece) = next_piece? else {
+                // The body has ended, so the buffer holds all of it.
                 return Ok(Self {
                     start: Bytes::from_owner(buffer),
                     rest: None,
                 });
             };
 
-            let needed = buffer.bytes.len() + data.len();
-            let needs_more_room = needed > buffer.room().max(SMALL_BYTES);
-            if needs_more_room && needed <= buffer_limit {
-                // A body that is not slow reserves its whole length at once. Otherwise many bodies
-                // could each hold half of what they need, and none could finish.
-                let wanted = if slow_guard.is_some() {
-                    needed
+            let new_length = buffer.bytes.len() + piece.len();
+            let needs_more_room = new_length > buffer.room().max(SMALL_BYTES);
+            // A piece that passes the limit ends the buffering, so no room is sought for it.
+            if needs_more_room && new_length <= buffer_limit {
+                let is_slow = matches!(pace, Pace::Slow { .. });
+                // A slow body reserves only what has arrived. Any other body reserves its whole
+                // length at once. Otherwise many bodies could each hold half of what they need, and
+                // none could finish.
+                let wanted_room = if is_slow {
+                    new_length
                 } else {
-                    expected_length.max(needed)
+                    expected_length.max(new_length)
                 };
-                match budget.reserve(wanted - buffer.room()).await {
-                    Some(permit) => buffer.grow(permit),
-                    None => has_room = false,
+                let Some(permit) = budget.reserve(wanted_room - buffer.room()).await else {
+                    // Without room, the rest of the body is streamed. The piece is kept anyway,
+                    // because it has already left the stream and would be missing from the body.
+                    buffer.append(&piece);
+                    break;
+                };
+                buffer.grow(permit);
+                if !is_slow {
+                    pace = Pace::Prompt {
+                        fill_deadline: Instant::now() + MAX_FILL_TIME,
+                    };
                 }
-                fill_deadline = Some(Instant::now() + MAX_FILL_TIME);
             }
-            buffer.append(&data);
+            buffer.append(&piece);
         }
         Ok(Self {
             start: Bytes::from_owner(buffer),
@@ -243,12 +289,15 @@ impl Payload {
     }
 
     /// Returns whether the whole body is buffered, so that it can be sent more than once.
+    // RENAME is_fully_buffered
     pub fn is_replayable(&self) -> bool {
         self.rest.is_none()
     }
 
-    /// Returns whether sending the body may have to wait for MASV to read it. A small body fits
-    /// into the sockets' buffers whether or not MASV reads it.
+    /// Returns whether the body is streamed or has more than [`SMALL_BYTES`].
+    ///
+    /// Sending such a body may have to wait for MASV to read it. A small body fits into the
+    /// sockets' buffers whether or not MASV reads it.
     pub(super) fn is_large(&self) -> bool {
         !self.is_replayable() || self.start.len() > SMALL_BYTES
     }
@@ -260,10 +309,11 @@ impl Payload {
 }
 
 /// Returns the failure for a body that could not be read from the client.
-fn read_failure(error: &tower::BoxError, stall: Duration) -> Failure {
+fn read_failure(error: &tower::BoxError, stall_timeout: Duration) -> Failure {
     if error.is::<TimeoutError>() {
         let detail = format!(
-            "The request's body stopped for {stall:?} (timeouts.stall). Send the call again."
+            "The request's body stopped for {stall_timeout:?} (timeouts.stall). Send the call \
+             again."
         );
         return Reason::RequestTimeout.because(detail);
     }

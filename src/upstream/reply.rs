@@ -22,8 +22,9 @@ use super::errors;
 use super::payload::Pieces;
 use crate::failure::{Failure, Reason};
 
+/// Limits the size of each piece that decompression yields.
 const DECOMPRESSED_PIECE_BYTES: usize = 32 << 10;
-/// Stops the gathering of a body once this much is in memory.
+/// [`ReplyBody::gather`] takes no further piece once this much of the body is in memory.
 const MAX_GATHERED_BYTES: usize = 256 << 10;
 /// Limits how long [`ReplyBody::gather`] waits for further pieces once it has the first.
 const MAX_GATHERING_TIME: Duration = Duration::from_millis(250);
@@ -44,6 +45,8 @@ impl ReplyBody {
     /// Moves pieces from `rest` to `start`. This waits for a first piece if `start` is empty, and
     /// then takes what arrives within [`MAX_GATHERING_TIME`], up to about [`MAX_GATHERED_BYTES`].
     pub async fn gather(&mut self) -> Result<(), Failure> {
+        // The deadline is set only once `start` has bytes, so that it cannot cut short the wait for
+        // the first piece.
         let mut deadline = None;
         while self.start.len() < MAX_GATHERED_BYTES
             && let Some(rest) = &mut self.rest
@@ -61,6 +64,7 @@ impl ReplyBody {
                 None => self.rest = None,
                 Some(piece) if self.start.is_empty() => self.start = piece,
                 Some(piece) => {
+                    // `Bytes` cannot grow, so the piece is appended by way of a `BytesMut`.
                     let mut longer = BytesMut::from(std::mem::take(&mut self.start));
                     longer.extend_from_slice(&piece);
                     self.start = longer.freeze();
@@ -70,8 +74,9 @@ impl ReplyBody {
         Ok(())
     }
 
-    /// Moves the body to `start`, however long that takes. A long body is moved only up to about
-    /// [`MAX_GATHERED_BYTES`].
+    /// Moves pieces from `rest` to `start` until the body has ended or about
+    /// [`MAX_GATHERED_BYTES`] are in memory. Unlike [`Self::gather`], this waits for slow pieces.
+    // RENAME gather_without_deadline
     pub async fn gather_short(&mut self) -> Result<(), Failure> {
         while self.rest.is_some() && self.start.len() < MAX_GATHERED_BYTES {
             self.gather().await?;
@@ -100,6 +105,7 @@ enum BodyCoding {
 
 impl BodyCoding {
     fn of(headers: &HeaderMap) -> Self {
+        // hyper undoes only the transfer coding `chunked`, and would leave any other in the body.
         if headers.contains_key(TRANSFER_ENCODING)
             && listed_codings(headers, TRANSFER_ENCODING) != ["chunked"]
         {
@@ -115,15 +121,18 @@ impl BodyCoding {
 
 /// Turns hyper's response into a reply with a decompressed body, and with headers to match.
 ///
-/// The body fails if it is silent for `stall`. It holds on to `client` until it has ended, so that
-/// the call still counts towards the load of that HTTP client.
+/// The body fails if it is silent for `stall_timeout`.
+///
+/// `forwarder` is the HTTP client that has sent the request. Its reference count shows how many
+/// calls it is busy with, so the body keeps this reference until the body has ended.
 pub fn decode(
     response: Response<Incoming>,
     method: &Method,
-    stall: Duration,
-    client: Forwarder,
+    stall_timeout: Duration,
+    forwarder: Forwarder,
 ) -> Result<Response<ReplyBody>, Failure> {
     let (mut head, mut body) = response.into_parts();
+    // hyper skips interim replies such as 100, so the only 1xx that gets here is 101.
     if head.status.is_informational() {
         return Err(Reason::UpstreamInterrupted.because(
             "MASV switched protocols, which the proxy did not ask for. The call may have taken \
@@ -135,6 +144,7 @@ pub fn decode(
     let is_gzip = match BodyCoding::of(&head.headers) {
         BodyCoding::Plain => false,
         BodyCoding::Gzip => true,
+        // With no body there is nothing to decode, so the coding does no harm.
         BodyCoding::Unsupported if !has_content => false,
         BodyCoding::Unsupported => {
             return Err(Reason::ReplyNotConcealable.because(
@@ -145,8 +155,11 @@ pub fn decode(
         }
     };
 
-    // The proxy's server works out the length of the body that it sends, so only a reply to HEAD
-    // keeps MASV's `Content-Length`. RFC 9110 forbids the header on a 204.
+    // MASV's `Content-Length` is removed, because the proxy's server works out the length of the
+    // body that it sends. A reply to HEAD has no body to measure, so it keeps the header, unless:
+    // - the header counts gzip bytes, whereas a GET would yield the decompressed body;
+    // - `Transfer-Encoding` overrides the header;
+    // - the status is 204, on which RFC 9110 forbids the header.
     let stated_length = head.headers.remove(CONTENT_LENGTH);
     let keeps_length =
         method == Method::HEAD && !is_gzip && !is_chunked && head.status != StatusCode::NO_CONTENT;
@@ -156,12 +169,15 @@ pub fn decode(
     if is_gzip {
         describe_as_decoded(&mut head.headers);
     }
+    // HTTP/2, chunks and a known length each mark the end of a body. Otherwise only the close does.
     let ends_with_connection =
         head.version != Version::HTTP_2 && !is_chunked && body.size_hint().exact().is_none();
-    // The version and the extensions describe the connection to MASV, not the client's connection.
+    // The version and the extensions are reset, because they describe the connection to MASV and
+    // not the client's connection.
     head.version = Version::default();
     head.extensions.clear();
 
+    // `start` holds decoded bytes, so all of a gzip body is left to the decoder in `rest`.
     let start = if has_content && !is_gzip {
         take_arrived_piece(&mut body)?
     } else {
@@ -170,9 +186,9 @@ pub fn decode(
     let rest = if !has_content || body.is_end_stream() {
         None
     } else if is_gzip {
-        Some(gunzip(pieces(body, stall, client)).boxed())
+        Some(gunzip(pieces(body, stall_timeout, forwarder)).boxed())
     } else {
-        Some(pieces(body, stall, client).boxed())
+        Some(pieces(body, stall_timeout, forwarder).boxed())
     };
     let body = ReplyBody {
         start,
@@ -200,24 +216,25 @@ fn parse_length(header: &HeaderValue) -> Option<u64> {
 /// Returns the first piece of `body` if that has already arrived, and no bytes otherwise.
 fn take_arrived_piece(body: &mut Incoming) -> Result<Bytes, Failure> {
     match body.frame().now_or_never().flatten() {
+        // A frame that is not data holds trailers, which are dropped.
         Some(Ok(frame)) => Ok(frame.into_data().unwrap_or_default()),
         Some(Err(error)) => Err(errors::cut_off(&error)),
         None => Ok(Bytes::new()),
     }
 }
 
-/// Streams the data of `body`, and holds on to `client` until the body has ended. Trailers are
+/// Streams the data of `body`, and holds on to `forwarder` until the body has ended. Trailers are
 /// dropped, as RFC 9112 allows.
 fn pieces(
     body: Incoming,
-    stall: Duration,
-    client: Forwarder,
+    stall_timeout: Duration,
+    forwarder: Forwarder,
 ) -> impl Stream<Item = Result<Bytes, Failure>> {
-    stream::try_unfold((body, client), move |(mut body, client)| async move {
+    stream::try_unfold((body, forwarder), move |(mut body, forwarder)| async move {
         while !body.is_end_stream() {
-            let frame = tokio::time::timeout(stall, body.frame())
+            let frame = tokio::time::timeout(stall_timeout, body.frame())
                 .await
-                .map_err(|_| errors::stalled(stall))?;
+                .map_err(|_| errors::stalled(stall_timeout))?;
             let Some(frame) = frame else {
                 break;
             };
@@ -225,7 +242,7 @@ fn pieces(
             if let Ok(data) = frame.into_data()
                 && !data.is_empty()
             {
-                return Ok(Some((data, (body, client))));
+                return Ok(Some((data, (body, forwarder))));
             }
         }
         Ok(None)
@@ -238,8 +255,10 @@ fn gunzip(
     pieces: impl Stream<Item = Result<Bytes, Failure>>,
 ) -> impl Stream<Item = Result<Bytes, Failure>> {
     let mut decoder = GzipDecoder::new(StreamReader::new(pieces.map_err(io::Error::other)));
+    // A gzip stream may consist of several members in a row. The decoder must read them all.
     decoder.multiple_members(true);
-    // An error is either a `Failure` from `pieces`, which is unwrapped, or comes from the decoder.
+    // A `Failure` from `pieces` was wrapped in an `io::Error` above, and is unwrapped again here.
+    // Any other error comes from the decoder, and means that the body is cut off or damaged.
     ReaderStream::with_capacity(decoder, DECOMPRESSED_PIECE_BYTES).map_err(|error| {
         error
             .downcast()

@@ -8,7 +8,7 @@ use http::Method;
 
 use crate::failure::causes;
 
-/// Limits how often one request is sent, including the first try.
+/// Limits how many times one request is sent, including the first try.
 const MAX_TRIES: usize = 4;
 
 /// Says what is known about a request that got no valid reply.
@@ -23,7 +23,7 @@ pub enum SendStatus {
 }
 
 impl SendStatus {
-    /// Returns what an error of either HTTP client shows about its request.
+    /// Returns what an error from hyper-util or reqwest shows about its request.
     pub fn of(error: &(dyn Error + 'static)) -> Self {
         // hyper cancels a request only if it has not begun to send it.
         if has_cause(error, is_unprocessed) || has_cause(error, hyper::Error::is_canceled) {
@@ -43,6 +43,9 @@ fn has_cause<E: Error + 'static>(error: &(dyn Error + 'static), predicate: fn(&E
 
 /// Returns whether an HTTP/2 error guarantees that the server has not processed the request (RFC
 /// 9113, section 8.7).
+///
+/// A `GOAWAY` frame names the last request that the server may process, and h2 reports the frame as
+/// the error of the later requests.
 fn is_unprocessed(error: &h2::Error) -> bool {
     error.is_remote() && (error.is_go_away() || error.reason() == Some(h2::Reason::REFUSED_STREAM))
 }
@@ -52,6 +55,7 @@ pub fn may_resend(send_status: SendStatus, method: &Method, tries: usize) -> boo
     let is_harmless = match send_status {
         SendStatus::NotSent => true,
         SendStatus::Unknown => method.is_idempotent(),
+        // The connection has not failed. The request has been answered, if only with garbage.
         SendStatus::Garbled => false,
     };
     is_harmless && tries < MAX_TRIES

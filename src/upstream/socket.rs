@@ -2,8 +2,8 @@
 //!
 //! hyper gives up on a connection at the first failed write. At that point the last replies may
 //! still be unread, and so may the HTTP/2 `GOAWAY` frame that says which requests can be sent
-//! again. So the socket pretends that such a write has succeeded, and leaves it to a read to report
-//! the close.
+//! again. So the socket pretends that a write to a closed connection has succeeded. hyper then
+//! reads what is left, and learns of the close from its last read.
 
 use std::io::{self, ErrorKind, IoSlice};
 use std::pin::Pin;

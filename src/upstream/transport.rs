@@ -1,5 +1,8 @@
 //! Holds the settings that all outgoing connections share: the trusted CAs, the egress proxy and
 //! the timeouts.
+//!
+//! The *egress proxy* is another proxy that outgoing connections pass through, as named by a
+//! variable such as `HTTPS_PROXY`.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,6 +17,7 @@ use super::egress::{Egress, EgressError};
 use super::loop_guard::{GuardedResolver, GuardedVerifier, LoopGuard};
 use super::origin::Origin;
 
+/// Sets how long a connection is idle before the kernel checks that its peer is still there.
 pub const TCP_KEEPALIVE: Duration = Duration::from_secs(30);
 
 /// Holds the settings of the `timeouts` table that apply to outgoing connections.
@@ -46,7 +50,8 @@ pub struct Transport {
     pub(super) tls: Arc<ClientConfig>,
     pub egress: Arc<Egress>,
     pub timeouts: Timeouts,
-    /// Keeps the proxy from connecting to itself, and is `None` unless the proxy intercepts.
+    /// Keeps the proxy from connecting to itself. Only a proxy that intercepts MASV's host name
+    /// runs that risk, so any other proxy has `None`.
     pub loop_guard: Option<Arc<LoopGuard>>,
     /// Answers all requests in place of the network, if a test sets it.
     #[cfg(test)]
@@ -63,12 +68,15 @@ impl Transport {
         loop_guard: Option<Arc<LoopGuard>>,
     ) -> Result<Self, TransportError> {
         let system_roots = rustls_native_certs::load_native_certs().certs;
+        // Windows fetches a root only when a program first needs it, so its list may lack some.
         let may_be_incomplete = cfg!(windows);
         let mut roots = public_roots(system_roots, may_be_incomplete);
         for root in extra_roots {
             roots.add(root.clone()).map_err(TransportError::Root)?;
         }
         let mut tls = tls_client(roots.clone()).with_no_client_auth();
+        // The guarded verifier keeps the usual checks, and also refuses the proxy's own
+        // certificate. rustls calls any custom verifier dangerous.
         if let Some(guard) = loop_guard.clone() {
             let inner = WebPkiServerVerifier::builder_with_provider(
                 roots.into(),
@@ -113,7 +121,8 @@ impl Transport {
     /// storage.
     ///
     /// The client speaks only HTTP/1.1, so that parallel transfers each get their own connection.
-    /// It does not decompress bodies.
+    /// It does not decompress bodies. Its other settings are the same as for the API.
+    // RENAME http1_client_builder
     pub fn client_builder(&self) -> ClientBuilder {
         self.api_client_builder()
             .tls_backend_preconfigured(self.http1_tls())
@@ -138,9 +147,10 @@ impl Transport {
             // A redirect would take MASV's credential headers to another server.
             .redirect(reqwest::redirect::Policy::none())
             .referer(false)
+            // The proxy decides for itself which requests are safe to send again.
             .retry(reqwest::retry::never())
-            // If reqwest read the proxy variables itself, it would send plain HTTP for loopback to
-            // the egress proxy.
+            // This call keeps reqwest from reading `HTTP_PROXY` and the like, because reqwest would
+            // send even requests for loopback to the egress proxy. The egress proxy is set below.
             .no_proxy();
         if let Some(guard) = &self.loop_guard {
             builder = builder.dns_resolver(GuardedResolver(guard.clone()));
@@ -177,10 +187,10 @@ pub fn tls_client(roots: RootCertStore) -> ConfigBuilder<ClientConfig, WantsClie
         .with_root_certificates(roots)
 }
 
-/// Returns the public CAs to trust: the `system` roots, and also the bundled roots if the system
-/// has none or its list `may_be_incomplete`.
+/// Returns the public CAs to trust, which are the `system` roots.
 ///
-/// The list may be incomplete on Windows, which fetches a root only when a program first needs it.
+/// The roots that are compiled into the proxy are added if the system has no roots, or if
+/// `may_be_incomplete` says that the system's list may lack some, as on Windows.
 pub fn public_roots(system: Vec<CertificateDer>, may_be_incomplete: bool) -> RootCertStore {
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(system);

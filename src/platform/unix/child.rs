@@ -21,7 +21,8 @@ const REAP_INTERVAL: Duration = Duration::from_secs(1);
 /// A shell reports a process that a signal has killed with this code plus the signal's number.
 const SIGNAL_EXIT_BASE: i32 = 128;
 
-/// Returns the name unchanged, because the system searches the `PATH` itself.
+/// Returns what to start for the program `name`. On Unix that is `name` unchanged, because the
+/// system searches the `PATH` itself.
 pub fn find_program(name: &OsStr) -> OsString {
     name.into()
 }
@@ -31,10 +32,12 @@ pub fn start_process_group(command: &mut std::process::Command) {
     command.process_group(0);
 }
 
-/// Kills a process. If the process leads a process group, its children are killed too.
+/// Kills a process. If the process leads a process group, the whole group is killed.
 pub fn kill_with_children(id: u32) {
     let id = Pid::from_raw(id.cast_signed());
     if killpg(id, Signal::SIGKILL).is_err() {
+        // The process leads no group, so it is killed alone. A failure means that it has already
+        // gone, or may not be killed.
         let _ = kill(id, Signal::SIGKILL);
     }
 }
@@ -52,14 +55,15 @@ impl Supervisor {
         let (sender, receiver) = unbounded_channel();
         std::thread::spawn(move || {
             for origin in signals.forever() {
-                // The terminal sends Ctrl+C to the child too. Many programs take a second Ctrl+C to
-                // mean "stop now", so it is not forwarded.
+                // A signal from the terminal is not forwarded, because the terminal has sent it to
+                // the child too. Many programs would take a second Ctrl+C to mean "stop now".
                 if is_from_terminal(origin.signal, SentBy::of(&origin), ProcessGroup::current()) {
                     continue;
                 }
                 if let Ok(signal) = Signal::try_from(origin.signal)
                     && sender.send(signal).is_err()
                 {
+                    // The supervisor has been dropped, so the thread ends.
                     return;
                 }
             }
@@ -69,21 +73,24 @@ impl Supervisor {
 
     /// Forwards signals until the child exits, and returns the exit code that a shell would report.
     pub async fn wait(mut self, mut child: Child) -> io::Result<u8> {
-        let id = child.id().map(|id| Pid::from_raw(id.cast_signed()));
+        let child_id = child.id().map(|id| Pid::from_raw(id.cast_signed()));
+        // Process 1, as in a container, inherits all orphaned processes and has to reap them.
         let is_first_process = std::process::id() == 1;
         let mut reaping = tokio::time::interval(REAP_INTERVAL);
         let status = loop {
             tokio::select! {
                 status = child.wait() => break status?,
                 Some(signal) = self.signals.recv() => {
-                    if let Some(id) = id {
-                        let _ = kill(id, signal);
+                    if let Some(child_id) = child_id {
+                        // Forwarding may fail if the child has just exited, which does no harm.
+                        let _ = kill(child_id, signal);
                     }
                 }
-                _ = reaping.tick(), if is_first_process => reap_orphans(id),
+                _ = reaping.tick(), if is_first_process => reap_orphans(child_id),
             }
         };
         let code_for_signal = status.signal().map(|signal| SIGNAL_EXIT_BASE + signal);
+        // A process that has ended has either a code or a signal, so the 1 is only a fallback.
         let code = status.code().or(code_for_signal).unwrap_or(1);
         Ok(code as u8)
     }
@@ -94,7 +101,8 @@ enum SentBy {
     Process,
     /// The kernel has sent the signal, as it does for a key that is pressed at the terminal.
     Kernel,
-    /// Only Linux tells reliably. macOS names a sending process for the terminal's signals too.
+    /// The sender cannot be determined, which is the case on every system but Linux. macOS reports
+    /// a sending process even for a signal from the terminal, so the two cases look alike there.
     Unknown,
 }
 
@@ -147,8 +155,8 @@ fn is_from_terminal(signal: i32, sent_by: SentBy, group: ProcessGroup) -> bool {
 fn reap_orphans(child: Option<Pid>) {
     use nix::sys::wait::{Id, WaitPidFlag, waitid, waitpid};
 
-    // The first call only peeks, because the status of `child` itself must be left for
-    // `Child::wait`.
+    // `waitid` only peeks at a process that has exited, and `waitpid` then reaps that process. The
+    // loop stops at `child` itself, whose status must be left for `Child::wait`.
     let peek = WaitPidFlag::WEXITED | WaitPidFlag::WNOHANG | WaitPidFlag::WNOWAIT;
     while let Ok(status) = waitid(Id::All, peek)
         && let Some(orphan) = status.pid()
@@ -158,6 +166,7 @@ fn reap_orphans(child: Option<Pid>) {
     }
 }
 
+/// Does nothing, because the proxy is process 1 only in a Linux container.
 #[cfg(not(target_os = "linux"))]
 fn reap_orphans(_: Option<Pid>) {}
 

@@ -25,6 +25,7 @@ impl Signals {
                     _ => Signal::Terminate,
                 };
                 if sender.send(signal).is_err() {
+                    // The queue has been dropped, so the thread ends.
                     return;
                 }
             }

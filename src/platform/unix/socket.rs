@@ -19,8 +19,8 @@ pub struct UnixListener {
 }
 
 impl UnixListener {
-    /// Creates the socket's file with the permissions `mode`, and listens on it. A stale socket at
-    /// `path` is replaced.
+    /// Creates the socket's file with the permissions `mode`, and listens on it. A socket at `path`
+    /// that nobody listens on is replaced.
     pub fn bind(path: &Path, mode: u32, backlog: i32) -> io::Result<Self> {
         remove_if_stale(path)?;
         let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
@@ -58,6 +58,7 @@ impl UnixListener {
 impl Drop for UnixListener {
     fn drop(&mut self) {
         if let Some(path) = &self.file_to_remove {
+            // If the file cannot be removed, the next `bind` replaces it.
             let _ = fs::remove_file(path);
         }
     }
@@ -73,6 +74,7 @@ fn remove_if_stale(path: &Path) -> io::Result<()> {
     }
     match std::os::unix::net::UnixStream::connect(path) {
         Err(error) if error.kind() == ErrorKind::ConnectionRefused => fs::remove_file(path),
+        // The socket may be in use, so it stays. The `bind` that follows then reports the conflict.
         _ => Ok(()),
     }
 }

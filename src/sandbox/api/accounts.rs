@@ -36,12 +36,10 @@ fn try_password(db: &mut Database, email: Option<&str>, password: Option<&str>) 
         .iter_mut()
         .find(|account| Some(account.email) == email)
         .ok_or_else(wrong_login)?;
-    let limit = db.settings.lockout_after;
-    ensure(
-        limit == 0 || account.failed_logins < limit,
-        StatusCode::FORBIDDEN,
-        "the account is locked",
-    )?;
+    let lockout_after = db.settings.lockout_after;
+    // A setting of 0 turns locking off.
+    let is_locked = lockout_after > 0 && account.failed_logins >= lockout_after;
+    ensure(!is_locked, StatusCode::FORBIDDEN, "the account is locked")?;
     if password != Some(account.password) {
         account.failed_logins = account.failed_logins.saturating_add(1);
         return Err(wrong_login());
@@ -64,6 +62,7 @@ fn try_password(db: &mut Database, email: Option<&str>, password: Option<&str>) 
     Ok(json!({"token": token, "teams": teams, "user": user}))
 }
 
+/// Returns the teams as the API shows them. A team's id also serves as its name and subdomain.
 fn team_views(ids: &[&str]) -> Value {
     ids.iter()
         .map(|id| json!({"id": id, "name": id, "subdomain": id}))
@@ -74,6 +73,7 @@ pub async fn teams(user: User) -> Json<Value> {
     Json(team_views(user.teams))
 }
 
+/// Lists a team's members. In the sandbox, the owner is the only member.
 pub async fn members(State(app): State<AppState>, Team(team): Team) -> Result<Json<Value>> {
     let db = app.db();
     let owner = db

@@ -1,5 +1,7 @@
-//! Derives a team's activities from its packages, links and transfers. An activity has the same id
-//! as the package, link or transfer that it describes.
+//! Derives a team's activities from its packages, links and transfers.
+//!
+//! An *activity* is an entry in MASV's feed of what has happened in a team. In the sandbox, it has
+//! the same id as the package, link or transfer that it describes.
 
 use axum::Json;
 use axum::extract::{Path, State};
@@ -25,7 +27,10 @@ struct Activity<'a> {
 }
 
 /// Returns the team's activities, starting with the activities of the newest package.
-fn of_team<'a>(db: &'a Database, team: &str) -> Vec<Activity<'a>> {
+///
+/// A package has an activity for each export to cloud storage, for each link, and for its upload.
+/// The sandbox lists no imports, and shows every link as `pending`.
+fn team_activities<'a>(db: &'a Database, team: &str) -> Vec<Activity<'a>> {
     let mut activities = Vec::new();
     for package in db
         .packages
@@ -67,6 +72,7 @@ fn of_team<'a>(db: &'a Database, team: &str) -> Vec<Activity<'a>> {
     activities
 }
 
+/// Holds the filters in the query. Each filter is a comma-separated list of the values to keep.
 #[derive(Deserialize)]
 pub struct Filter {
     package_id: Option<String>,
@@ -82,7 +88,7 @@ pub async fn list(
     Query(paging): Query<Paging>,
 ) -> Result<Json<Value>> {
     let db = app.db();
-    let mut activities = of_team(&db, &team);
+    let mut activities = team_activities(&db, &team);
     activities.retain(|activity| {
         is_listed(&filter.package_id, activity.package_id)
             && is_listed(&filter.portals, activity.portal_id.unwrap_or_default())
@@ -98,10 +104,10 @@ pub async fn list(
 pub async fn events(
     State(app): State<AppState>,
     Team(team): Team,
-    Path((_, id)): Path<(String, String)>,
+    Path((_team, id)): Path<(String, String)>,
 ) -> Result<Json<Value>> {
     let db = app.db();
-    let activity = of_team(&db, &team)
+    let activity = team_activities(&db, &team)
         .into_iter()
         .find(|activity| activity.id == id);
     let Activity {

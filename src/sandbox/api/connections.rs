@@ -1,4 +1,5 @@
-//! Lets a client browse connected cloud storage. Every connection shows the same few entries.
+//! Lets a client browse the storage behind a cloud connection. Every cloud connection shows the
+//! same few entries.
 
 use axum::Json;
 use axum::extract::{Path, State};
@@ -61,32 +62,43 @@ fn entries(directory: Option<String>) -> Vec<Value> {
 /// Holds the query of a listing. A bucket is browsed by `prefix` and `prev_key`, and a storage
 /// gateway by `path` and `offset`.
 #[derive(Deserialize)]
-pub struct Browse {
+pub struct BrowseQuery {
+    /// Names the directory of a bucket to list.
     prefix: Option<String>,
+    /// Holds the id of the last entry on the previous page of a bucket.
     prev_key: Option<String>,
+    /// Names the directory of a storage gateway to list.
     path: Option<String>,
+    /// Says how many entries of a storage gateway to skip.
     offset: Option<usize>,
+    /// Limits the entries on a page, for both kinds of storage.
     count: Option<usize>,
 }
 
-pub async fn bucket(
+/// Lists one page of a directory in a bucket.
+pub async fn browse_bucket(
     State(app): State<AppState>,
     user: User,
     Path(id): Path<String>,
-    Query(query): Query<Browse>,
+    Query(query): Query<BrowseQuery>,
 ) -> Result<Json<Vec<Value>>> {
+    // The look-up only checks that the cloud connection belongs to one of the user's teams.
     user.resource(&app.db(), "cloud_connections", &id)?;
     let mut files = entries(query.prefix);
-    files.retain(|file| file["id"].as_str() > query.prev_key.as_deref());
+    if let Some(prev_key) = &query.prev_key {
+        files.retain(|file| file["id"].as_str().is_some_and(|id| id > prev_key.as_str()));
+    }
     files.truncate(query.count.unwrap_or(usize::MAX));
     Ok(Json(files))
 }
 
-pub async fn gateway(
+/// Lists one page of a directory on a storage gateway, which is a kind of cloud connection and has
+/// nothing to do with the proxy's `Gateway`.
+pub async fn browse_storage_gateway(
     State(app): State<AppState>,
     user: User,
     Path(id): Path<String>,
-    Query(query): Query<Browse>,
+    Query(query): Query<BrowseQuery>,
 ) -> Result<Json<Value>> {
     let db = app.db();
     let connection = user.resource(&db, "cloud_connections", &id)?;

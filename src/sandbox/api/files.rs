@@ -24,8 +24,10 @@ use crate::sandbox::storage::presign::{Operation, blueprint, object_key};
 use crate::sandbox::table::{Table, new_id, new_secret};
 use crate::sandbox::tokens::Kind;
 
-const NOT_OPEN: &str = "upload_id is not that of an open upload of this file";
+const UPLOAD_NOT_OPEN: &str = "upload_id is not that of an open upload of this file";
 
+/// Returns a file as the API shows it. If the file's own fields include `completed`, that value is
+/// kept.
 fn view(file: &File, settings: &Settings) -> Value {
     let mut view = merged(&file.fields, json!({"id": file.id}));
     if settings.lists_completed && !file.fields.contains_key("completed") {
@@ -35,7 +37,7 @@ fn view(file: &File, settings: &Settings) -> Value {
 }
 
 /// Returns the package, or fails if the package no longer accepts uploads.
-fn open_package<'a>(
+fn require_open_package<'a>(
     packages: &'a mut Table<SandboxPackage>,
     id: &str,
 ) -> Result<&'a mut SandboxPackage> {
@@ -48,13 +50,14 @@ fn open_package<'a>(
     Ok(package)
 }
 
+/// Names a multipart upload by the id that storage has given it.
 #[derive(Deserialize)]
-pub struct Upload {
+pub struct UploadReference {
     upload_id: String,
 }
 
 /// Reports the limits on the size and the number of chunks.
-pub async fn spec(State(app): State<AppState>) -> Json<Value> {
+pub async fn chunk_limits(State(app): State<AppState>) -> Json<Value> {
     let settings = &app.db().settings;
     Json(json!({
         "max_chunk_count": settings.max_chunk_count,
@@ -63,13 +66,15 @@ pub async fn spec(State(app): State<AppState>) -> Json<Value> {
     }))
 }
 
+/// Lists a package's files, followed by the zips that MASV adds to a finalized package.
 pub async fn list(
     State(app): State<AppState>,
     PackageToken(grant): PackageToken,
 ) -> Result<Json<Value>> {
     let db = &mut *app.db();
     require_kind(db, &grant, &[Kind::Read, Kind::Management])?;
-    let package = db.packages.get_mut(&grant.subject)?;
+    let package_id = &grant.subject;
+    let package = db.packages.get_mut(package_id)?;
     package.throttle_if_large()?;
     let listed = package
         .files
@@ -106,11 +111,11 @@ fn validate(file: &File) -> Result<()> {
 /// Adds a file or a directory. For a file, the reply has the blueprint that starts its upload.
 pub async fn create(
     State(app): State<AppState>,
-    WritablePackage(package): WritablePackage,
+    WritablePackage(package_id): WritablePackage,
     origin: Origin,
     JsonBody(mut fields): JsonBody<Fields>,
 ) -> Result<(StatusCode, Json<Value>)> {
-    // The size is not known before the file is finalized.
+    // The client's `size` and `completed` are dropped, because only finalizing the file sets them.
     fields.retain(|key, _| key != "size" && key != "completed");
     let id = new_id();
     let file = File::new(&id, fields, None);
@@ -118,17 +123,17 @@ pub async fn create(
     let mut db = app.db();
     let mut reply = json!({
         "file": view(&file, &db.settings),
-        // The reply of `spec` spells this key `max_chunk_count`.
+        // The plural is no typo. MASV spells this key `max_chunk_count` only in `chunk_limits`.
         "max_chunks_count": db.settings.max_chunk_count,
         "max_chunk_size": db.settings.max_chunk_size,
         "min_chunk_size": db.settings.min_chunk_size,
         "create_blueprint": null,
     });
     if !file.is_directory() {
-        let key = object_key(&package, &id);
+        let key = object_key(&package_id, &id);
         reply["create_blueprint"] = blueprint(&db, &origin, &key, Operation::CreateUpload);
     }
-    let package = open_package(&mut db.packages, &package)?;
+    let package = require_open_package(&mut db.packages, &package_id)?;
     package.files.insert(&id, file);
     db.stats.files_created += 1;
     Ok((StatusCode::CREATED, Json(reply)))
@@ -136,16 +141,17 @@ pub async fn create(
 
 pub async fn remove(
     State(app): State<AppState>,
-    WritablePackage(package): WritablePackage,
-    Path((_, id)): Path<(String, String)>,
+    WritablePackage(package_id): WritablePackage,
+    Path((_package, id)): Path<(String, String)>,
 ) -> Result<NoContent> {
-    open_package(&mut app.db().packages, &package)?
+    require_open_package(&mut app.db().packages, &package_id)?
         .files
         .remove(&id)?;
     Ok(NoContent)
 }
 
-/// Selects `count` chunks from the index `start`. Chunks count from 0, and S3's parts from 1.
+/// Selects `count` chunks, beginning at the index `start`. Chunks are numbered from 0, whereas S3's
+/// parts are numbered from 1.
 #[derive(Deserialize)]
 pub struct ChunkRange {
     start: Option<u16>,
@@ -155,14 +161,14 @@ pub struct ChunkRange {
 /// Returns a blueprint for uploading each of the requested chunks.
 pub async fn chunk_blueprints(
     State(app): State<AppState>,
-    WritablePackage(package): WritablePackage,
-    Path((_, id)): Path<(String, String)>,
+    WritablePackage(package_id): WritablePackage,
+    Path((_package, id)): Path<(String, String)>,
     Query(range): Query<ChunkRange>,
     origin: Origin,
-    JsonBody(upload): JsonBody<Upload>,
+    JsonBody(upload): JsonBody<UploadReference>,
 ) -> Result<Json<Value>> {
     let db = &mut *app.db();
-    let file = open_package(&mut db.packages, &package)?
+    let file = require_open_package(&mut db.packages, &package_id)?
         .files
         .get_mut(&id)?;
     let start = range.start.unwrap_or(0);
@@ -172,9 +178,11 @@ pub async fn chunk_blueprints(
         .filter(|end| *end <= limit);
     let end =
         end.ok_or_else(|| ApiError::bad_request(format!("a file has {limit} chunks at most")))?;
-    let key = object_key(&package, &id);
+    let key = object_key(&package_id, &id);
     let upload_id = &upload.upload_id;
-    // Asking again for a chunk is the only sign of an interruption that the API sees.
+    // With `continue_uploads` off, the sandbox discards an upload that was interrupted. The API
+    // never sees the chunks, so its only sign of an interruption is a second request for a chunk's
+    // blueprint.
     let repeated_chunks = match file.open_upload(upload_id, &db.settings) {
         Some(multipart) => multipart.mark_signed(start..end),
         None => 0,
@@ -182,9 +190,11 @@ pub async fn chunk_blueprints(
     if repeated_chunks > 0 && !db.settings.continue_uploads {
         file.uploads.remove(upload_id);
     }
+    // With `UploadIdCheck::Storage`, the API signs for any upload id, and storage refuses an
+    // unknown id later.
     let may_sign = file.uploads.contains_key(upload_id)
         || db.settings.upload_id_check == UploadIdCheck::Storage;
-    ensure(may_sign, StatusCode::BAD_REQUEST, NOT_OPEN)?;
+    ensure(may_sign, StatusCode::BAD_REQUEST, UPLOAD_NOT_OPEN)?;
     let for_chunk = |index| {
         let number = index + 1;
         blueprint(
@@ -197,15 +207,17 @@ pub async fn chunk_blueprints(
     Ok(Json((start..end).map(for_chunk).collect()))
 }
 
+/// Holds the body of the request that finalizes a file.
 #[derive(Deserialize)]
-pub struct Finalize {
+pub struct FinalizeBody {
     size: usize,
-    file_extras: Upload,
+    file_extras: UploadReference,
     chunk_extras: Vec<Chunk>,
 }
 
 #[derive(Deserialize)]
 struct Chunk {
+    // MASV's clients use both spellings.
     #[serde(rename = "partNumber", alias = "part_number")]
     number: String,
     etag: String,
@@ -225,14 +237,16 @@ fn assemble(
         "chunk_extras is empty; an empty file has one empty chunk",
     )?;
     let mut parts = Vec::new();
-    let mut previous = 0;
+    let mut previous_number = 0;
     for (index, chunk) in chunks.iter().enumerate() {
+        // Text that is not a number becomes 0, which the next check refuses.
         let number = chunk.number.parse().unwrap_or(0);
         ensure(
-            number > previous,
+            number > previous_number,
             StatusCode::BAD_REQUEST,
             "part numbers must ascend from 1",
         )?;
+        // A stored ETag has quotes around it. Unless `strict` is on, the client may leave them out.
         let etag = if settings.strict {
             chunk.etag.clone()
         } else {
@@ -250,24 +264,24 @@ fn assemble(
             )));
         }
         parts.push(part.clone());
-        previous = number;
+        previous_number = number;
     }
     Ok(Object::from_parts(parts))
 }
 
 /// Completes a file's upload, after checking the chunks and the size that the client reports.
-pub async fn finalize(
+pub async fn finalize_file(
     State(app): State<AppState>,
-    WritablePackage(package): WritablePackage,
-    Path((_, id)): Path<(String, String)>,
-    JsonBody(body): JsonBody<Finalize>,
+    WritablePackage(package_id): WritablePackage,
+    Path((_package, id)): Path<(String, String)>,
+    JsonBody(body): JsonBody<FinalizeBody>,
 ) -> Result<NoContent> {
     let db = &mut *app.db();
-    let file = open_package(&mut db.packages, &package)?
+    let file = require_open_package(&mut db.packages, &package_id)?
         .files
         .get_mut(&id)?;
     let upload = file.open_upload(&body.file_extras.upload_id, &db.settings);
-    let upload = upload.ok_or_else(|| ApiError::bad_request(NOT_OPEN))?;
+    let upload = upload.ok_or_else(|| ApiError::bad_request(UPLOAD_NOT_OPEN))?;
     let object = assemble(&upload.parts, &body.chunk_extras, &db.settings)?;
     ensure(
         body.size == object.size,
@@ -285,7 +299,7 @@ pub async fn finalize_package(
     WritablePackage(id): WritablePackage,
 ) -> Result<NoContent> {
     let mut db = app.db();
-    let package = open_package(&mut db.packages, &id)?;
+    let package = require_open_package(&mut db.packages, &id)?;
     ensure(
         package.has_content(),
         StatusCode::BAD_REQUEST,

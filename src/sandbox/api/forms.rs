@@ -28,7 +28,7 @@ struct Question {
     required: bool,
     /// Holds the question's other fields, such as its label and its type.
     #[serde(flatten)]
-    rest: Fields,
+    other_fields: Fields,
 }
 
 /// Holds the answers that a sender has submitted to a portal's form.
@@ -44,7 +44,7 @@ impl Form {
     }
 
     /// Fails if a required question has no answer.
-    fn check(&self, answers: &Fields) -> Result<()> {
+    fn require_answers(&self, answers: &Fields) -> Result<()> {
         let is_answered = |name| {
             answers
                 .get(name)
@@ -70,12 +70,14 @@ pub async fn show(
     Path(id): Path<String>,
 ) -> Result<Json<Value>> {
     let db = app.db();
+    // The look-up only checks that the portal belongs to one of the user's teams.
     user.resource(&db, "portals", &id)?;
     Ok(Json(
         json!({"portal_id": id, "fields": Form::of(&db, &id).fields}),
     ))
 }
 
+/// Replaces the form of one of the user's portals, and returns the new form.
 pub async fn set(
     State(app): State<AppState>,
     user: User,
@@ -88,7 +90,7 @@ pub async fn set(
 }
 
 /// Stores a sender's answers, and returns the id to send as a new package's `form_data_id`.
-pub async fn respond(
+pub async fn submit_answers(
     State(app): State<AppState>,
     Path(portal): Path<String>,
     JsonBody(answers): JsonBody<Fields>,
@@ -99,14 +101,15 @@ pub async fn respond(
         .forms
         .get(&portal)
         .ok_or_else(|| ApiError::not_found("form"))?;
-    form.check(&answers)?;
+    form.require_answers(&answers)?;
     db.form_responses
         .insert(&id, FormResponse { portal, answers });
     Ok((StatusCode::CREATED, Json(json!({"id": id}))))
 }
 
 /// Returns the answers that the `form_data_id` in a new package's body refers to. Fails if the
-/// answers do not satisfy the portal's form.
+/// answers do not satisfy the portal's form. A body without that id counts as having no answers.
+// RENAME checked_answers
 pub fn answers(db: &Database, portal: &str, body: &Fields) -> Result<Fields> {
     let answers = match text(body, "form_data_id") {
         Some(id) => {
@@ -120,6 +123,6 @@ pub fn answers(db: &Database, portal: &str, body: &Fields) -> Result<Fields> {
         }
         None => Fields::new(),
     };
-    Form::of(db, portal).check(&answers)?;
+    Form::of(db, portal).require_answers(&answers)?;
     Ok(answers)
 }

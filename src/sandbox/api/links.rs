@@ -1,4 +1,7 @@
 //! Handles links, and the downloads that count toward a link's access limit.
+//!
+//! A link is *locked* once it has reached that limit. The setting `link_counts` says what counts as
+//! one access: each download, or each *session*, which is all the uses of one read token.
 
 use axum::Json;
 use axum::extract::{Path, State};
@@ -18,7 +21,7 @@ use crate::sandbox::storage::presign::{Operation, blueprint, object_key};
 use crate::sandbox::table::{new_id, new_secret};
 use crate::sandbox::tokens::{Grant, Kind};
 
-const CLOSED: &str = "the link is locked or disabled";
+const LOCKED_OR_DISABLED: &str = "the link is locked or disabled";
 
 /// Returns the session that an access belongs to, which is the serial number of its read token.
 /// Returns `None` if the settings make links count every download.
@@ -46,6 +49,7 @@ pub async fn list(
     Ok(Json(views::links(&db, db.packages.get(&package)?)))
 }
 
+/// Creates a link to a package, and mails the link if the body has an `email`.
 pub async fn create(
     State(app): State<AppState>,
     ManagedPackage(package): ManagedPackage,
@@ -71,8 +75,10 @@ pub async fn create(
     Ok((StatusCode::CREATED, Json(view)))
 }
 
+/// Holds the ids in the path that disables a link.
 #[derive(Deserialize)]
 pub struct LinkPath {
+    /// Is `None` for the path `/v1/links/{link}`.
     package: Option<String>,
     link: String,
 }
@@ -87,12 +93,13 @@ pub async fn disable(
     let mut db = app.db();
     let grant = auth::live_token(&mut db, &headers, Kind::Management)?;
     let linked_package = db.links.get(&path.link)?.package.clone();
-    auth::require_subject(
-        &mut db,
-        &grant,
-        path.package.as_ref().unwrap_or(&linked_package),
-    )?;
+    // The token must be for the package in the path. If the path names no package, the token must
+    // be for the link's package.
+    let addressed_package = path.package.as_ref().unwrap_or(&linked_package);
+    auth::require_subject(&mut db, &grant, addressed_package)?;
+    // `live_token` has accepted any kind of package token, because all kinds share one header.
     auth::require_kind(&mut db, &grant, &[Kind::Management])?;
+    // The path may name a package that the link does not belong to.
     ensure(
         grant.subject == linked_package,
         StatusCode::NOT_FOUND,
@@ -132,7 +139,7 @@ pub async fn open(
     ensure(
         !link.disabled && !link.is_locked(),
         StatusCode::FORBIDDEN,
-        CLOSED,
+        LOCKED_OR_DISABLED,
     )?;
     ensure(
         package.state() != "expired",
@@ -145,7 +152,9 @@ pub async fn open(
         .issue(&db.settings, Kind::Read, &package.id, Some(&id));
     if db.settings.opening_spends_link {
         let grant = db.tokens.read(&token);
-        link.spend(grant.and_then(|grant| session(&db.settings, &grant)));
+        let new_session = grant.and_then(|grant| session(&db.settings, &grant));
+        // The link cannot refuse this access, because it is neither disabled nor locked.
+        link.spend(new_session);
     }
     Ok(Json(json!({
         "id": id, "package_id": package.id, "package_token": token,
@@ -158,29 +167,34 @@ pub async fn open(
 pub async fn download(
     State(app): State<AppState>,
     PackageToken(grant): PackageToken,
-    Path((package, file)): Path<(String, String)>,
+    Path((package_id, file_id)): Path<(String, String)>,
     origin: Origin,
 ) -> Result<Json<Value>> {
     let db = &mut *app.db();
     auth::require_kind(db, &grant, &[Kind::Read])?;
-    let stored = db.packages.get(&package)?;
+    let package = db.packages.get(&package_id)?;
     ensure(
-        stored.state() == "finalized",
+        package.state() == "finalized",
         StatusCode::BAD_REQUEST,
         "the package is not finalized",
     )?;
-    let has_bytes = stored.file_or_zip(&file)?.object.is_some();
+    let has_bytes = package.file_or_zip(&file_id)?.object.is_some();
     ensure(
         has_bytes,
         StatusCode::BAD_REQUEST,
         "the file is a directory, or is not finalized",
     )?;
-    let link = db
-        .links
-        .get_mut(grant.link.as_deref().unwrap_or_default())?;
-    if !link.spend(session(&db.settings, &grant)) {
-        return Err(auth::refuse_token(db, StatusCode::FORBIDDEN, CLOSED));
+    // A read token names the link that it came from. Without a link, the empty id leads to 404.
+    let link_id = grant.link.as_deref().unwrap_or_default();
+    let link = db.links.get_mut(link_id)?;
+    let is_access_allowed = link.spend(session(&db.settings, &grant));
+    if !is_access_allowed {
+        return Err(auth::refuse_token(
+            db,
+            StatusCode::FORBIDDEN,
+            LOCKED_OR_DISABLED,
+        ));
     }
-    let key = object_key(&package, &file);
+    let key = object_key(&package_id, &file_id);
     Ok(Json(blueprint(db, &origin, &key, Operation::Download)))
 }

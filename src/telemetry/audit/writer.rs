@@ -1,7 +1,7 @@
 //! Writes the audit log in a separate thread, so that a slow or full disk delays no call.
 //!
-//! The thread opens the file anew for each line. So a file that was rotated or deleted is replaced
-//! at once, with or without `SIGHUP`.
+//! The thread opens the file anew for each line. So if the file has been rotated or deleted, the
+//! next line creates a new file, and nobody has to send `SIGHUP`.
 
 use std::collections::VecDeque;
 use std::fmt::Display;
@@ -41,11 +41,12 @@ pub struct Job {
     /// Holds the line, without its line ending.
     pub text: String,
     pub destination: Arc<AuditDestination>,
-    /// Is incremented if the line cannot be written.
+    /// Refers to the metric that counts this line if the line cannot be written.
     pub unwritten_lines: Counter,
 }
 
-/// Queues `job` for the writer thread, which the first call starts.
+/// Queues `job` for the writer thread, which the first call starts. If the backlog is full, the
+/// line goes to the ordinary log instead.
 pub fn enqueue(job: Job) {
     START_THREAD.call_once(|| {
         std::thread::spawn(write_all_jobs);
@@ -77,6 +78,7 @@ pub fn flush() {
 /// Writes the queued lines in order, for as long as the process runs.
 fn write_all_jobs() {
     loop {
+        // The lock is released before the write, so that a slow disk cannot block `enqueue`.
         let job = {
             let mut backlog = BACKLOG.lock();
             BACKLOG_CHANGED.wait_while(&mut backlog, |backlog| backlog.jobs.is_empty());
@@ -103,6 +105,7 @@ impl Job {
             }
             AuditDestination::StandardOutput => io::stdout().write_all(line.as_bytes()),
             AuditDestination::StandardError => {
+                // The ordinary log goes to standard error too, so the line joins that log's queue.
                 sink::write_plain_line(&self.text);
                 Ok(())
             }
@@ -129,10 +132,11 @@ fn append_whole(mut file: File, line: &[u8]) -> io::Result<()> {
     let Err(error) = file.write_all(&line[written..]) else {
         return Ok(());
     };
-    let end = file.stream_position()?;
-    // The file is truncated only if no other process has appended a line in the meantime.
-    if file.metadata()?.len() == end {
-        file.set_len(end.saturating_sub(written as u64))?;
+    let end_of_partial_line = file.stream_position()?;
+    // If the file is longer than that, another process has appended a line in the meantime. The
+    // partial line then stays, because truncating would remove the other line too.
+    if file.metadata()?.len() == end_of_partial_line {
+        file.set_len(end_of_partial_line.saturating_sub(written as u64))?;
     }
     Err(error)
 }
