@@ -22,7 +22,8 @@ use super::faults::Faults;
 use super::journal::Journal;
 use super::{api, control, faults, middleware, storage};
 
-const MAX_CONTROL_BODY: usize = 128 << 20;
+/// Limits the body of a request to the control API, in bytes.
+const MAX_CONTROL_BODY_BYTES: usize = 128 << 20;
 
 /// Holds what all requests share.
 #[derive(Clone)]
@@ -51,11 +52,14 @@ impl AppState {
 
 /// Builds the whole application. A request passes each list of layers from top to bottom.
 pub fn router(app: AppState) -> Router {
+    // The default rule would leave small bodies uncompressed. This layer compresses those bodies
+    // too, so that the setting `gzip` applies to every reply that has a body.
     let gzip = CompressionLayer::new()
         .quality(CompressionLevel::Fastest)
         .compress_when(SizeAbove::new(1));
-    // A fault is selected before the request is recorded or counted. A test that sees a held
-    // request in the journal can therefore be sure that a release reaches that request.
+    // A fault is selected before the request is recorded or counted. Once a fault is selected, the
+    // request listens for `POST /_sandbox/release`. So a test that sees a held request in the
+    // journal can release it, with no risk that the request misses the signal.
     let select_fault = map_request_with_state(app.faults.clone(), faults::select);
 
     let api = api::routes(&app).layer(
@@ -67,9 +71,11 @@ pub fn router(app: AppState) -> Router {
                 app.clone(),
                 middleware::apply_gzip_setting,
             ))
-            // Compression comes before the faults, so that scripted replies are compressed too.
+            // Compression is above the faults, so that a reply that a fault makes up is compressed
+            // too.
             .layer(gzip)
-            // Faults come before all checks, so that a token can expire during a delay.
+            // Faults are above all checks, so that a token can expire while a fault delays its
+            // request.
             .layer(from_fn(faults::inject))
             .layer(from_fn_with_state(app.clone(), middleware::limit_rate))
             .layer(from_fn_with_state(app.clone(), middleware::check_headers))
@@ -88,13 +94,14 @@ pub fn router(app: AppState) -> Router {
             .layer(from_fn(faults::inject))
             .layer(from_fn_with_state(app.clone(), storage::check_signature)),
     );
-    let control = control::routes().layer(DefaultBodyLimit::max(MAX_CONTROL_BODY));
+    let control = control::routes().layer(DefaultBodyLimit::max(MAX_CONTROL_BODY_BYTES));
 
     api.merge(storage)
         .nest("/_sandbox", control)
         // `masv-proxy wait` polls this path.
         .route("/_proxy/readyz", get(async || "ready\n"))
-        // The three routers set their own limits on the size of a body.
+        // The default limit of axum is turned off, because each of the three routers limits the
+        // size of a body itself.
         .layer(DefaultBodyLimit::disable())
         .layer(map_response_with_state(app.clone(), middleware::set_date))
         .with_state(app)

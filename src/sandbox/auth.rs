@@ -16,16 +16,18 @@ use super::model::Resource;
 use super::settings::SeveralCredentials;
 use super::tokens::{Grant, Kind};
 
-const API_KEY: &str = "x-api-key";
-/// Lists the headers that can carry a credential, in order of precedence.
+const API_KEY_HEADER: &str = "x-api-key";
+/// Lists the headers that can carry a credential. If a request has several credentials, its "first"
+/// credential is the earliest in this list.
 const CREDENTIAL_HEADERS: [&str; 4] = [
-    API_KEY,
+    API_KEY_HEADER,
     "x-user-token",
     "x-package-token",
     "x-transfer-token",
 ];
 
-/// Returns the header name and the value of each credential that was sent.
+/// Returns the header name and the value of each credential that was sent, in the order of
+/// `CREDENTIAL_HEADERS`. A value that is not visible ASCII is returned as empty.
 pub fn credentials(headers: &HeaderMap) -> impl Iterator<Item = (&'static str, &str)> {
     CREDENTIAL_HEADERS.into_iter().flat_map(|name| {
         let values = headers.get_all(name).into_iter();
@@ -33,11 +35,13 @@ pub fn credentials(headers: &HeaderMap) -> impl Iterator<Item = (&'static str, &
     })
 }
 
-/// Names the kind of credential that was sent, for the journal.
+/// Returns the kind of credential that was sent, for the journal. An expired or revoked token is
+/// still named by its kind. An unknown API key, a token that this sandbox did not issue and a token
+/// in the wrong header are all `invalid`.
 pub fn describe(db: &Database, headers: &HeaderMap) -> Value {
     match credentials(headers).collect::<Vec<_>>()[..] {
         [] => json!("none"),
-        [(API_KEY, key)] if db.key_owner(key).is_some() => json!("api-key"),
+        [(API_KEY_HEADER, key)] if db.key_owner(key).is_some() => json!("api-key"),
         [(header, token)] => match db.tokens.read(token) {
             Some(grant) if grant.kind.header() == header => json!(grant.kind),
             _ => json!("invalid"),
@@ -60,10 +64,13 @@ pub fn refuse_token(db: &mut Database, status: StatusCode, message: &str) -> Api
 pub fn live_token(db: &mut Database, headers: &HeaderMap, kind: Kind) -> Result<Grant> {
     let header = kind.header();
     let is_in_header = |(name, _): &(&str, &str)| *name == header;
-    let credential = if db.settings.several_credentials == SeveralCredentials::Fitting {
-        credentials(headers).find(is_in_header)
-    } else {
-        credentials(headers).next().filter(is_in_header)
+    let credential = match db.settings.several_credentials {
+        SeveralCredentials::Fitting => credentials(headers).find(is_in_header),
+        // Only the first credential counts, and it must be in the right header. With `Refuse`, the
+        // middleware has already refused any request that has a second credential.
+        SeveralCredentials::First | SeveralCredentials::Refuse => {
+            credentials(headers).next().filter(is_in_header)
+        }
     };
     let Some((_, token)) = credential else {
         return Err(ApiError::unauthorized(format!("{header} is required")));
@@ -111,16 +118,18 @@ async fn path_parameter(parts: &mut Parts, name: &str) -> Result<String> {
         .ok_or_else(|| ApiError::not_found(name))
 }
 
-/// Extracts the account that has signed in with an API key or a user token.
+/// Extracts the user that a request's API key or user token belongs to.
 pub struct User {
     pub teams: &'static [&'static str],
     pub used_api_key: bool,
 }
 
 impl User {
+    /// Identifies the user by the request's first credential. Fails unless that credential is a
+    /// known API key or a live user token.
     pub fn authenticate(db: &mut Database, headers: &HeaderMap) -> Result<Self> {
         let account = match credentials(headers).next() {
-            Some((API_KEY, key)) => db.key_owner(key),
+            Some((API_KEY_HEADER, key)) => db.key_owner(key),
             Some((header, _)) if header == Kind::User.header() => {
                 let grant = live_token(db, headers, Kind::User)?;
                 db.accounts
@@ -133,7 +142,7 @@ impl User {
             .ok_or_else(|| ApiError::unauthorized("a valid API key or user token is required"))?;
         Ok(Self {
             teams: account.teams,
-            used_api_key: headers.contains_key(API_KEY),
+            used_api_key: headers.contains_key(API_KEY_HEADER),
         })
     }
 
@@ -141,8 +150,8 @@ impl User {
         self.teams.contains(&team)
     }
 
-    /// Returns a resource of one of the user's teams. Fails with 404 for another account's
-    /// resource.
+    /// Returns a resource of one of the user's teams. Fails with 404 if the resource does not
+    /// exist, is in another collection or belongs to another account.
     pub fn resource<'a>(
         &self,
         db: &'a Database,
@@ -185,7 +194,8 @@ impl FromRequestParts<AppState> for Team {
     }
 }
 
-/// Extracts the grant of a live token of any kind for the `{package}` of the path.
+/// Requires a live token for the `{package}` of the path, and extracts the token's grant. The token
+/// may be a write, read or management token.
 pub struct PackageToken(pub Grant);
 
 impl FromRequestParts<AppState> for PackageToken {
@@ -194,6 +204,7 @@ impl FromRequestParts<AppState> for PackageToken {
     async fn from_request_parts(parts: &mut Parts, app: &AppState) -> Result<Self> {
         let package = path_parameter(parts, "package").await?;
         let mut db = app.db();
+        // `Kind::Management` only selects the header, which all kinds of package token share.
         let grant = live_token(&mut db, &parts.headers, Kind::Management)?;
         require_subject(&mut db, &grant, &package)?;
         Ok(Self(grant))
@@ -226,10 +237,13 @@ impl FromRequestParts<AppState> for WritablePackage {
             .packages
             .get(&grant.subject)
             .is_ok_and(|package| package.portal.is_some());
+        // A management token may normally upload too. The setting takes that right away for a
+        // package that a portal received.
         if is_from_portal && !db.settings.management_uploads_to_portal {
             require_kind(&mut db, &grant, &[Kind::Write])?;
+        } else {
+            require_kind(&mut db, &grant, &[Kind::Write, Kind::Management])?;
         }
-        require_kind(&mut db, &grant, &[Kind::Write, Kind::Management])?;
         Ok(Self(grant.subject))
     }
 }
@@ -242,12 +256,13 @@ impl FromRequestParts<AppState> for OwnTransfer {
 
     async fn from_request_parts(parts: &mut Parts, app: &AppState) -> Result<Self> {
         let id = path_parameter(parts, "transfer").await?;
-        let package = path_parameter(parts, "package").await.ok();
+        // The path has a `{package}` only if the setting `transfer_paths` is `nested`.
+        let package_in_path = path_parameter(parts, "package").await.ok();
         let mut db = app.db();
         let grant = live_token(&mut db, &parts.headers, Kind::Transfer)?;
         require_subject(&mut db, &grant, &id)?;
         let transfer = db.transfers.get(&id)?;
-        let is_in_package = package.is_none_or(|package| package == transfer.package);
+        let is_in_package = package_in_path.is_none_or(|package| package == transfer.package);
         if is_in_package {
             Ok(Self(id))
         } else {

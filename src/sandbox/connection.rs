@@ -1,4 +1,4 @@
-//! Lets handlers identify, drop and close the connections that the sandbox serves.
+//! Lets handlers identify, drop and close the network connections that the sandbox serves.
 
 use dashmap::DashMap;
 use tokio_util::sync::CancellationToken;
@@ -6,19 +6,25 @@ use tokio_util::sync::CancellationToken;
 /// Identifies the connection that a request came on. The server adds it as a request extension.
 #[derive(Clone, Copy)]
 pub struct Connection {
+    /// Numbers the connections in the order in which they were accepted.
     pub number: u64,
+    /// Is `https` if the connection uses TLS, and `http` otherwise.
     pub scheme: &'static str,
 }
 
-/// Tells the server to drop the connection instead of sending the response that has this extension.
+/// Marks a response that must not be sent. The server drops the connection when a response has this
+/// extension.
 #[derive(Clone, Copy)]
 pub struct DropConnection;
 
-/// Maps the number of each connection that has carried a request to the signal that closes it.
+/// Holds a signal for each open connection, by the connection's number. Cancelling the signal
+/// closes the connection. A connection is listed only once it has carried a request.
 #[derive(Default)]
 pub struct Connections(DashMap<u64, CancellationToken>);
 
 impl Connections {
+    /// Remembers the signal that closes `connection`. The server calls this method for every
+    /// request, and only the first call for a connection has an effect.
     pub fn register(&self, connection: Connection, close: &CancellationToken) {
         self.0
             .entry(connection.number)
@@ -29,6 +35,8 @@ impl Connections {
         self.0.remove(&connection.number);
     }
 
+    /// Asks every listed connection except `kept` to close. A connection first finishes the replies
+    /// that are under way.
     pub fn close_all_except(&self, kept: Connection) {
         for entry in self.0.iter().filter(|entry| *entry.key() != kept.number) {
             entry.value().cancel();

@@ -1,4 +1,6 @@
 //! Serves the control API under `/_sandbox/`, with which a test steers and observes the sandbox.
+//!
+//! `docs/sandbox.md` describes each route.
 
 use std::time::Instant;
 
@@ -43,7 +45,8 @@ pub fn routes() -> Router<AppState> {
         .fallback(unknown_route)
 }
 
-/// Accepts only an empty body or `{}`, so that a field sent by mistake is reported.
+/// Stands for the body of a call that takes no fields. Only an empty body or `{}` is accepted, so
+/// that a field sent by mistake is reported.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct NoFields {}
@@ -78,7 +81,8 @@ struct Wait {
     at_least: Option<usize>,
 }
 
-/// Lists the journal of API requests, after waiting for it to have `at_least` entries.
+/// Lists the journal of API requests. If the query has `at_least`, first waits a limited time for
+/// the journal to have that many entries.
 async fn requests(State(app): State<AppState>, Query(wait): Query<Wait>) -> Json<Vec<Value>> {
     Json(app.journal.list(wait.at_least.unwrap_or(0)).await)
 }
@@ -101,7 +105,7 @@ async fn clear_faults(State(app): State<AppState>) -> NoContent {
     NoContent
 }
 
-/// Lets all requests continue that a fault is holding.
+/// Releases all requests that faults are holding.
 async fn release(State(app): State<AppState>, _: JsonBody<NoFields>) -> NoContent {
     app.faults.release();
     NoContent
@@ -123,7 +127,7 @@ struct Revoke {
     kinds: Option<Vec<Kind>>,
 }
 
-/// Revokes all existing tokens of the given kinds, or of every kind if the body names none.
+/// Revokes all existing tokens of the given kinds, or of every kind if the body has no `kinds`.
 async fn revoke(State(app): State<AppState>, JsonBody(body): JsonBody<Revoke>) -> NoContent {
     let mut db = app.db();
     for kind in body.kinds.unwrap_or(Kind::ALL.into()) {
@@ -132,6 +136,8 @@ async fn revoke(State(app): State<AppState>, JsonBody(body): JsonBody<Revoke>) -
     NoContent
 }
 
+/// Makes all storage URLs that have been signed so far expire. Each URL carries the epoch at which
+/// it was signed, and storage accepts only the current epoch.
 async fn expire_storage_urls(State(app): State<AppState>, _: JsonBody<NoFields>) -> NoContent {
     app.db().storage_epoch += 1;
     NoContent
@@ -154,11 +160,13 @@ async fn end_transfer(
     State(app): State<AppState>,
     JsonBody(body): JsonBody<EndTransfer>,
 ) -> Result<NoContent> {
-    let state = ["complete", "error", "cancelled"]
+    // The search checks the state, and also yields the `&'static str` that a transfer stores.
+    let known_state = ["complete", "error", "cancelled"]
         .into_iter()
         .find(|state| *state == body.state);
-    let state = state
+    let state = known_state
         .ok_or_else(|| ApiError::bad_request("state: expected complete, error or cancelled"))?;
+    // An end that is scheduled for the present moment takes effect at once.
     let end = ScheduledEnd {
         time: Instant::now(),
         state,
@@ -216,6 +224,7 @@ struct AddFiles {
     files: Vec<AddedFile>,
 }
 
+/// Describes a file that a test adds to a package. A file without an `id` gets a new id.
 #[derive(Deserialize)]
 struct AddedFile {
     id: Option<String>,
@@ -239,6 +248,7 @@ async fn add_files(
         let id = added.id.unwrap_or_else(new_id);
         let mut file = File::new(&id, added.fields, Some(Object::new(added.content)));
         let is_unfinished = file.fields.get("completed") == Some(&json!(false));
+        // The content is discarded, because only a finalized file has an object in storage.
         if file.is_directory() || is_unfinished {
             file.object = None;
         }

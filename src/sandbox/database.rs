@@ -32,6 +32,7 @@ pub struct Stats {
     pub emails_sent: u64,
     pub storage_requests: u64,
     pub storage_errors: u64,
+    /// Counts the requests to storage that carried a MASV API key or token.
     pub storage_requests_with_credential: u64,
     pub parts_uploaded: u64,
     pub bytes_uploaded: usize,
@@ -78,22 +79,28 @@ pub struct Database {
     pub forms: HashMap<String, Form>,
     /// Holds the submitted answers to forms. A new package can refer to a response by its id.
     pub form_responses: Table<FormResponse>,
+    /// Holds the mails that MASV would have sent. The sandbox only records them.
     pub mails: Vec<Value>,
     pub rate_window: RateWindow,
-    /// Holds the URI and the body of the previous request, if that was a successful POST.
+    /// Holds the URI and the body of the previous API request, if that request was a successful
+    /// POST. The setting `repeated_post` compares the next request with it.
     pub last_post: Option<(Uri, Bytes)>,
-    /// Storage URLs carry this number, so raising the number makes all earlier URLs expire.
+    /// Lets a test expire all storage URLs at once. Each URL carries the value that this number had
+    /// when the URL was signed, and storage accepts only the current value.
     pub storage_epoch: u64,
+    /// Keeps the secrets and passwords of deleted links, so that `secrets` still returns them.
     deleted_link_secrets: RecentSecrets,
     /// Records when the newest package was created.
-    newest_package: Option<SystemTime>,
+    newest_package_time: Option<SystemTime>,
 }
 
 impl Database {
+    /// Returns a new token for `subject`, which is the id of a user, a package or a transfer.
     pub fn issue_token(&mut self, kind: Kind, subject: &str) -> String {
         self.tokens.issue(&self.settings, kind, subject, None)
     }
 
+    /// Returns the account that owns a team, or `None` if the team is unknown.
     pub fn team_owner(&self, team: &str) -> Option<&Account> {
         self.accounts
             .iter()
@@ -101,20 +108,27 @@ impl Database {
     }
 
     /// Returns the account that an API key belongs to, or `None` if the key is unknown or deleted.
+    // RENAME api_key_owner
     pub fn key_owner(&self, key: &str) -> Option<&Account> {
         let resource_id = self.api_keys.get(key)?;
         let resource = self.resources.get(resource_id).ok()?;
         self.team_owner(&resource.team)
     }
 
-    /// Returns the recent tokens and the links' secrets and passwords, which tests search logs for.
+    /// Returns the recent tokens, and the secret and password of each link. Tests check that none
+    /// of these values appears in a log.
     pub fn secrets(&self) -> Vec<String> {
-        let of_links = self
+        let link_secrets = self
             .links
             .iter()
             .flat_map(SandboxLink::secrets)
             .chain(self.deleted_link_secrets.iter());
-        self.tokens.recent.iter().chain(of_links).cloned().collect()
+        self.tokens
+            .recent
+            .iter()
+            .chain(link_secrets)
+            .cloned()
+            .collect()
     }
 
     /// Discards every open multipart upload, as if storage had expired them.
@@ -144,14 +158,16 @@ impl Database {
         Ok(())
     }
 
+    /// Adds an open package with no files. The package expires after `package_seconds`.
     pub fn add_package(&mut self, id: &str, team: &str, mut fields: Fields) -> &mut SandboxPackage {
-        // No two packages share a creation time, so that sorting by that time is unambiguous.
+        // Each package is dated at least a microsecond after the previous package, so that sorting
+        // by the time of creation is unambiguous.
         let now = SystemTime::now();
-        let created = match self.newest_package {
+        let created = match self.newest_package_time {
             Some(newest) => now.max(newest + Duration::from_micros(1)),
             None => now,
         };
-        self.newest_package = Some(created);
+        self.newest_package_time = Some(created);
         fields.entry("name").or_insert("Untitled".into());
         fields.entry("description").or_insert("".into());
         let package = SandboxPackage {
@@ -165,7 +181,8 @@ impl Database {
         self.packages.insert(id, package)
     }
 
-    /// Adds a link to a package. The link gets the package's access limit, or else the default.
+    /// Adds a link to a package. The link gets the package's access limit, or the setting
+    /// `link_access_limit` if the package has no limit.
     pub fn add_link(
         &mut self,
         id: &str,
@@ -189,9 +206,10 @@ impl Database {
         self.links.insert(id, link)
     }
 
-    /// Records a mail to the link's recipient. Does nothing if the link has no recipient.
-    pub fn mail(&mut self, link: &str) -> Result<()> {
-        let link = self.links.get(link)?;
+    /// Records a mail that sends the link with this id to its recipient. Does nothing if the link
+    /// has no recipient.
+    pub fn mail(&mut self, link_id: &str) -> Result<()> {
+        let link = self.links.get(link_id)?;
         let package = self.packages.get(&link.package)?;
         if let Some(recipient) = &link.email {
             let url = format!("https://get.massive.io/{}?secret={}", link.id, link.secret);
@@ -209,11 +227,13 @@ impl Database {
         Ok(())
     }
 
+    /// Adds a pending transfer to a package. The transfer stays pending unless the caller schedules
+    /// its end.
     pub fn add_transfer(
         &mut self,
         id: &str,
         package: &str,
-        connection: Option<&str>,
+        cloud_connection: Option<&str>,
         direction: &str,
     ) -> &mut Transfer {
         if let Ok(package) = self.packages.get_mut(package) {
@@ -222,7 +242,7 @@ impl Database {
         let transfer = Transfer {
             id: id.into(),
             package: package.into(),
-            connection: connection.map(String::from),
+            connection: cloud_connection.map(String::from),
             direction: direction.into(),
             state: "pending",
             end: None,

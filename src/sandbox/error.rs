@@ -51,7 +51,8 @@ impl IntoResponse for ApiError {
             message,
             retry_after,
         } = self;
-        let kind = status
+        // The type of an error is the name of its status in snake case, such as `not_found`.
+        let error_type = status
             .canonical_reason()
             .unwrap_or("error")
             .to_lowercase()
@@ -60,7 +61,7 @@ impl IntoResponse for ApiError {
         let body = json!({
             "code": code,
             "message": message,
-            "errors": [{"code": code, "msg": message, "type": kind}],
+            "errors": [{"code": code, "msg": message, "type": error_type}],
         });
         let headers = retry_after.map(|seconds| [(RETRY_AFTER, seconds)]);
         (status, headers, Json(body)).into_response()
@@ -76,6 +77,7 @@ pub fn ensure(condition: bool, status: StatusCode, message: &str) -> Result<()> 
     }
 }
 
+/// Answers 404 to a request whose path or method matches no route.
 pub async fn unknown_route() -> ApiError {
     ApiError::not_found("route")
 }

@@ -28,19 +28,16 @@ impl<S: Send + Sync, T: DeserializeOwned> FromRequest<S> for JsonBody<T> {
     }
 }
 
-/// Extracts the query string. Unlike axum's `Query`, it treats a repeated key as absent.
+/// Extracts the query string. Unlike axum's `Query`, this extractor ignores a key that occurs more
+/// than once, so `a=1&a=2&b=3` reads as `b=3`.
 pub struct Query<T>(pub T);
 
 impl<S: Sync, T: DeserializeOwned> FromRequestParts<S> for Query<T> {
     type Rejection = ApiError;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
-        let pairs = form_urlencoded::parse(parts.uri.query().unwrap_or_default().as_bytes());
-        let occurrences = |key: &str| pairs.filter(|(name, _)| name == key).count();
-        let unique = pairs.filter(|(key, _)| occurrences(key) == 1);
-        let query = form_urlencoded::Serializer::new(String::new())
-            .extend_pairs(unique)
-            .finish();
+        let query = without_repeated_keys(parts.uri.query().unwrap_or_default());
+        // axum parses a query only from a URI, so the query is wrapped in a dummy URI.
         let uri = Uri::try_from(format!("/?{query}"))
             .map_err(|why| ApiError::bad_request(why.to_string()))?;
         match axum::extract::Query::try_from_uri(&uri) {
@@ -50,6 +47,16 @@ impl<S: Sync, T: DeserializeOwned> FromRequestParts<S> for Query<T> {
     }
 }
 
+/// Returns `query` without the keys that occur more than once.
+fn without_repeated_keys(query: &str) -> String {
+    let pairs = || form_urlencoded::parse(query.as_bytes());
+    let occurrences = |key: &str| pairs().filter(|(name, _)| name == key).count();
+    let unique = pairs().filter(|(key, _)| occurrences(key) == 1);
+    form_urlencoded::Serializer::new(String::new())
+        .extend_pairs(unique)
+        .finish()
+}
+
 /// Extracts the scheme, host and port by which the client reached the sandbox.
 pub struct Origin(pub String);
 
@@ -57,10 +64,12 @@ impl<S: Sync> FromRequestParts<S> for Origin {
     type Rejection = Infallible;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Infallible> {
+        // A request has no `Connection` if a test calls the router directly, without a socket.
         let scheme = parts
             .extensions
             .get::<Connection>()
             .map_or("http", |connection| connection.scheme);
+        // HTTP/2 puts the host in the URI, and HTTP/1.1 usually puts it in the `Host` header.
         let authority = parts.uri.authority().map(|authority| authority.as_str());
         let host = authority
             .or(header(&parts.headers, HOST))
@@ -75,7 +84,8 @@ impl<S: Sync> FromRequestParts<S> for Origin {
 pub struct BufferedBody(pub Bytes);
 
 impl BufferedBody {
-    /// Reads the body of `request` to its end, and attaches a copy.
+    /// Reads the body of `request` to its end, and returns the request with a copy of the body
+    /// attached. Fails if the body is over `limit` bytes or does not arrive whole.
     pub async fn attach(request: Request, limit: usize) -> Result<Request, axum::Error> {
         let (mut parts, body) = request.into_parts();
         let bytes = axum::body::to_bytes(body, limit).await?;

@@ -24,9 +24,11 @@ use super::connection::DropConnection;
 use super::error::{ApiError, Result, ensure};
 use super::extract::BufferedBody;
 
-/// Delays the failure of a body that is cut short. When a body fails, hyper discards the bytes that
-/// it has not written yet.
+/// Gives hyper time to send the first bytes of a body that is cut short, before the body fails.
+/// Without this delay, hyper would discard the bytes that it has not written yet.
 const FLUSH_TIME: Duration = Duration::from_millis(50);
+/// Limits the headers that a fault may set on a response.
+const MAX_HEADERS: usize = 1000;
 
 /// Says whether a connection is dropped before or after the request takes effect.
 #[derive(Clone, Copy, PartialEq, Deserialize)]
@@ -48,6 +50,7 @@ pub struct Fault {
     skip: u64,
     /// Sets how many requests the fault applies to. The default is one.
     times: Option<u64>,
+    /// Delays the request by this many milliseconds.
     delay_ms: u64,
     /// Holds the request until the test calls `POST /_sandbox/release`.
     hold: bool,
@@ -55,17 +58,19 @@ pub struct Fault {
     status: Option<u16>,
     /// Sets these headers on the response.
     headers: HashMap<String, String>,
+    /// Holds the body that is sent with `status`.
     body: String,
     /// Drops the connection without a response.
     drop: Option<Moment>,
     /// Breaks off the response's body after this many bytes.
     cut_after: Option<usize>,
-    /// Inverts the first byte of the request's body.
+    /// Flips all bits of the first byte of the request's body.
     corrupt: bool,
 }
 
 impl Fault {
     fn validate(&self) -> Result<()> {
+        // A 1xx status is only an interim reply, so it cannot answer a request.
         let is_final_status = self
             .status
             .is_none_or(|status| (200..600).contains(&status));
@@ -80,7 +85,7 @@ impl Fault {
             "times: expected 1 or more",
         )?;
         ensure(
-            self.headers.len() <= 1000,
+            self.headers.len() <= MAX_HEADERS,
             StatusCode::BAD_REQUEST,
             "headers: too many",
         )?;
@@ -102,7 +107,8 @@ impl Fault {
         self.method.as_deref().is_none_or(is_method) && request.uri().path().contains(&self.path)
     }
 
-    /// Handles the request with this fault. A held request continues when `release` changes.
+    /// Handles the request with this fault. A held request continues when a signal arrives on
+    /// `release`.
     async fn apply(
         self,
         mut release: watch::Receiver<()>,
@@ -113,6 +119,7 @@ impl Fault {
             tokio::time::sleep(Duration::from_millis(self.delay_ms)).await;
         }
         if self.hold {
+            // An error means that the sandbox itself is gone, which ends the hold as well.
             let _ = release.changed().await;
         }
         if self.drop == Some(Moment::Before) {
@@ -125,6 +132,7 @@ impl Fault {
             .status
             .and_then(|status| StatusCode::from_u16(status).ok());
         let mut response = match scripted_status {
+            // HTTP allows no body with these two statuses, so `body` is left out.
             Some(status @ (StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED)) => {
                 status.into_response()
             }
@@ -134,9 +142,9 @@ impl Fault {
             }
             None => next.run(request).await,
         };
-        response
-            .headers_mut()
-            .extend(self.header_map().unwrap_or_default());
+        // `validate` has checked the headers, so the conversion does not fail.
+        let scripted_headers = self.header_map().unwrap_or_default();
+        response.headers_mut().extend(scripted_headers);
         if self.drop == Some(Moment::After) {
             response.extensions_mut().insert(DropConnection);
         }
@@ -147,6 +155,7 @@ impl Fault {
     }
 }
 
+/// Returns a body with these bytes, in which all bits of the first byte are flipped.
 fn corrupted(mut bytes: Vec<u8>) -> Body {
     if let Some(first) = bytes.first_mut() {
         *first = !*first;
@@ -199,14 +208,15 @@ impl Faults {
         self.pending.lock().clear();
     }
 
-    /// Lets all requests continue that are being held.
+    /// Releases all requests that faults are holding.
     pub fn release(&self) {
         self.release.send_replace(());
     }
 
-    /// Uses the first matching fault once, and removes the fault after its last use. Returns `None`
-    /// if no fault matches, or if the first match still has requests to skip.
-    fn take(&self, request: &Request) -> Option<Fault> {
+    /// Counts the request against the oldest matching fault, and returns that fault. A fault is
+    /// removed after its last use. Returns `None` if no fault matches, or if the oldest match still
+    /// has requests to skip.
+    fn use_matching_fault(&self, request: &Request) -> Option<Fault> {
         let mut pending = self.pending.lock();
         let index = pending.iter().position(|fault| fault.matches(request))?;
         let fault = &mut pending[index];
@@ -214,21 +224,23 @@ impl Faults {
             fault.skip -= 1;
             return None;
         }
-        match &mut fault.times {
-            Some(times @ 2..) => {
-                *times -= 1;
-                Some(fault.clone())
-            }
-            _ => Some(pending.remove(index)),
+        let uses_left = fault.times.unwrap_or(1);
+        if uses_left > 1 {
+            fault.times = Some(uses_left - 1);
+            Some(fault.clone())
+        } else {
+            Some(pending.remove(index))
         }
     }
 }
 
 /// Attaches a matching fault to the request, if there is such a fault.
 pub async fn select(State(faults): State<Arc<Faults>>, mut request: Request) -> Request {
-    if let Some(fault) = faults.take(&request) {
+    if let Some(fault) = faults.use_matching_fault(&request) {
         request.extensions_mut().insert(Selected {
             fault,
+            // Subscribing here means that a release counts even if it comes before the request has
+            // started to wait.
             release: faults.release.subscribe(),
         });
     }
@@ -242,6 +254,7 @@ pub async fn inject(mut request: Request, next: Next) -> Response {
     };
     // The request runs in a separate task, so that it takes effect even if its client hangs up.
     let task = tokio::spawn(fault.apply(release, request, next));
+    // A task that has panicked leaves no response, so the connection is dropped.
     task.await
         .unwrap_or_else(|_| Extension(DropConnection).into_response())
 }

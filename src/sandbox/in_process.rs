@@ -1,5 +1,5 @@
-//! Runs the sandbox without sockets, for tests on paused time. Such tests can also read and change
-//! the sandbox's data directly.
+//! Runs the sandbox without sockets, for tests that pause tokio's clock. Such tests can also read
+//! and change the sandbox's data directly.
 
 use std::collections::BTreeMap;
 
@@ -37,14 +37,16 @@ impl Sandbox {
         Self { state, router }
     }
 
-    /// Starts again with fresh data, which is much quicker than building the router anew.
+    /// Restores the seed data, and clears the journal and the faults. A reset is much quicker than
+    /// creating a new `Sandbox`, which builds the router again.
     pub fn reset(&self) {
         *self.state.db() = seed::database();
         self.state.journal.clear();
         self.state.faults.clear();
     }
 
-    /// Overwrites the settings that the JSON object `patch` names. Panics if any is invalid.
+    /// Overwrites the settings that the JSON object `patch` names. Panics if a name or a value is
+    /// invalid.
     pub fn change_settings(&self, patch: Value) {
         let mut db = self.state.db();
         let patched = db.settings.patched(fields(patch));
@@ -53,16 +55,18 @@ impl Sandbox {
 
     /// Handles a request, and returns the response with its whole body.
     pub async fn answer(&self, request: Request<Bytes>) -> Response<Bytes> {
+        // The router's error type is `Infallible`, so the pattern always matches.
         let Ok(response) = self.router.clone().oneshot(request.map(Body::from)).await;
         let (head, body) = response.into_parts();
         Response::from_parts(head, axum::body::to_bytes(body, usize::MAX).await.unwrap())
     }
 
+    /// Returns a snapshot of every package, oldest first.
     pub fn packages(&self) -> Vec<PackageView> {
         let db = self.state.db();
         let mut views = Vec::new();
         for package in db.packages.iter() {
-            let mut files = Vec::from_iter(package.files.iter().filter_map(contents));
+            let mut files = Vec::from_iter(package.files.iter().filter_map(path_and_bytes));
             files.sort();
             let unfinished = package.files.iter().filter(|file| !file.is_complete());
             views.push(PackageView {
@@ -111,7 +115,7 @@ impl Sandbox {
 }
 
 /// Returns the path and the bytes of a file, or `None` for a directory or an unfinished file.
-fn contents(file: &File) -> Option<(String, Vec<u8>)> {
+fn path_and_bytes(file: &File) -> Option<(String, Vec<u8>)> {
     let object = file.object.as_ref()?;
     let folder = text(&file.fields, "path").unwrap_or_default();
     let name = text(&file.fields, "name").unwrap_or_default();

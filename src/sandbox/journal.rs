@@ -1,4 +1,6 @@
 //! Records recent API requests, so that a test can see what the proxy has sent.
+//!
+//! This journal is unrelated to the journal that the proxy keeps of a delivery.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
@@ -15,6 +17,7 @@ use super::extract::BufferedBody;
 const CAPACITY: usize = 10_000;
 /// Limits how many bytes of a request's body an entry keeps.
 const MAX_RECORDED_BODY: usize = 4096;
+/// Limits how long `Journal::list` waits for entries.
 const WAIT_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Holds the entries in a watch channel, so that a reader can wait for more of them.
@@ -30,8 +33,10 @@ struct Entries {
 }
 
 impl Journal {
-    /// Adds an entry for the request, and returns the number that `set_status` takes.
-    pub fn record(&self, request: &Request, credential: Value) -> usize {
+    /// Adds an entry for the request, and returns the entry's number, for use with `set_status`.
+    /// The argument `credential_kind` names the kind of credential that was sent, such as
+    /// `api-key`.
+    pub fn record(&self, request: &Request, credential_kind: Value) -> usize {
         let mut headers = BTreeMap::new();
         for name in request.headers().keys() {
             let values = request.headers().get_all(name).iter();
@@ -39,6 +44,7 @@ impl Journal {
             headers.insert(name.as_str(), values.collect::<Vec<_>>().join(", "));
         }
         let body = BufferedBody::of(request);
+        let recorded_body = &body[..body.len().min(MAX_RECORDED_BODY)];
         let connection = request.extensions().get::<Connection>();
         let entry = json!({
             "method": request.method().as_str(),
@@ -47,9 +53,9 @@ impl Journal {
             "version": format!("{:?}", request.version()),
             "connection": connection.map(|connection| connection.number),
             "headers": headers,
-            "body": String::from_utf8_lossy(body.get(..MAX_RECORDED_BODY).unwrap_or(&body)),
+            "body": String::from_utf8_lossy(recorded_body),
             "body_length": body.len(),
-            "credential": credential,
+            "credential": credential_kind,
             "status": null,
         });
         let mut number = 0;
@@ -79,6 +85,7 @@ impl Journal {
     pub async fn list(&self, at_least: usize) -> Vec<Value> {
         let mut changes = self.0.subscribe();
         let enough = changes.wait_for(|entries| entries.kept.len() >= at_least);
+        // A timeout is not an error. The caller then gets the entries that exist.
         let _ = tokio::time::timeout(WAIT_TIMEOUT, enough).await;
         self.0.borrow().kept.clone().into()
     }

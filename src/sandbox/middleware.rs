@@ -15,10 +15,11 @@ use super::error::{ApiError, Result, ensure};
 use super::extract::{BufferedBody, header};
 use super::settings::{Gzip, RepeatedPost, SeveralCredentials};
 
-const MAX_BODY: usize = 16 << 20;
+const MAX_BODY_BYTES: usize = 16 << 20;
 
+/// Reads the whole body into memory, so that later middleware can see the body.
 pub async fn buffer_body(request: Request, next: Next) -> Result<Response> {
-    match BufferedBody::attach(request, MAX_BODY).await {
+    match BufferedBody::attach(request, MAX_BODY_BYTES).await {
         Ok(request) => Ok(next.run(request).await),
         Err(_) => Err(ApiError::new(
             StatusCode::PAYLOAD_TOO_LARGE,
@@ -31,11 +32,11 @@ pub async fn buffer_body(request: Request, next: Next) -> Result<Response> {
 /// connection.
 pub async fn record(State(app): State<AppState>, request: Request, next: Next) -> Response {
     app.db().stats.requests += 1;
-    let credential = auth::describe(&app.db(), request.headers());
-    let entry = app.journal.record(&request, credential);
+    let credential_kind = auth::describe(&app.db(), request.headers());
+    let entry_number = app.journal.record(&request, credential_kind);
     let response = next.run(request).await;
     if response.extensions().get::<DropConnection>().is_none() {
-        app.journal.set_status(entry, response.status());
+        app.journal.set_status(entry_number, response.status());
     }
     response
 }
@@ -54,7 +55,8 @@ pub async fn apply_gzip_setting(State(app): State<AppState>, mut request: Reques
     request
 }
 
-/// Answers 429 to requests beyond `rate_limit` in one second.
+/// Answers 429 to the requests that exceed the setting `rate_limit` within one second. A limit of 0
+/// turns the check off.
 pub async fn limit_rate(
     State(app): State<AppState>,
     request: Request,
@@ -62,7 +64,8 @@ pub async fn limit_rate(
 ) -> Result<Response> {
     let limit = app.db().settings.rate_limit;
     if limit > 0 && app.db().rate_window.count_request() > limit {
-        return Err(ApiError::too_many_requests(1));
+        let retry_after_seconds = 1;
+        return Err(ApiError::too_many_requests(retry_after_seconds));
     }
     Ok(next.run(request).await)
 }
@@ -95,7 +98,8 @@ pub async fn check_headers(
     Ok(next.run(request).await)
 }
 
-/// Answers 409 to a POST that repeats the previous, successful request, if the settings say so.
+/// Answers 409 to a POST if the previous request was the same POST and succeeded. The setting
+/// `repeated_post` turns this check on.
 pub async fn refuse_repeated_post(
     State(app): State<AppState>,
     request: Request,
@@ -106,6 +110,7 @@ pub async fn refuse_repeated_post(
     } else {
         None
     };
+    // The block releases the database's lock before the handler runs.
     {
         let db = app.db();
         let is_repeat = post.is_some() && post == db.last_post;
@@ -117,6 +122,8 @@ pub async fn refuse_repeated_post(
         )?;
     }
     let response = next.run(request).await;
+    // Any request other than a successful POST clears the record, so only a direct repeat is
+    // refused.
     app.db().last_post = if response.status().is_success() {
         post
     } else {
@@ -125,7 +132,8 @@ pub async fn refuse_repeated_post(
     Ok(response)
 }
 
-/// Adds a `Date` header with the sandbox's time, unless the response has that header already.
+/// Adds a `Date` header with the sandbox's time, which the setting `clock_offset_seconds` can
+/// shift. A `Date` that a fault has set is kept.
 pub async fn set_date(State(app): State<AppState>, mut response: Response) -> Response {
     let now = UNIX_EPOCH + Duration::from_secs(app.db().settings.clock_seconds());
     if let Ok(date) = HeaderValue::try_from(httpdate::fmt_http_date(now)) {

@@ -24,6 +24,7 @@ static ZIPS: LazyLock<[File; 2]> = LazyLock::new(|| {
             "kind": format!("zip_{system}"), "name": format!("package-{system}.zip"),
             "last_modified": "0001-01-01T00:00:00Z",
         });
+        // An empty zip consists of just its end record, which is a signature and 18 zero bytes.
         let end_of_central_directory = [b"PK\x05\x06".as_slice(), &[0; 18]].concat();
         File::new(
             &format!("zip-{system}"),
@@ -42,7 +43,6 @@ const LISTING_INTERVAL_SECONDS: u16 = 5;
 pub struct Account {
     pub id: &'static str,
     pub email: &'static str,
-    /// Protects the links that are mailed to the recipients when the package is finalized.
     pub password: &'static str,
     pub teams: &'static [&'static str],
     /// Counts the wrong passwords since the last correct password.
@@ -65,12 +65,16 @@ pub struct SandboxPackage {
     /// Marks a deleted package that is kept because the setting `archives_deleted` is on.
     pub archived: bool,
     pub files: Table<File>,
+    /// Holds the ids of the package's links.
     pub links: Vec<String>,
+    /// Holds the ids of the package's transfers.
     pub transfers: Vec<String>,
     /// Records when a large package was last listed, for `throttle_if_large`.
     pub last_listed: Option<Instant>,
-    /// Sets the access limit of each new link whose request names no limit.
+    /// Sets the access limit of the package's new links, unless a link is created with another
+    /// limit.
     pub access_limit: Option<u64>,
+    /// Protects the links that are mailed to the recipients when the package is finalized.
     pub password: Option<String>,
     /// Holds the sender's answers to the portal's form.
     pub answers: Fields,
@@ -97,7 +101,8 @@ impl SandboxPackage {
         self.files.iter().any(|file| file.object.is_some())
     }
 
-    /// Returns the zips that are listed after the package's own files.
+    /// Returns the zips that are listed after the package's own files. A package has no zips unless
+    /// it is finalized and has content.
     pub fn zips(&self) -> &'static [File] {
         if self.finalized && self.has_content() {
             &*ZIPS
@@ -106,16 +111,18 @@ impl SandboxPackage {
         }
     }
 
+    /// Returns the file or the zip with this id. Fails with 404 if the package has neither.
     pub fn file_or_zip(&self, id: &str) -> Result<&File> {
         self.files
             .get(id)
             .or_else(|missing| self.zips().iter().find(|zip| zip.id == id).ok_or(missing))
     }
 
-    /// Fails with 429 if the package is large and was listed too recently.
+    /// Records a listing of a large package, or fails with 429 if the previous listing was too
+    /// recent. A small package is never throttled.
     ///
-    /// MASV documents no other rate limit. The limit applies to listing files and to opening a
-    /// link.
+    /// Both listing the files and opening a link count as a listing. MASV documents no other rate
+    /// limit.
     pub fn throttle_if_large(&mut self) -> Result<()> {
         if self.files.iter().len() <= LARGE_PACKAGE_FILES {
             return Ok(());
@@ -159,11 +166,14 @@ impl File {
         text(&self.fields, "kind") == Some("directory")
     }
 
+    /// Returns whether the file needs no more uploading. A directory never needs any.
     pub fn is_complete(&self) -> bool {
         self.is_directory() || self.object.is_some()
     }
 
-    /// Discards the uploads that have expired, and returns the upload with this id if it remains.
+    /// Returns the open multipart upload with this id, or `None` if the upload is unknown or has
+    /// expired. Also discards all of the file's expired uploads.
+    // RENAME unexpired_upload
     pub fn open_upload(&mut self, id: &str, settings: &Settings) -> Option<&mut Multipart> {
         let lifetime = settings
             .upload_id_seconds
@@ -186,7 +196,8 @@ impl File {
 pub struct Multipart {
     /// Holds the uploaded parts, by part number.
     pub parts: HashMap<u16, Part>,
-    /// Holds the index of each chunk for which the API has issued a pre-signed request.
+    /// Holds the index of each chunk for which the API has issued a pre-signed request. A chunk is
+    /// the API's word for a part. Chunk indexes count from 0, and part numbers from 1.
     pub signed: HashSet<u16>,
     #[default(Instant::now())]
     started: Instant,
@@ -215,8 +226,10 @@ pub struct SandboxLink {
     pub password: Option<String>,
     pub email: Option<String>,
     pub access_limit: u64,
+    /// Counts the accesses so far, toward `access_limit`.
     pub accesses: u64,
-    /// Holds the serial number of each read token that has already been counted as an access.
+    /// Holds the sessions that have been counted as an access. A session is all the downloads that
+    /// are made with one read token, and is identified by that token's serial number.
     pub sessions: HashSet<u64>,
     pub disabled: bool,
 }
@@ -227,8 +240,10 @@ impl SandboxLink {
         self.accesses >= self.access_limit
     }
 
-    /// Counts one access, unless the access belongs to a session that was counted before. Returns
-    /// `false` if the link refuses the access.
+    /// Counts an access toward the link's limit, and returns whether the access is allowed.
+    ///
+    /// A session counts only once, and may go on after the link has locked. If `session` is `None`,
+    /// every call counts. A disabled link allows no access.
     pub fn spend(&mut self, session: Option<u64>) -> bool {
         if self.disabled {
             return false;
@@ -256,7 +271,9 @@ impl SandboxLink {
 pub struct Transfer {
     pub id: String,
     pub package: String,
+    /// Holds the id of the cloud connection, if the request named a cloud connection.
     pub connection: Option<String>,
+    /// Is `masv_to_cloud` or `cloud_to_masv`.
     pub direction: String,
     /// Holds the state that the transfer shows until its scheduled end.
     pub state: &'static str,
@@ -296,8 +313,8 @@ impl Transfer {
     }
 }
 
-/// Holds a team's portal, cloud connection, API key, teamspace, tag or webhook, as the client sent
-/// it.
+/// Holds a team's portal, cloud connection, API key, teamspace, tag or webhook. The sandbox keeps
+/// the fields that the client sent, and adds `created_at`.
 pub struct Resource {
     pub id: String,
     pub team: String,
@@ -311,7 +328,7 @@ pub fn text<'a>(fields: &'a Fields, key: &str) -> Option<&'a str> {
     fields.get(key)?.as_str().filter(|text| !text.is_empty())
 }
 
-/// Returns the members of a JSON object. Any other JSON value has no members.
+/// Returns the members of a JSON object. Returns an empty map for any other JSON value.
 pub fn fields(object: Value) -> Fields {
     match object {
         Value::Object(fields) => fields,
@@ -326,6 +343,7 @@ pub fn merged(base: &Fields, overrides: Value) -> Value {
     all.into()
 }
 
+/// Formats a time as RFC 3339 in UTC, such as `2026-01-01T12:00:00.000000Z`.
 pub fn timestamp(time: SystemTime) -> String {
     humantime::format_rfc3339_micros(time).to_string()
 }

@@ -27,7 +27,7 @@ impl Part {
     }
 }
 
-/// Holds the content of a finalized file.
+/// Holds the content of a finalized file, which S3 calls an object.
 #[derive(Clone)]
 pub struct Object {
     parts: Vec<Bytes>,
@@ -39,8 +39,8 @@ pub struct Object {
 impl Object {
     /// Joins the parts into an object.
     ///
-    /// As in S3, the ETag is not the MD5 of the file. The ETag is the MD5 of all the parts'
-    /// digests, followed by the number of parts.
+    /// As in S3, the ETag is not the MD5 of the file, but has the form `"<hash>-<number of
+    /// parts>"`. The hash is the MD5 of the parts' digests, joined together.
     pub fn from_parts(parts: Vec<Part>) -> Self {
         let digests: Vec<u8> = parts.iter().flat_map(|part| part.md5).collect();
         Self {
@@ -59,14 +59,16 @@ impl Object {
     /// Returns the bytes in `range` as slices of the parts, without copying them.
     pub fn read(&self, range: Range<usize>) -> Vec<Bytes> {
         let mut slices = Vec::new();
-        let mut offset = 0;
+        let mut part_offset = 0;
         for part in &self.parts {
-            let start = range.start.saturating_sub(offset);
-            let end = range.end.saturating_sub(offset).min(part.len());
+            // `start` and `end` count from the start of this part. They enclose no bytes if the
+            // part lies outside `range`.
+            let start = range.start.saturating_sub(part_offset);
+            let end = range.end.saturating_sub(part_offset).min(part.len());
             if start < end {
                 slices.push(part.slice(start..end));
             }
-            offset += part.len();
+            part_offset += part.len();
         }
         slices
     }

@@ -1,5 +1,5 @@
 //! Fills a fresh sandbox with sample data. The credentials here are public, and work only in the
-//! sandbox.
+//! sandbox. `docs/sandbox.md` lists the data.
 
 use serde_json::json;
 
@@ -14,6 +14,7 @@ pub const TEAM: &str = "team-main";
 pub const PORTAL: &str = "portal-open";
 pub const PACKAGE: &str = "package-sample";
 pub const FILE: &str = "file-hello";
+/// Holds the id of the sample cloud connection.
 pub const CONNECTION: &str = "connection-s3";
 
 /// Returns a database with the main account, and a second account that plays a stranger.
@@ -33,6 +34,12 @@ fn add_main_account(db: &mut Database) {
         failed_logins: 0,
     });
     add_api_key(db, "key-main", TEAM, API_KEY);
+    add_main_resources(db);
+    add_main_packages(db);
+}
+
+/// Adds the main account's portals, cloud connections and teamspace.
+fn add_main_resources(db: &mut Database) {
     let open = json!({"name": "Open portal", "subdomain": "open"});
     let coded = json!({
         "name": "Coded portal", "subdomain": "coded", "access_code": "sandbox-portal-code",
@@ -60,7 +67,11 @@ fn add_main_account(db: &mut Database) {
         "spaces",
         fields(json!({"name": "Sample teamspace"})),
     );
+}
 
+/// Adds the main account's packages: a sent package with a link and a transfer, a draft, a package
+/// that a portal has received, and a package of the second team.
+fn add_main_packages(db: &mut Database) {
     let sample = add_package(db, PACKAGE, TEAM, "Sample");
     sample
         .fields
@@ -74,10 +85,13 @@ fn add_main_account(db: &mut Database) {
         Some(CONNECTION),
         "masv_to_cloud",
     );
+
     add_package(db, "package-draft", TEAM, "Draft");
+
     let inbox = add_package(db, "package-inbox", TEAM, "Received");
     inbox.portal = Some(PORTAL.into());
     finalize_with_file(inbox, "file-inbox", "inbox.txt", "Sent to a portal.\n");
+
     let second = add_package(db, "package-second", "team-second", "Second");
     finalize_with_file(
         second,
@@ -121,9 +135,10 @@ fn add_package<'a>(
     team: &str,
     name: &str,
 ) -> &'a mut SandboxPackage {
-    let chosen = json!({"name": name, "sender": "sender@example.com"});
-    let package = db.add_package(id, team, fields(chosen));
-    // The documented examples must work however long the sandbox has run.
+    let entry = json!({"name": name, "sender": "sender@example.com"});
+    let package = db.add_package(id, team, fields(entry));
+    // Sample packages never expire, so that the documented examples work however long the sandbox
+    // has run.
     package.expiry = None;
     package
 }

@@ -22,10 +22,13 @@ use super::app::AppState;
 use super::connection::{Connection, Connections, DropConnection};
 use super::{app, seed};
 
-/// Serves a freshly seeded sandbox for ever, over HTTP/1.1 and HTTP/2.
+/// Sets the pause after a failure to accept a connection.
+const ACCEPT_BACKOFF: Duration = Duration::from_millis(20);
+
+/// Serves a sandbox with fresh sample data for ever, over HTTP/1.1 and HTTP/2.
 ///
-/// A connection for which `admits` returns `false` is closed at once. `token_seconds` replaces the
-/// default lifetime of every kind of token.
+/// A connection for which `admits` returns `false` is closed at once. If `token_seconds` is given,
+/// every kind of token gets that lifetime instead of its default.
 pub async fn serve(
     listener: TcpListener,
     tls: Option<Arc<rustls::ServerConfig>>,
@@ -42,13 +45,15 @@ pub async fn serve(
     let scheme = if tls.is_some() { "https" } else { "http" };
     for number in 1.. {
         let Ok((stream, _)) = listener.accept().await else {
-            // The usual cause is a lack of file descriptors, so an immediate retry would fail too.
-            tokio::time::sleep(Duration::from_millis(20)).await;
+            // The loop pauses before it tries again. Accepting usually fails for lack of file
+            // descriptors, so an immediate retry would fail too.
+            tokio::time::sleep(ACCEPT_BACKOFF).await;
             continue;
         };
         if !admits(&stream) {
             continue;
         }
+        // The option only lowers latency, so the connection is served even if setting it fails.
         let _ = stream.set_nodelay(true);
         let router = router.clone();
         let connections = state.connections.clone();
@@ -58,6 +63,7 @@ pub async fn serve(
             let Some(config) = tls else {
                 return serve_connection(stream, connection, router, &connections).await;
             };
+            // A failed TLS handshake just closes the connection.
             if let Ok(stream) = TlsAcceptor::from(config).accept(stream).await {
                 serve_connection(stream, connection, router, &connections).await;
             }
@@ -80,6 +86,7 @@ async fn serve_connection<S>(
         request.extensions_mut().insert(connection);
         let answer = router.clone().oneshot(request);
         async move {
+            // The router's error type is `Infallible`, so the pattern always matches.
             let Ok(response) = answer.await;
             match response.extensions().get() {
                 // An error makes hyper close the connection, or reset the HTTP/2 stream.
@@ -92,6 +99,8 @@ async fn serve_connection<S>(
     let mut serving = std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service));
     let is_asked_to_close = close.run_until_cancelled(&mut serving).await.is_none();
     if is_asked_to_close {
+        // The replies under way are finished first. An error is ignored, because the connection
+        // ends either way.
         serving.as_mut().graceful_shutdown();
         let _ = serving.await;
     }

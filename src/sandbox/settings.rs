@@ -1,4 +1,6 @@
 //! Defines switches for what is unknown about MASV, so that a test can try each possible behaviour.
+//!
+//! `docs/sandbox.md` describes each setting and its values.
 
 use http::{StatusCode, Uri};
 use serde::{Deserialize, Serialize};
@@ -35,9 +37,9 @@ choices! {
 /// Holds a status with which MASV might refuse a token.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 #[serde(try_from = "u16", into = "u16")]
-pub struct DenialStatus(pub StatusCode);
+pub struct RefusalStatus(pub StatusCode);
 
-impl TryFrom<u16> for DenialStatus {
+impl TryFrom<u16> for RefusalStatus {
     type Error = &'static str;
 
     fn try_from(code: u16) -> Result<Self, Self::Error> {
@@ -54,8 +56,8 @@ impl TryFrom<u16> for DenialStatus {
     }
 }
 
-impl From<DenialStatus> for u16 {
-    fn from(status: DenialStatus) -> Self {
+impl From<RefusalStatus> for u16 {
+    fn from(status: RefusalStatus) -> Self {
         status.0.as_u16()
     }
 }
@@ -69,6 +71,7 @@ impl TryFrom<String> for StorageOrigin {
     type Error = &'static str;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
+        // Text that is not a URI becomes the default URI, which has no scheme and so fails below.
         let uri: Uri = text.parse().unwrap_or_default();
         if let Some(scheme @ ("http" | "https")) = uri.scheme_str()
             && let Some(host) = uri.authority()
@@ -90,24 +93,31 @@ impl TryFrom<String> for StorageOrigin {
     reason = "Each flag is an independent setting."
 )]
 pub struct Settings {
-    /// Refuses the habits of real clients that MASV seems to tolerate but does not document.
+    /// Refuses habits of real clients that MASV seems to tolerate but does not document, such as an
+    /// ETag without its quotes. Also lowers the number of packages that a page may hold.
     pub strict: bool,
     /// Sets the status for a token that is expired, revoked or invalid.
-    #[default(DenialStatus(StatusCode::UNAUTHORIZED))]
-    pub expired_status: DenialStatus,
+    #[default(RefusalStatus(StatusCode::UNAUTHORIZED))]
+    pub expired_status: RefusalStatus,
     /// Sets the status for a token of the wrong kind.
-    #[default(DenialStatus(StatusCode::FORBIDDEN))]
-    pub wrong_variant_status: DenialStatus,
+    #[default(RefusalStatus(StatusCode::FORBIDDEN))]
+    pub wrong_variant_status: RefusalStatus,
     /// Sets the status for a token of another package or transfer.
-    #[default(DenialStatus(StatusCode::FORBIDDEN))]
-    pub wrong_package_status: DenialStatus,
-    #[default(259_200)]
+    #[default(RefusalStatus(StatusCode::FORBIDDEN))]
+    pub wrong_package_status: RefusalStatus,
+    /// Sets the lifetime of new user tokens.
+    #[default(3 * 86_400)]
     pub user_token_seconds: u32,
+    /// Sets the lifetime of new package tokens and transfer tokens.
     #[default(3600)]
     pub token_seconds: u32,
     pub token_format: TokenFormat,
+    /// Shifts the `Date` header and the `exp` claim of tokens, to imitate a clock that is wrong.
+    /// The moment at which a token really expires does not move.
     pub clock_offset_seconds: i32,
+    /// Selects one of several guesses at the path of a single transfer.
     pub transfer_paths: TransferPaths,
+    /// Selects one of two guesses at the path that disables a link.
     pub link_paths: LinkPaths,
     /// Selects which packages the look-up by id finds.
     pub lookup: Lookup,
@@ -116,35 +126,45 @@ pub struct Settings {
     pub management_uploads_to_portal: bool,
     /// Selects whether each read token or each download counts toward a link's access limit.
     pub link_counts: LinkCounts,
-    /// Counts opening a link as an access.
+    /// Makes opening a link count toward the link's access limit.
     pub opening_spends_link: bool,
+    /// Sets a link's access limit if neither the link nor its package has a limit.
     #[default(1000)]
     pub link_access_limit: u64,
-    /// Selects whether a request with several credentials uses the token that fits its route, is
-    /// refused, or uses only its first credential.
+    /// Selects how a request with several credentials is treated. `Fitting` uses the token that the
+    /// route needs, `First` uses only the first credential, and `Refuse` answers 400.
     pub several_credentials: SeveralCredentials,
     /// Locks an account after this many wrong passwords in a row. Zero never locks an account.
     pub lockout_after: u32,
+    /// Selects whether logins succeed, or are refused because the account needs MFA or SSO.
     pub login: Login,
     /// Limits the API requests per second. Zero means no limit.
     pub rate_limit: u64,
+    /// Selects what happens to a POST that repeats the previous request. `Repeats` carries it out
+    /// again, and `Conflict` answers 409.
     pub repeated_post: RepeatedPost,
     pub gzip: Gzip,
+    /// Sets the smallest size of a chunk, in bytes. A file's last chunk may be smaller.
     #[default(5 << 20)]
     pub min_chunk_size: usize,
     #[default(5 << 30)]
     pub max_chunk_size: usize,
     #[default(10_000)]
     pub max_chunk_count: u16,
+    /// Sets the lifetime of new pre-signed storage URLs.
     #[default(3600)]
     pub storage_url_seconds: u32,
+    /// Makes storage URLs start with this origin, so that a test can put a relay in front of
+    /// storage. With `None`, the URLs use the origin by which the client reached the API.
     pub storage_origin: Option<StorageOrigin>,
-    /// Lets an upload go on after a chunk was signed twice. Otherwise the upload is discarded.
+    /// Lets a multipart upload go on after a client has asked twice for one chunk's URL, as a
+    /// client does when it resumes. If the setting is off, the second request discards the upload.
     #[default(true)]
     pub continue_uploads: bool,
-    /// Limits how long a multipart upload stays open.
+    /// Limits how long a multipart upload stays open. With `None`, there is no limit.
     pub upload_id_seconds: Option<u32>,
-    /// Selects whether the API or only storage refuses a chunk for an unknown upload id.
+    /// Selects who first refuses an unknown upload id. With `Api`, the API refuses to sign a
+    /// chunk's URL. With `Storage`, the API signs the URL, and storage refuses the chunk.
     pub upload_id_check: UploadIdCheck,
     /// Adds the field `completed` to each listed file.
     #[default(true)]
@@ -160,9 +180,12 @@ pub struct Settings {
     pub shows_package: bool,
     /// Keeps a deleted package in the state `archived`.
     pub archives_deleted: bool,
+    /// Sets how long a new package lasts before it expires.
     #[default(7 * 86_400)]
     pub package_seconds: u32,
+    /// Selects the state in which a new or retried transfer ends, if it ends at all.
     pub transfer_end: TransferEnd,
+    /// Sets how long a new or retried transfer runs before it ends.
     #[default(5)]
     pub transfer_seconds: u32,
 }
@@ -173,9 +196,9 @@ impl Settings {
     pub fn patched(&self, patch: Fields) -> Result<Self> {
         let mut settings = self.clone();
         for (name, value) in patch {
-            let mut all = json!(settings);
-            all[&name] = value;
-            settings = serde_json::from_value(all)
+            let mut as_json = json!(settings);
+            as_json[&name] = value;
+            settings = serde_json::from_value(as_json)
                 .map_err(|why| ApiError::bad_request(format!("{name}: {why}")))?;
         }
         Ok(settings)

@@ -39,8 +39,8 @@ pub async fn buffer_body(
     Ok(next.run(request).await)
 }
 
-/// Counts the request in the statistics, including whether it carried a MASV credential and whether
-/// it failed.
+/// Counts the request in the statistics. A request that carries a MASV credential and a request
+/// that fails are also counted separately.
 pub async fn count(State(app): State<AppState>, request: Request, next: Next) -> Response {
     let has_credential = auth::credentials(request.headers()).next().is_some();
     if has_credential {
@@ -54,6 +54,7 @@ pub async fn count(State(app): State<AppState>, request: Request, next: Next) ->
     response
 }
 
+/// Refuses a request that does not match a blueprint, or whose blueprint has expired.
 pub async fn check_signature(
     State(app): State<AppState>,
     request: Request,

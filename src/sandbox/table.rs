@@ -8,7 +8,9 @@ use super::error::{ApiError, Result};
 /// Finds rows by id, and lists them in the order in which they were added. Asking for an unknown id
 /// fails with 404.
 pub struct Table<T> {
+    /// Maps the id of each row to the row's key in `rows`.
     positions: HashMap<String, u64>,
+    /// Holds the rows by position. A new row gets a higher position than all other rows.
     rows: BTreeMap<u64, T>,
 }
 
@@ -24,9 +26,11 @@ impl<T> Default for Table<T> {
 impl<T> Table<T> {
     /// Adds a row at the end, and removes any earlier row with the same id.
     pub fn insert(&mut self, id: &str, row: T) -> &mut T {
+        // The error is ignored, because it only means that no row has this id yet.
         let _ = self.remove(id);
         let position = self.rows.last_key_value().map_or(0, |(last, _)| last + 1);
         self.positions.insert(id.to_owned(), position);
+        // The position is always vacant. Unlike `insert`, `or_insert` returns the new row.
         self.rows.entry(position).or_insert(row)
     }
 
@@ -62,14 +66,15 @@ pub fn unix_millis() -> u64 {
     since_epoch.unwrap_or_default().as_millis() as u64
 }
 
-/// Returns a new ULID, which is 48 bits of time and 80 random bits in Crockford's base 32.
+/// Returns a new id in the ULID format: 48 bits of time and 80 random bits, written in Crockford's
+/// base 32.
 pub fn new_id() -> String {
     const DIGITS: &[u8; 32] = b"0123456789ABCDEFGHJKMNPQRSTVWXYZ";
     let time = u128::from(unix_millis());
-    let random = rand::random::<u128>() >> 48;
+    let random = rand::random::<u128>() >> (128 - 80);
     let bits = (time << 80) | random;
-    // The 128 bits make 26 digits of 5 bits each.
-    let digit = |place: u32| char::from(DIGITS[(bits >> (5 * place)) as usize & 31]);
+    // The 128 bits make 26 digits of 5 bits each. Place 0 is the least significant digit.
+    let digit = |place: u32| char::from(DIGITS[(bits >> (5 * place)) as usize & 0b1_1111]);
     (0..26).rev().map(digit).collect()
 }
 

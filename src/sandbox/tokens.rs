@@ -1,8 +1,12 @@
 //! Issues and reads tokens.
 //!
 //! Each token carries its [`Grant`] and a signature, so the sandbox needs no growing table of
-//! tokens. An opaque token is the encoded grant, directly followed by the signature. A JWT has the
-//! encoded grant in its `jti` claim.
+//! tokens. The grant is encoded as a JSON array in base64. The setting `token_format` selects one
+//! of two layouts:
+//!
+//! - An opaque token is the encoded grant, directly followed by the signature.
+//! - A JWT has the encoded grant in its `jti` claim. The other claims only imitate MASV's claims,
+//!   and the sandbox never reads them.
 
 use std::collections::{HashMap, VecDeque};
 
@@ -14,7 +18,7 @@ use serde_json::{Value, json};
 use super::settings::{Settings, TokenFormat};
 use super::table::unix_millis;
 
-const MAX_RECENT: usize = 10_000;
+const MAX_RECENT_SECRETS: usize = 10_000;
 /// Gives the length of an HMAC-SHA256 signature in base64 without padding.
 const SIGNATURE_LENGTH: usize = 43;
 
@@ -60,13 +64,13 @@ pub struct Grant {
     expires_millis: u64,
 }
 
-/// Keeps the latest `MAX_RECENT` secrets, so that tests can search logs for them.
+/// Keeps the latest `MAX_RECENT_SECRETS` secrets, so that tests can search logs for them.
 #[derive(Default)]
 pub struct RecentSecrets(VecDeque<String>);
 
 impl RecentSecrets {
     pub fn push(&mut self, secret: String) {
-        if self.0.len() == MAX_RECENT {
+        if self.0.len() == MAX_RECENT_SECRETS {
             self.0.pop_front();
         }
         self.0.push_back(secret);
@@ -80,10 +84,13 @@ impl RecentSecrets {
 /// Signs, verifies and revokes tokens with a random key.
 pub struct Tokens {
     key: hmac::Key,
+    /// Counts the tokens issued so far, and so equals the serial number of the newest token.
     issued: u64,
-    /// Holds the highest revoked serial number of each kind. Revoking by time instead would also
-    /// hit a new token that is issued in the same millisecond.
+    /// Holds a serial number for each kind. The tokens of that kind up to this number are revoked.
+    /// A time of revocation would not do, because it would also revoke a new token that is issued
+    /// in the same millisecond.
     revoked_through: HashMap<Kind, u64>,
+    /// Keeps the latest tokens, so that tests can search logs for them.
     pub recent: RecentSecrets,
 }
 
@@ -113,19 +120,23 @@ impl Tokens {
         });
         self.issued += 1;
         let expires_millis = unix_millis() + seconds * 1000;
+        // `read` takes this array apart in the same order.
         let grant = encode(&json!([kind, subject, link, self.issued, expires_millis]));
-        let mut token = if settings.token_format == TokenFormat::Opaque {
-            grant
+        let token = if settings.token_format == TokenFormat::Opaque {
+            let signature = self.sign(&grant);
+            format!("{grant}{signature}")
         } else {
             let mut claims = masv_claims(kind, subject, link);
             claims["jti"] = grant.into();
+            // `JwtWithoutExp` leaves out this claim, but such a token expires all the same.
             if settings.token_format == TokenFormat::Jwt {
                 claims["exp"] = (settings.clock_seconds() + seconds).into();
             }
             let header = BASE64.encode(r#"{"alg":"HS256","typ":"JWT"}"#);
-            format!("{header}.{}.", encode(&claims))
+            let signed_part = format!("{header}.{}", encode(&claims));
+            let signature = self.sign(&signed_part);
+            format!("{signed_part}.{signature}")
         };
-        token += &self.sign(token.trim_end_matches('.'));
         self.recent.push(token.clone());
         token
     }
@@ -133,7 +144,8 @@ impl Tokens {
     /// Returns the grant of a token, even if the token has expired or been revoked. Returns `None`
     /// if this sandbox did not issue the token.
     pub fn read(&self, token: &str) -> Option<Grant> {
-        let (signed, signature) = match token.rsplit_once('.') {
+        let (signed_part, signature) = match token.rsplit_once('.') {
+            // A JWT's signature follows its last dot.
             Some(halves) => halves,
             None => {
                 // An opaque token has no separator before its signature.
@@ -141,15 +153,17 @@ impl Tokens {
                 token.split_at_checked(signature_start)?
             }
         };
-        if !self.verify(signed, signature) {
+        if !self.verify(signed_part, signature) {
             return None;
         }
-        let grant = match signed.split_once('.') {
+        let grant = match signed_part.split_once('.') {
+            // The token is a JWT.
             Some((_header, claims)) => {
                 let claims = decode(claims)?;
                 decode(claims["jti"].as_str()?)?
             }
-            None => decode(signed)?,
+            // The token is opaque.
+            None => decode(signed_part)?,
         };
         let (kind, subject, link, serial, expires_millis) = serde_json::from_value(grant).ok()?;
         Some(Grant {
@@ -172,17 +186,21 @@ impl Tokens {
         self.revoked_through.insert(kind, self.issued);
     }
 
+    /// Returns the signature of `text`, in base64. Storage URLs are signed with this method too.
     pub fn sign(&self, text: &str) -> String {
         BASE64.encode(hmac::sign(&self.key, text.as_bytes()))
     }
 
+    /// Returns whether `signature` is what `sign` returns for `text`.
     pub fn verify(&self, text: &str, signature: &str) -> bool {
+        // Invalid base64 becomes an empty tag, which never matches.
         let tag = BASE64.decode(signature).unwrap_or_default();
         hmac::verify(&self.key, text.as_bytes(), &tag).is_ok()
     }
 }
 
-/// Returns the JWT claims by which MASV describes a token of this kind.
+/// Returns the JWT claims by which MASV describes a token of this kind. The claim `lvl` tells the
+/// three kinds of package token apart, and `lid` holds the id of a read token's link.
 fn masv_claims(kind: Kind, subject: &str, link: Option<&str>) -> Value {
     let mut claims = match kind {
         Kind::User => json!({}),
@@ -195,6 +213,7 @@ fn masv_claims(kind: Kind, subject: &str, link: Option<&str>) -> Value {
     claims
 }
 
+/// Returns the JSON text of `value`, in base64.
 fn encode(value: &Value) -> String {
     BASE64.encode(value.to_string())
 }

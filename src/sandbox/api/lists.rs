@@ -1,4 +1,7 @@
 //! Lists packages. Each listed package carries a new management token.
+//!
+//! The lists under `/v1.1` are paged, and the lists under `/v1` are not. The two versions also take
+//! different queries.
 
 use axum::Json;
 use axum::extract::{Path, State};
@@ -14,6 +17,7 @@ use crate::sandbox::database::Database;
 use crate::sandbox::error::{ApiError, Result, ensure};
 use crate::sandbox::extract::Query;
 use crate::sandbox::model::{SandboxPackage, text};
+use crate::sandbox::settings::Settings;
 use crate::sandbox::tokens::Kind;
 
 /// Limits the packages on a page while the setting `strict` is on.
@@ -22,6 +26,7 @@ const STRICT_MAX_LIMIT: usize = 50;
 /// Holds the filters in the query of a paged list, which is a list under `/v1.1`.
 #[derive(Deserialize)]
 pub struct Filter {
+    /// Lists the states to include, separated by commas, as in `new,finalized`.
     status: Option<String>,
     name: Option<String>,
     sender: Option<String>,
@@ -32,7 +37,8 @@ pub struct Filter {
 }
 
 impl Filter {
-    /// Returns the states of the packages to list.
+    /// Returns the states of the packages to list. Unfinished and archived packages are listed only
+    /// on request.
     fn states(&self) -> impl Iterator<Item = &str> {
         self.status
             .as_deref()
@@ -42,6 +48,7 @@ impl Filter {
 
     /// Returns whether the package passes every filter except `portal`.
     fn matches(&self, package: &SandboxPackage) -> bool {
+        // Times are compared as text, because RFC 3339 timestamps in UTC sort in order of time.
         let created_at = &package.created_at;
         let start = self.created_at_start.as_ref();
         let end = self.created_at_end.as_ref();
@@ -57,31 +64,36 @@ impl Filter {
         let portal_id = package.portal.as_ref();
         match portal_id.and_then(|id| db.resources.get(id).ok()) {
             Some(portal) => is_substring(&self.portal, &portal.fields, "name"),
+            // The package came through no portal, or its portal was deleted. No name can match, so
+            // the package passes only if the filter is absent.
             None => self.portal.is_none(),
         }
     }
 }
 
-/// Answers with one page of the packages that pass both `is_in_list` and the client's filter.
+/// Answers with one page of packages. `is_in_list` selects the packages that belong to the route's
+/// list, and the client's `filter` narrows them down.
 fn paged(
     db: &mut Database,
     filter: Filter,
     paging: Paging,
     is_in_list: impl Fn(&SandboxPackage) -> bool,
 ) -> Result<Json<Value>> {
-    let is_valid = filter
+    let are_states_known = filter
         .states()
         .all(|state| matches!(state, "new" | "finalized" | "expired" | "archived"));
-    ensure(is_valid, StatusCode::BAD_REQUEST, "invalid status")?;
+    ensure(are_states_known, StatusCode::BAD_REQUEST, "invalid status")?;
     let mut packages: Vec<_> = db
         .packages
         .iter()
         .filter(|package| filter.matches_portal(db, package))
         .filter(|package| is_in_list(package) && filter.matches(package))
         .collect();
-    paging.sort(&mut packages, |package, key| {
-        text(&package.fields, key).map(String::from)
+    paging.sort(&mut packages, |package, field_name| {
+        text(&package.fields, field_name).map(String::from)
     });
+    // Rendering a package issues a token, which changes the database. The ids are therefore copied,
+    // to end the borrow of the packages.
     let ids = packages
         .into_iter()
         .map(|package| package.id.clone())
@@ -95,7 +107,7 @@ fn paged(
     Ok(Json(page))
 }
 
-/// Renders a package as a paged list shows it.
+/// Renders a package as a paged list shows it, with a new management token.
 fn paged_record(db: &mut Database, id: &str) -> Result<Value> {
     let mut view = views::package_with_token(db, id, Kind::Management)?;
     if let Some(fields) = view.as_object_mut()
@@ -106,7 +118,7 @@ fn paged_record(db: &mut Database, id: &str) -> Result<Value> {
     Ok(view)
 }
 
-/// Lists the packages that a team has sent.
+/// Lists the packages that a team has sent, one page at a time.
 pub async fn sent(
     State(app): State<AppState>,
     Team(team): Team,
@@ -118,7 +130,7 @@ pub async fn sent(
     })
 }
 
-/// Lists the packages that a team's portals have received.
+/// Lists the packages that a team's portals have received, one page at a time.
 pub async fn inbox(
     State(app): State<AppState>,
     Team(team): Team,
@@ -139,31 +151,42 @@ pub struct States {
     expired: Option<String>,
 }
 
+impl States {
+    /// Returns the states whose packages are to be listed. Fails with 400 if a value in the query
+    /// is not a boolean. Unless the setting `strict` is on, a boolean has several spellings.
+    fn wanted(&self, settings: &Settings) -> Result<Vec<&'static str>> {
+        let is_lenient = !settings.strict;
+        let mut wanted = Vec::new();
+        for (state, value) in [
+            ("new", self.new.as_deref().unwrap_or("false")),
+            ("finalized", self.finalized.as_deref().unwrap_or("true")),
+            ("expired", self.expired.as_deref().unwrap_or("true")),
+        ] {
+            let is_wanted = match value {
+                "true" => true,
+                "false" => false,
+                "1" | "True" if is_lenient => true,
+                "0" | "False" if is_lenient => false,
+                _ => {
+                    let message = format!("{state} must be true or false");
+                    return Err(ApiError::bad_request(message));
+                }
+            };
+            if is_wanted {
+                wanted.push(state);
+            }
+        }
+        Ok(wanted)
+    }
+}
+
 /// Answers with all packages that pass `is_in_list` and are in a wanted state, newest first.
 fn unpaged(
     db: &mut Database,
     states: States,
     is_in_list: impl Fn(&SandboxPackage) -> bool,
 ) -> Result<Json<Value>> {
-    let mut wanted = Vec::new();
-    for (state, given, default) in [
-        ("new", states.new, "false"),
-        ("finalized", states.finalized, "true"),
-        ("expired", states.expired, "true"),
-    ] {
-        let is_lenient = !db.settings.strict;
-        match given.as_deref().unwrap_or(default) {
-            "true" => wanted.push(state),
-            "1" | "True" if is_lenient => wanted.push(state),
-            "false" => {}
-            "0" | "False" if is_lenient => {}
-            _ => {
-                return Err(ApiError::bad_request(format!(
-                    "{state} must be true or false"
-                )));
-            }
-        }
-    }
+    let wanted = states.wanted(&db.settings)?;
     let packages = db
         .packages
         .iter()
@@ -176,6 +199,7 @@ fn unpaged(
     records.collect::<Result<_>>().map(Json)
 }
 
+/// Lists the packages that a team has sent, without paging.
 pub async fn of_team(
     State(app): State<AppState>,
     Team(team): Team,
@@ -186,6 +210,7 @@ pub async fn of_team(
     })
 }
 
+/// Lists the packages that a portal has received, without paging.
 pub async fn of_portal(
     State(app): State<AppState>,
     user: User,
@@ -193,12 +218,15 @@ pub async fn of_portal(
     Query(states): Query<States>,
 ) -> Result<Json<Value>> {
     let mut db = app.db();
+    // The look-up fails unless the portal belongs to one of the user's teams.
     user.resource(&db, "portals", &id)?;
     unpaged(&mut db, states, |package| {
         package.portal.as_ref() == Some(&id)
     })
 }
 
+/// Lists the packages in a teamspace, without paging. A teamspace is a group of packages within a
+/// team, and the API's paths call it a space.
 pub async fn of_teamspace(
     State(app): State<AppState>,
     user: User,

@@ -18,6 +18,7 @@ use crate::sandbox::settings::Lookup;
 use crate::sandbox::table::new_id;
 use crate::sandbox::tokens::Kind;
 
+/// Lists the fields of a package that a client may set, both at creation and in an edit.
 const EDITABLE: [&str; 6] = [
     "name",
     "description",
@@ -28,43 +29,44 @@ const EDITABLE: [&str; 6] = [
 ];
 
 /// Keeps only the fields that a client may set.
-fn editable(mut fields: Fields) -> Fields {
+fn only_editable(mut fields: Fields) -> Fields {
     fields.retain(|key, _| EDITABLE.contains(&key.as_str()));
     fields
 }
 
-/// Creates a package, and answers with the package and a token. The sender gets a write token for a
-/// portal's package, and a management token for a team's package.
+/// Creates a package, and answers with the package and a token. The sender gets a write token if
+/// the package is sent to a `portal`, and a management token otherwise.
 pub fn add(
     db: &mut Database,
     team: &str,
     portal: Option<String>,
     body: Fields,
 ) -> Result<(StatusCode, Json<Value>)> {
-    let kind = if portal.is_some() {
+    let token_kind = if portal.is_some() {
         Kind::Write
     } else {
         Kind::Management
     };
     let id = new_id();
-    let answers = match &portal {
+    let form_answers = match &portal {
         Some(portal) => forms::answers(db, portal, &body)?,
         None => Fields::new(),
     };
     let access_limit = links::access_limit(&body)?;
     let password = text(&body, "password").map(String::from);
-    let package = db.add_package(&id, team, editable(body));
+    let package = db.add_package(&id, team, only_editable(body));
     package.portal = portal;
-    package.answers = answers;
+    package.answers = form_answers;
     package.access_limit = access_limit;
     package.password = password;
     db.stats.packages_created += 1;
     Ok((
         StatusCode::CREATED,
-        Json(views::package_with_token(db, &id, kind)?),
+        Json(views::package_with_token(db, &id, token_kind)?),
     ))
 }
 
+/// Creates a package that a team sends.
 pub async fn create(
     State(app): State<AppState>,
     Team(team): Team,
@@ -73,7 +75,8 @@ pub async fn create(
     add(&mut app.db(), &team, None, body)
 }
 
-/// Finds a team's package by its id, as far as the setting `lookup` allows.
+/// Finds a team's package by its id, and answers with the package and a new management token. The
+/// setting `lookup` selects which packages can be found.
 pub async fn look_up(
     State(app): State<AppState>,
     Team(team): Team,
@@ -92,6 +95,7 @@ pub async fn look_up(
     views::package_with_token(&mut db, &id, Kind::Management).map(Json)
 }
 
+/// Shows a package to the holder of a read token or a management token.
 pub async fn show(
     State(app): State<AppState>,
     PackageToken(grant): PackageToken,
@@ -105,7 +109,7 @@ pub async fn show(
     require_kind(&mut db, &grant, &[Kind::Read, Kind::Management])?;
     match grant.kind {
         Kind::Management => views::package_with_links(&db, &grant.subject).map(Json),
-        // A recipient must not see the links of other recipients.
+        // A read token gets no links, because a recipient must not see other recipients' links.
         _ => Ok(Json(views::package(db.packages.get(&grant.subject)?))),
     }
 }
@@ -116,7 +120,7 @@ pub async fn edit(
     JsonBody(body): JsonBody<Fields>,
 ) -> Result<Json<Value>> {
     let mut db = app.db();
-    db.packages.get_mut(&id)?.fields.extend(editable(body));
+    db.packages.get_mut(&id)?.fields.extend(only_editable(body));
     views::package_with_links(&db, &id).map(Json)
 }
 
@@ -126,18 +130,20 @@ pub struct Expiry {
     unlimited_storage: Option<bool>,
 }
 
+/// Sets when a package expires. The body must have either an `expiry` or `unlimited_storage: true`,
+/// but not both. An empty `expiry` counts as absent.
 pub async fn set_expiry(
     State(app): State<AppState>,
     ManagedPackage(id): ManagedPackage,
     JsonBody(body): JsonBody<Expiry>,
 ) -> Result<Json<Value>> {
-    let expiry = body
+    let parsed_expiry = body
         .expiry
         .as_deref()
         .filter(|text| !text.is_empty())
         .map(humantime::parse_rfc3339_weak);
     let is_unlimited = body.unlimited_storage.unwrap_or(false);
-    let expiry = match expiry {
+    let expiry = match parsed_expiry {
         None if is_unlimited => None,
         Some(Ok(expiry)) if !is_unlimited => Some(expiry),
         _ => {

@@ -14,7 +14,9 @@ pub const MAX_LIMIT: usize = 100;
 #[derive(Deserialize)]
 #[serde(default)]
 pub struct Paging {
+    /// Selects the page, counting from 1.
     page: usize,
+    /// Sets how many records a page holds.
     limit: usize,
     /// Names the field to sort by. A leading `-` reverses the order.
     sort: String,
@@ -31,29 +33,32 @@ impl Default for Paging {
 }
 
 impl Paging {
-    /// Sorts `rows` as the query asks. The rows must be passed in oldest first, and `field` returns
-    /// a row's value for a sort key.
-    pub fn sort<T>(&self, rows: &mut [T], field: impl Fn(&T, &str) -> Option<String>) {
-        let key = self.sort.trim_start_matches('-');
-        if key != "created_at" {
-            rows.sort_by_cached_key(|row| field(row, key));
+    /// Sorts `rows` as the query asks. The caller must pass the rows oldest first. The function
+    /// `field_value` returns the value of a row's field, given the field's name.
+    pub fn sort<T>(&self, rows: &mut [T], field_value: impl Fn(&T, &str) -> Option<String>) {
+        let field_name = self.sort.trim_start_matches('-');
+        // Rows that come oldest first are sorted by `created_at` already.
+        if field_name != "created_at" {
+            rows.sort_by_cached_key(|row| field_value(row, field_name));
         }
         if self.sort.starts_with('-') {
             rows.reverse();
         }
     }
 
-    /// Builds the reply for the requested page. `view` is called only for the rows on that page.
+    /// Builds the reply for the requested page. The function `render` turns a row into JSON, and is
+    /// called only for the rows on that page. Fails with 400 if the page is 0, or if the limit is 0
+    /// or above `max_limit`.
     pub fn reply<T>(
         &self,
         rows: Vec<T>,
         max_limit: usize,
-        view: impl FnMut(T) -> Result<Value>,
+        render: impl FnMut(T) -> Result<Value>,
     ) -> Result<Value> {
         ensure(self.page >= 1, StatusCode::BAD_REQUEST, "page starts at 1")?;
-        let is_allowed = (1..=max_limit).contains(&self.limit);
+        let is_limit_allowed = (1..=max_limit).contains(&self.limit);
         ensure(
-            is_allowed,
+            is_limit_allowed,
             StatusCode::BAD_REQUEST,
             &format!("limit must be from 1 to {max_limit}"),
         )?;
@@ -62,19 +67,23 @@ impl Paging {
             .into_iter()
             .skip((self.page - 1).saturating_mul(self.limit))
             .take(self.limit);
-        let records = on_page.map(view).collect::<Result<Value>>()?;
+        let records = on_page.map(render).collect::<Result<Value>>()?;
         Ok(json!({"metadata": {"total": total}, "records": records}))
     }
 }
 
-/// Returns whether the comma-separated `filter` is absent or includes `value`.
+/// Returns whether `value` is an item of the comma-separated `filter`. Every value passes an absent
+/// filter.
+// RENAME passes_list_filter
 pub fn is_listed(filter: &Option<String>, value: &str) -> bool {
     filter
         .as_ref()
         .is_none_or(|list| list.split(',').any(|item| item == value))
 }
 
-/// Returns whether `filter` is absent or is a substring of the field `key`.
+/// Returns whether the field named `key` contains the text of `filter`. Every field passes an
+/// absent filter.
+// RENAME passes_substring_filter
 pub fn is_substring(filter: &Option<String>, fields: &Fields, key: &str) -> bool {
     filter
         .as_ref()

@@ -1,4 +1,5 @@
-//! Handles what sets portals apart from a team's other resources.
+//! Handles the rules and routes that only portals have: subdomains, access codes and receiving
+//! packages. The module `resources` creates, edits and deletes portals, like any other resource.
 
 use axum::Json;
 use axum::extract::{Path, State};
@@ -13,7 +14,8 @@ use crate::sandbox::error::{ApiError, Result, ensure};
 use crate::sandbox::extract::{JsonBody, header};
 use crate::sandbox::model::{Fields, Resource, text};
 
-/// Adds the fields that every portal has, whether or not its owner set them.
+/// Adds the fields that every portal shows, whether or not its owner set them. The field
+/// `has_access_code` is overwritten, so that it is true only if senders really need a code.
 pub fn add_defaults(fields: &mut Fields) {
     let has_code = access_code(fields).is_some();
     fields.insert("has_access_code".into(), has_code.into());
@@ -22,6 +24,7 @@ pub fn add_defaults(fields: &mut Fields) {
     fields.entry("active").or_insert(true.into());
 }
 
+/// Returns the boolean field named `key`, or `None` if the field is missing or is not a boolean.
 fn flag(fields: &Fields, key: &str) -> Option<bool> {
     fields.get(key).and_then(Value::as_bool)
 }
@@ -34,7 +37,7 @@ fn access_code(fields: &Fields) -> Option<&str> {
     text(fields, "access_code")
 }
 
-fn find<'a>(db: &'a Database, subdomain: &str) -> Option<&'a Resource> {
+fn find_by_subdomain<'a>(db: &'a Database, subdomain: &str) -> Option<&'a Resource> {
     let mut portals = db
         .resources
         .iter()
@@ -56,7 +59,7 @@ pub fn validate(db: &Database, id: &str, fields: &Fields) -> Result<()> {
         "subdomain must have 3 to 53 characters",
     )?;
     ensure(
-        find(db, subdomain).is_none_or(|holder| holder.id == id),
+        find_by_subdomain(db, subdomain).is_none_or(|holder| holder.id == id),
         StatusCode::CONFLICT,
         "the subdomain is taken",
     )
@@ -69,7 +72,7 @@ pub async fn by_subdomain(
 ) -> Result<Json<Value>> {
     let db = app.db();
     let Resource { id, fields, .. } =
-        find(&db, &subdomain).ok_or_else(|| ApiError::not_found(&subdomain))?;
+        find_by_subdomain(&db, &subdomain).ok_or_else(|| ApiError::not_found(&subdomain))?;
     Ok(Json(json!({
         "id": id, "name": text(fields, "name"), "subdomain": subdomain,
         "message": text(fields, "message"), "has_access_code": access_code(fields).is_some(),
@@ -77,8 +80,8 @@ pub async fn by_subdomain(
     })))
 }
 
-/// Creates a package in a portal. The portal decides whether the sender needs an access code, an
-/// account, both or neither.
+/// Creates a package in a portal. The portal's fields decide whether the sender must give an access
+/// code, and whether the sender must be a member of the portal's team.
 pub async fn create_package(
     State(app): State<AppState>,
     Path(id): Path<String>,
@@ -94,17 +97,18 @@ pub async fn create_package(
         StatusCode::NOT_FOUND,
         "portal not found",
     )?;
-    ensure(
-        flag(fields, "active") != Some(false),
-        StatusCode::FORBIDDEN,
-        "the portal is inactive",
-    )?;
-    let is_admitted =
+    let is_active = flag(fields, "active").unwrap_or(true);
+    ensure(is_active, StatusCode::FORBIDDEN, "the portal is inactive")?;
+    let passes_access_code =
         access_code(fields).is_none_or(|code| header(&headers, "x-access-code") == Some(code));
-    ensure(is_admitted, StatusCode::UNAUTHORIZED, "wrong access code")?;
-    let needs_account = text(fields, "access_level") == Some("private")
+    ensure(
+        passes_access_code,
+        StatusCode::UNAUTHORIZED,
+        "wrong access code",
+    )?;
+    let is_for_members_only = text(fields, "access_level") == Some("private")
         || flag(fields, "user_authentication_required") == Some(true);
-    if needs_account {
+    if is_for_members_only {
         let user = User::authenticate(&mut db, &headers)?;
         ensure(
             user.is_member(&team),

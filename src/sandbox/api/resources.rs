@@ -18,8 +18,10 @@ use crate::sandbox::extract::{JsonBody, Query};
 use crate::sandbox::model::{Fields, Resource, merged};
 use crate::sandbox::table::{new_id, new_secret};
 
-/// Names the collection that a route belongs to. Extracting it checks that the user may manage that
-/// collection.
+/// Names the kind of resource that a route is for, by its segment in the path, such as `portals`.
+///
+/// The router attaches this value to each request as an extension. Extracting the value also
+/// authenticates the user, and refuses an API key on the routes that manage API keys.
 #[derive(Clone, Copy)]
 pub struct Collection(pub &'static str);
 
@@ -32,9 +34,9 @@ impl FromRequestParts<AppState> for Collection {
             .extensions
             .get()
             .ok_or_else(|| ApiError::not_found("route"))?;
-        let is_refused = collection.0 == "api_keys" && user.used_api_key;
+        let is_key_managing_keys = collection.0 == "api_keys" && user.used_api_key;
         ensure(
-            !is_refused,
+            !is_key_managing_keys,
             StatusCode::FORBIDDEN,
             "an API key cannot manage API keys",
         )?;
@@ -42,6 +44,7 @@ impl FromRequestParts<AppState> for Collection {
     }
 }
 
+/// Renders a resource as it appears in replies.
 fn view(resource: &Resource) -> Value {
     let mut fields = resource.fields.clone();
     if resource.collection == "portals" {
@@ -53,13 +56,16 @@ fn view(resource: &Resource) -> Value {
     )
 }
 
+/// Holds the filters in the query of a list. A resource passes if its field contains the given
+/// text.
 #[derive(Deserialize)]
 pub struct Filter {
     name: Option<String>,
     subdomain: Option<String>,
 }
 
-fn find(db: &Database, team: &str, collection: &str, filter: &Filter) -> Vec<Value> {
+/// Renders the team's resources in `collection` that pass the filter, oldest first.
+fn matching_views(db: &Database, team: &str, collection: &str, filter: &Filter) -> Vec<Value> {
     let found = db.resources.iter().filter(|resource| {
         resource.team == team
             && resource.collection == collection
@@ -69,14 +75,14 @@ fn find(db: &Database, team: &str, collection: &str, filter: &Filter) -> Vec<Val
     found.map(view).collect()
 }
 
-/// Lists all of a team's resources in a collection that pass the filter.
+/// Lists the resources that a team has in a collection, filtered by the query and without paging.
 pub async fn list(
     State(app): State<AppState>,
     Team(team): Team,
     Collection(collection): Collection,
     Query(filter): Query<Filter>,
 ) -> Json<Vec<Value>> {
-    Json(find(&app.db(), &team, collection, &filter))
+    Json(matching_views(&app.db(), &team, collection, &filter))
 }
 
 /// Lists the same resources as `list`, but one page at a time.
@@ -87,8 +93,11 @@ pub async fn page(
     Query(filter): Query<Filter>,
     Query(paging): Query<Paging>,
 ) -> Result<Json<Value>> {
-    let mut rows = find(&app.db(), &team, collection, &filter);
-    paging.sort(&mut rows, |row, key| Some(row[key].to_string()));
+    let mut rows = matching_views(&app.db(), &team, collection, &filter);
+    paging.sort(&mut rows, |row, field_name| {
+        Some(row[field_name].to_string())
+    });
+    // The rows are rendered already, so `Ok` passes each row on unchanged.
     paging.reply(rows, MAX_LIMIT, Ok).map(Json)
 }
 
@@ -148,6 +157,7 @@ pub async fn delete(
     Path(id): Path<String>,
 ) -> Result<NoContent> {
     let mut db = app.db();
+    // The look-up fails unless the resource belongs to one of the user's teams.
     user.resource(&db, collection, &id)?;
     db.resources.remove(&id)?;
     Ok(NoContent)

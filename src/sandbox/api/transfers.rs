@@ -22,14 +22,30 @@ fn view(transfer: &Transfer) -> Value {
     })
 }
 
+/// Renders a transfer with a newly issued transfer token.
 fn view_with_token(db: &mut Database, id: &str) -> Result<Value> {
     let mut view = view(db.transfers.get(id)?);
     view["access_token"] = db.issue_token(Kind::Transfer, id).into();
     Ok(view)
 }
 
-/// Starts a transfer. A read token may only send a package to storage, and must come with
-/// credentials for that storage.
+/// Fails with 404 unless `id` names a cloud connection of the account that owns `team`. The cloud
+/// connection may belong to any team of that account.
+fn require_cloud_connection(db: &Database, team: &str, id: &str) -> Result<()> {
+    let resource = db.resources.get(id)?;
+    let is_of_same_account = db
+        .team_owner(team)
+        .is_some_and(|owner| owner.teams.contains(&resource.team.as_str()));
+    if resource.collection != "cloud_connections" || !is_of_same_account {
+        return Err(ApiError::not_found(id));
+    }
+    Ok(())
+}
+
+/// Starts a transfer. The body has either `credentials` for the cloud storage, or the id of a
+/// stored cloud connection.
+///
+/// The holder of a read token may only copy the package to the cloud, and must send `credentials`.
 pub async fn start(
     State(app): State<AppState>,
     PackageToken(grant): PackageToken,
@@ -43,37 +59,32 @@ pub async fn start(
         StatusCode::BAD_REQUEST,
         "invalid direction",
     )?;
-    let has_credentials = body.get("credentials").is_some_and(Value::is_object);
-    if grant.kind == Kind::Read && !has_credentials {
+    let has_storage_credentials = body.get("credentials").is_some_and(Value::is_object);
+    if grant.kind == Kind::Read && !has_storage_credentials {
         let status = db.settings.wrong_variant_status.0;
         let message = "credentials is required: a transfer from a link needs single-use storage \
                        credentials in that field, and cannot use a stored cloud connection";
         return Err(refuse_token(&mut db, status, message));
     }
-    if direction != "masv_to_cloud" {
+    if direction == "cloud_to_masv" {
         require_kind(&mut db, &grant, &[Kind::Management])?;
     }
     let team = &db.packages.get(&grant.subject)?.team;
-    let connection = text(&body, "cloud_connection_id");
-    if !has_credentials {
-        let id =
-            connection.ok_or_else(|| ApiError::bad_request("cloud_connection_id is required"))?;
-        let stored = db.resources.get(id)?;
-        let is_of_same_account = db
-            .team_owner(team)
-            .is_some_and(|owner| owner.teams.contains(&stored.team.as_str()));
-        if stored.collection != "cloud_connections" || !is_of_same_account {
-            return Err(ApiError::not_found(id));
-        }
+    let connection_id = text(&body, "cloud_connection_id");
+    if !has_storage_credentials {
+        let id = connection_id
+            .ok_or_else(|| ApiError::bad_request("cloud_connection_id is required"))?;
+        require_cloud_connection(&db, team, id)?;
     }
     let id = new_id();
     let settings = db.settings.clone();
-    let transfer = db.add_transfer(&id, &grant.subject, connection, direction);
+    let transfer = db.add_transfer(&id, &grant.subject, connection_id, direction);
     transfer.schedule_end(&settings);
     db.stats.transfers_started += 1;
     Ok((StatusCode::CREATED, Json(view_with_token(&mut db, &id)?)))
 }
 
+/// Lists a package's transfers, each with a new transfer token.
 pub async fn list(
     State(app): State<AppState>,
     ManagedPackage(package): ManagedPackage,
@@ -93,6 +104,7 @@ pub async fn show(
     Ok(Json(view(app.db().transfers.get(&id)?)))
 }
 
+/// Starts a transfer again, whatever its state is.
 pub async fn retry(
     State(app): State<AppState>,
     OwnTransfer(id): OwnTransfer,
@@ -104,6 +116,7 @@ pub async fn retry(
     Ok(Json(view(transfer)))
 }
 
+/// Cancels a transfer. A complete transfer stays complete, and the call succeeds all the same.
 pub async fn cancel(
     State(app): State<AppState>,
     OwnTransfer(id): OwnTransfer,
@@ -112,6 +125,7 @@ pub async fn cancel(
     let transfer = db.transfers.get_mut(&id)?;
     if transfer.state() != "complete" {
         transfer.state = "cancelled";
+        // The scheduled end is removed, because it would otherwise override the new state.
         transfer.end = None;
     }
     Ok(Json(view(transfer)))

@@ -16,14 +16,17 @@ pub fn link(package: &SandboxPackage, link: &SandboxLink) -> Value {
     })
 }
 
+/// Renders all links of a package, as a JSON array.
 pub fn links(db: &Database, package: &SandboxPackage) -> Value {
-    let stored = package.links.iter().flat_map(|id| db.links.get(id));
-    stored.map(|stored| link(package, stored)).collect()
+    let stored_links = package.links.iter().filter_map(|id| db.links.get(id).ok());
+    stored_links.map(|stored| link(package, stored)).collect()
 }
 
+/// Renders a package without its links and without a token.
 pub fn package(package: &SandboxPackage) -> Value {
-    let objects = package.files.iter().flat_map(|file| &file.object);
-    let state = json!({
+    // Only a finalized file has an object, so unfinished files add nothing to the size.
+    let objects = package.files.iter().filter_map(|file| file.object.as_ref());
+    let server_fields = json!({
         "id": package.id, "team_id": package.team, "portal_id": package.portal,
         "state": package.state(), "created_at": package.created_at,
         "expiry": package.expiry.map(timestamp), "unlimited_storage": package.expiry.is_none(),
@@ -31,7 +34,7 @@ pub fn package(package: &SandboxPackage) -> Value {
         "total_files": package.files.iter().len(),
         "size": objects.map(|object| object.size).sum::<usize>(),
     });
-    merged(&package.fields, state)
+    merged(&package.fields, server_fields)
 }
 
 pub fn package_with_links(db: &Database, id: &str) -> Result<Value> {

@@ -17,16 +17,17 @@ use super::error::S3Error;
 use crate::sandbox::app::AppState;
 use crate::sandbox::extract::header;
 
+/// Serves a finalized file, either whole or the range that the request asks for.
 pub async fn get_object(
     State(app): State<AppState>,
-    Path((package, file)): Path<(String, String)>,
+    Path((package_id, file_id)): Path<(String, String)>,
     headers: HeaderMap,
 ) -> Result<impl IntoResponse, S3Error> {
     let mut db = app.db();
     let file = db
         .packages
-        .get(&package)
-        .and_then(|package| package.file_or_zip(&file));
+        .get(&package_id)
+        .and_then(|package| package.file_or_zip(&file_id));
     let object = file
         .ok()
         .and_then(|file| file.object.clone())
@@ -38,26 +39,28 @@ pub async fn get_object(
     {
         return Err(S3Error::PRECONDITION_FAILED);
     }
+    // `If-Range` holds the ETag or the date of the version that the client has. If the file has
+    // changed since then, `Range` is ignored and the whole file is sent.
     let is_unchanged =
         header(&headers, IF_RANGE).is_none_or(|sent| sent == object.etag || sent == modified);
     let requested = match header(&headers, RANGE) {
         Some(text) if is_unchanged => parse_range(text, object.size),
         _ => None,
     };
-    let (status, range, content_range) = match requested {
-        None => (StatusCode::OK, 0..object.size, None),
+    let mut status = StatusCode::OK;
+    let mut content_range = None;
+    let range = match requested {
+        None => 0..object.size,
         Some(range) if range.is_empty() => return Err(S3Error::INVALID_RANGE),
         Some(range) => {
-            let content_range = format!("bytes {}-{}/{}", range.start, range.end - 1, object.size);
-            (
-                StatusCode::PARTIAL_CONTENT,
-                range,
-                Some([(CONTENT_RANGE, content_range)]),
-            )
+            let text = format!("bytes {}-{}/{}", range.start, range.end - 1, object.size);
+            status = StatusCode::PARTIAL_CONTENT;
+            content_range = Some([(CONTENT_RANGE, text)]);
+            range
         }
     };
 
-    if let Ok(package) = db.packages.get_mut(&package) {
+    if let Ok(package) = db.packages.get_mut(&package_id) {
         package.downloaded_bytes += range.len();
     }
     db.stats.downloads += 1;
@@ -85,8 +88,11 @@ fn matches_etag(tags: &str, etag: &str) -> bool {
 /// a header that is malformed or lists several ranges, because S3 ignores such a header.
 fn parse_range(text: &str, size: usize) -> Option<Range<usize>> {
     match text.strip_prefix("bytes=")?.split_once('-')? {
+        // `bytes=-500` selects the last 500 bytes.
         ("", length) => Some(size.saturating_sub(length.parse().ok()?)..size),
+        // `bytes=500-` selects everything from offset 500 on.
         (first, "") => Some(first.parse().ok()?..size),
+        // `bytes=0-499` selects the first 500 bytes, because the last offset is included.
         (first, last) => {
             let first: usize = first.parse().ok()?;
             let last: usize = last.parse().ok()?;

@@ -1,7 +1,7 @@
 //! Creates and verifies blueprints, which are pre-signed requests to storage.
 //!
-//! The signature covers the method, the path and the query. A request must also carry the header
-//! that its blueprint lists.
+//! The signature covers the method, the path and the query. Some blueprints also list a header,
+//! which the request must then carry.
 
 use axum::extract::{Query, Request};
 use http::Method;
@@ -15,6 +15,8 @@ use crate::sandbox::extract::{Origin, header};
 use crate::sandbox::table::unix_millis;
 
 const SIGNATURE_PARAMETER: &str = "&X-Amz-Signature=";
+/// Holds the characters that are percent-encoded in an object's key, which are all except ASCII
+/// letters, digits and `-`.
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-');
 
 /// Says what a blueprint lets its holder do.
@@ -33,7 +35,9 @@ struct Validity {
     epoch: u64,
 }
 
-/// Returns the name and value of the header that a blueprint with this method requires, if any.
+/// Returns the name and value of the header that a blueprint with this method requires, if any. The
+/// headers let a test find out whether a client sends what a blueprint lists. POST starts an
+/// upload, and PUT uploads a part.
 fn required_header(db: &Database, method: &Method) -> Option<(&'static str, &'static str)> {
     match *method {
         Method::POST => Some(("x-amz-acl", "private")),
@@ -42,7 +46,7 @@ fn required_header(db: &Database, method: &Method) -> Option<(&'static str, &'st
     }
 }
 
-/// Returns the percent-encoded path of a file within storage.
+/// Returns the key of a file's object, which is its percent-encoded path within storage.
 pub fn object_key(package: &str, file: &str) -> String {
     format!(
         "{}/{}",
@@ -51,7 +55,8 @@ pub fn object_key(package: &str, file: &str) -> String {
     )
 }
 
-/// Returns the blueprint for an operation on the object `key`, as the API sends it.
+/// Returns the blueprint for an operation on the object `key`, as the API sends it. The URL starts
+/// with `origin`, unless the setting `storage_origin` names another origin.
 pub fn blueprint(db: &Database, origin: &Origin, key: &str, operation: Operation) -> Value {
     let (method, query) = match operation {
         Operation::CreateUpload => (Method::POST, "uploads=".into()),
@@ -62,17 +67,17 @@ pub fn blueprint(db: &Database, origin: &Origin, key: &str, operation: Operation
         Operation::Download => (Method::GET, "x-id=GetObject".into()),
     };
     let expires = unix_millis() + u64::from(db.settings.storage_url_seconds) * 1000;
-    let target = format!(
+    let path_and_query = format!(
         "/_storage/{key}?{query}&expires={expires}&epoch={}",
         db.storage_epoch
     );
-    let signature = db.tokens.sign(&format!("{method} {target}"));
+    let signature = db.tokens.sign(&format!("{method} {path_and_query}"));
     let origin = db
         .settings
         .storage_origin
         .as_ref()
         .map_or(&origin.0, |configured| &configured.0);
-    let url = format!("{origin}{target}{SIGNATURE_PARAMETER}{signature}");
+    let url = format!("{origin}{path_and_query}{SIGNATURE_PARAMETER}{signature}");
     let mut blueprint = json!({"method": method.as_str(), "url": url, "body": ""});
     if let Some((name, value)) = required_header(db, &method) {
         blueprint["headers"] = json!({name: value});
@@ -85,13 +90,18 @@ pub fn blueprint(db: &Database, origin: &Origin, key: &str, operation: Operation
 pub fn verify(db: &Database, request: &Request) -> Result<(), S3Error> {
     let method = request.method();
     let uri = request.uri();
-    let signed_target = uri.path_and_query().map_or("", |target| target.as_str());
-    let (target, signature) = signed_target
+    let path_and_query = uri.path_and_query().map_or("", |text| text.as_str());
+    // A URL without a signature yields two empty strings, which fail the verification.
+    let (signed_part, signature) = path_and_query
         .rsplit_once(SIGNATURE_PARAMETER)
         .unwrap_or_default();
-    let has_header = required_header(db, method)
+    let has_required_header = required_header(db, method)
         .is_none_or(|(name, value)| header(request.headers(), name) == Some(value));
-    if !has_header || !db.tokens.verify(&format!("{method} {target}"), signature) {
+    if !has_required_header
+        || !db
+            .tokens
+            .verify(&format!("{method} {signed_part}"), signature)
+    {
         return Err(S3Error::SIGNATURE_DOES_NOT_MATCH);
     }
     let Ok(Query(Validity { expires, epoch })) = Query::try_from_uri(uri) else {

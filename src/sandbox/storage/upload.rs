@@ -1,4 +1,5 @@
-//! Imitates S3's multipart upload. The API completes an upload when its file is finalized.
+//! Imitates S3's multipart upload. Storage starts an upload and takes its parts, but has no route
+//! that completes the upload. The API does that when the client finalizes the file.
 
 use axum::body::Bytes;
 use axum::extract::{Path, Query, State};
@@ -16,8 +17,9 @@ use crate::sandbox::model::{File, Multipart, SandboxPackage};
 use crate::sandbox::object::Part;
 use crate::sandbox::table::{Table, new_secret};
 
-/// A part up to this size is hashed without a blocking task, so that small parts are answered in
-/// the order in which they arrived.
+/// Limits the size of a part that is hashed directly in the handler. Larger parts are hashed in
+/// blocking tasks, which can finish in any order. Hashing small parts directly keeps their replies
+/// in the order in which the parts arrived.
 const SMALL_PART_BYTES: usize = 1024;
 
 /// Returns the file, or `None` if the file does not exist or is already finalized.
@@ -68,7 +70,7 @@ pub async fn part(
     let part = if body.len() <= SMALL_PART_BYTES {
         Part::new(body)
     } else {
-        // Hashing a large part on this thread would hold up other requests.
+        // A large part is hashed in a blocking task, so that it does not hold up other requests.
         let hashed = tokio::task::spawn_blocking(|| Part::new(body)).await;
         hashed.map_err(|_| S3Error::INTERNAL_ERROR)?
     };
