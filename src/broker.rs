@@ -77,7 +77,7 @@ use account::{Logins, SecretSource};
 pub use attempt::{Attempt, Sending};
 pub use directory::ListCall;
 use directory::{Directory, MasvLists, Notes, SearchLimits};
-use key::{Grant, Key};
+use key::{Grant, TokenKey};
 pub use learner::{Learner, ReplyContext};
 use lookup_limiter::LookupLimiter;
 pub use need::{Access, Need};
@@ -87,7 +87,7 @@ use paced_api::PacedApi;
 pub use records::LinkCredentials;
 use records::Records;
 use resolver::Resolver;
-pub use retry::is_refusal;
+pub use retry::may_mean_bad_token;
 pub use scope::Scope;
 use sources::AllSources;
 use sources::link::LinkSource;
@@ -204,7 +204,10 @@ impl Broker {
         let ownership = Ownership {
             subject: context.subject.clone(),
             earned_by,
-            issued: self.pool.api.issued(context.asked, context.date),
+            issued: self
+                .pool
+                .api
+                .sync_clock_and_stamp(context.asked, context.date),
         };
         let cache = self.pool.cache.clone();
         let records = self.records.clone();
@@ -217,7 +220,7 @@ impl Broker {
     /// credential.
     pub async fn teams(&self) -> Result<Arc<[Team]>, Failure> {
         let max_age = if self.health().has_worked() {
-            teams::FRESH
+            teams::MAX_LIST_AGE
         } else {
             Duration::ZERO
         };
@@ -253,7 +256,7 @@ impl Broker {
             Grant::ClientLink,
             Grant::OwnLink,
         ] {
-            let key = Key::new(grant, package.clone(), client);
+            let key = TokenKey::new(grant, package.clone(), client);
             self.pool.cache.remove(&key);
         }
         self.directory.notes().remove(package);
@@ -262,9 +265,8 @@ impl Broker {
 
     /// Drops the management token of a package that has been delivered, so that many small
     /// deliveries do not fill the cache.
-    // RENAME drop_management_token
-    pub fn release_package(&self, package: &str) {
-        let key = Key::shared(Grant::Management, package);
+    pub fn drop_management_token(&self, package: &str) {
+        let key = TokenKey::shared(Grant::Management, package);
         self.pool.cache.remove(&key);
     }
 
@@ -281,16 +283,15 @@ impl Broker {
 
     /// Returns whether the package is known to belong to the account, without calling MASV. `false`
     /// may only mean that the broker has not seen the package.
-    // RENAME is_known_own_package
-    pub fn manages(&self, package: &Arc<str>) -> bool {
-        let key = Key::shared(Grant::Management, package.clone());
+    pub fn is_known_own_package(&self, package: &Arc<str>) -> bool {
+        let key = TokenKey::shared(Grant::Management, package.clone());
         // The cache drops an expired token after a while, but the package's note stays.
         self.pool.cache.get(&key).is_some() || self.directory.notes().names_a_team(package)
     }
 
     /// Returns the account's name in the settings.
     pub fn name(&self) -> &str {
-        self.pool.account()
+        self.pool.account_name()
     }
 
     /// Returns the account with the secrets that are in use.
@@ -304,9 +305,8 @@ impl Broker {
     }
 
     /// Returns whether this broker can stay in use after a reload that gives these settings.
-    // RENAME can_be_kept_for
-    pub fn fits(&self, account: &Account, settings: &BrokerSettings) -> bool {
-        self.account().is_same_user(account) && self.settings == *settings
+    pub fn can_be_kept_for(&self, account: &Account, settings: &BrokerSettings) -> bool {
+        self.account().is_same_apart_from_rotated_secrets(account) && self.settings == *settings
     }
 
     pub fn counters(&self) -> &BrokerCounters {
@@ -349,7 +349,7 @@ impl Broker {
 
     /// Returns the time until the user token expires, or `None` if no user token is cached.
     pub fn user_token_time_left(&self) -> Option<Duration> {
-        let token = self.pool.cache.get(&Key::of_account(Grant::Login));
+        let token = self.pool.cache.get(&TokenKey::of_account(Grant::Login));
         token.map(|token| token.time_left())
     }
 }
@@ -395,7 +395,7 @@ fn build_user_level(
     let teams = Arc::new(Teams::new(resolver.clone()));
 
     // Several accounts can share a store, so the prefix keeps their entries apart.
-    let prefix = format!("{masv_origin}|{}", pool.account());
+    let prefix = format!("{masv_origin}|{}", pool.account_name());
     let records = Records::new(store, prefix, pool.clone(), teams.clone(), secrets.clone());
     UserLevel {
         secrets,
@@ -461,7 +461,7 @@ fn build_sources(
         packages: package_resolver.clone(),
         records: records.clone(),
         audit,
-        may_create: settings.create_links,
+        is_creation_enabled: settings.create_links,
     };
     let limits = TransferLimits {
         max_packages: settings.max_transfer_packages.get(),
@@ -482,7 +482,7 @@ fn build_sources(
 ///
 /// A private token counts only for its owner. For a confined client, a shared token counts only if
 /// it came from one of the client's teams.
-fn is_visible_to(client: &Client, key: &Key, token: &Token) -> bool {
+fn is_visible_to(client: &Client, key: &TokenKey, token: &Token) -> bool {
     if let Some(owner) = &key.client {
         return *owner == client.name;
     }

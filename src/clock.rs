@@ -57,8 +57,7 @@ impl Stopwatch {
 
     /// Waits until the stopwatch shows `limit`. If the wait is cancelled, the time counted so far
     /// is kept.
-    // RENAME wait_until
-    pub async fn reach(&mut self, limit: Duration) {
+    pub async fn wait_until(&mut self, limit: Duration) {
         loop {
             let now = Instant::now();
             // At most two ticks are counted at a time. This loop wakes on every tick, so a longer
@@ -73,13 +72,16 @@ impl Stopwatch {
     }
 
     /// Runs `work`, and returns `None` if the stopwatch reaches `limit` first.
-    // RENAME run_until
-    pub async fn limit<T>(&mut self, limit: Duration, work: impl Future<Output = T>) -> Option<T> {
+    pub async fn run_until<T>(
+        &mut self,
+        limit: Duration,
+        work: impl Future<Output = T>,
+    ) -> Option<T> {
         tokio::select! {
             // The work is polled first, so finished work wins even if the time is up as well.
             biased;
             outcome = work => Some(outcome),
-            () = self.reach(limit) => None,
+            () = self.wait_until(limit) => None,
         }
     }
 }
@@ -89,7 +91,7 @@ impl Stopwatch {
 /// Unlike `tokio::time::timeout`, this function does not count the time during which the process is
 /// stopped.
 pub async fn timeout_awake<T>(limit: Duration, work: impl Future<Output = T>) -> Option<T> {
-    Stopwatch::start().limit(limit, work).await
+    Stopwatch::start().run_until(limit, work).await
 }
 
 /// Returns `time` in seconds since the Unix epoch, or zero for an earlier time.

@@ -57,7 +57,7 @@ use self::sources::Sources;
 use crate::masv::Table;
 pub use account::{Account, DEFAULT_ACCOUNT, Login, setting_name};
 pub use audit::AuditDestination;
-pub use client::{Client, Tokens};
+pub use client::{Client, TokenVisibility};
 pub use client_verifier::with_presented_certificate;
 pub use command::stop_secret_commands;
 pub use expiry::{CertificateExpiry, Expiries, system_time};
@@ -74,9 +74,9 @@ pub use secret_origin::SecretOrigin;
 pub use settings::{BrokerSettings, LogFormat, LogLevel, Settings, Shutdown};
 pub use spelling::normalize_word;
 pub use store::{StorePassword, StoreSecrets};
-pub use tls::{alpn_protocols, server_config, tls_remedy, tls_server};
+pub use tls::{alpn_protocols, server_config, tls_remedy, tls_server_builder};
 pub use transfers::FileSettings;
-pub use variable_names::{PREFIX as VARIABLE_PREFIX, is_client_variable, is_own_variable};
+pub use variable_names::{PREFIX as VARIABLE_PREFIX, is_connection_variable, is_proxy_variable};
 pub use variables::is_setting_variable;
 pub use volumes::{Bandwidth, DownloadQuota, Period};
 
@@ -87,8 +87,8 @@ const NO_CLIENT_IS_LEFT: &str = "the last client was removed, so nobody is admit
 const INTERCEPTION_IS_OFF: &str =
     "the intercept settings have no effect, because interception is off. Add --intercept";
 
-/// Limits how long a trial proxy retries a transfer that fails. See [`Config::make_trial`].
-const MAX_TRIAL_OUTAGE: Duration = Duration::from_secs(15);
+/// Limits how long `check --write` retries a transfer that fails.
+const MAX_WRITE_CHECK_OUTAGE: Duration = Duration::from_secs(15);
 
 /// Holds the result of one load: the checked settings, and the secrets, certificates and routes
 /// that they name.
@@ -114,8 +114,8 @@ pub struct Config {
     /// warning about an expired certificate.
     pub serious_warnings: Vec<String>,
     pub mode: Mode,
-    /// Is true after [`Self::make_trial`]. A trial proxy stores nothing.
-    pub is_trial: bool,
+    /// Is true for the private proxy of `check --write`, which stores nothing.
+    pub is_write_check: bool,
 }
 
 impl Config {
@@ -128,7 +128,7 @@ impl Config {
         inputs: &Inputs,
         earlier: Option<&LoadedFiles>,
     ) -> (Result<Self, ConfigError>, LoadedFiles) {
-        let mut reader = SettingsReader::after(earlier);
+        let mut reader = SettingsReader::reusing(earlier);
         reader.skips_secrets = inputs.skips_secrets;
         let config = Self::assemble(inputs, &mut reader);
         (config, reader.files)
@@ -143,7 +143,7 @@ impl Config {
     /// Returns the configured log format even if the settings do not load, so that the failure can
     /// be logged in that format. `earlier` holds what was already read from pipes.
     pub fn log_format_alone(inputs: &Inputs, earlier: Option<&LoadedFiles>) -> LogFormat {
-        let mut reader = SettingsReader::after(earlier);
+        let mut reader = SettingsReader::reusing(earlier);
         match layers::text_despite_errors("log_format", inputs, &mut reader) {
             Some(word) if spelling::choose(&word, &["json"]).is_some() => LogFormat::Json,
             _ => LogFormat::Text,
@@ -248,14 +248,14 @@ impl Config {
             warnings: std::mem::take(&mut reader.warnings),
             serious_warnings: std::mem::take(&mut reader.serious_warnings),
             mode: inputs.mode,
-            is_trial: false,
+            is_write_check: false,
         })
     }
 
-    /// Turns the configuration into that of a *trial proxy*, through which `check --write` sends
+    /// Turns the configuration into that of the private proxy through which `check --write` sends
     /// its test upload. That proxy listens nowhere, uses only `account`, stores nothing, and gives
     /// up soon during an outage.
-    pub fn make_trial(&mut self, account: &str) {
+    pub fn make_write_check(&mut self, account: &str) {
         let settings = &mut self.settings;
         make_private(settings, Mode::InProcess);
         settings.store = None;
@@ -263,7 +263,7 @@ impl Config {
         settings.access_log = None;
         settings.intercept = InterceptSettings::default();
         settings.trusted_proxies = Vec::new();
-        settings.files.outage = settings.files.outage.min(MAX_TRIAL_OUTAGE);
+        settings.files.outage = settings.files.outage.min(MAX_WRITE_CHECK_OUTAGE);
         self.accounts.retain(|name, _| name == account);
         self.clients = vec![Client {
             account: account.to_owned(),
@@ -272,7 +272,7 @@ impl Config {
         self.tls = None;
         self.audit_log = None;
         self.mode = Mode::InProcess;
-        self.is_trial = true;
+        self.is_write_check = true;
     }
 
     /// Returns the API keys, the passwords and the store's secrets, so that `run` can hide them
@@ -378,7 +378,7 @@ fn resolve_clients(
         } else {
             // The client is built in, so it has no entry in `[[clients]]`. Only `allowed` can
             // follow other clients and clash with them, and it comes from the setting `allow`.
-            reader.sources.name("allow")
+            reader.sources.setting_name("allow")
         };
         let earlier_clients = &clients[..index];
         let later_clients = &clients[index + 1..];

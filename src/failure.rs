@@ -183,7 +183,7 @@ impl Reason {
             reason: self,
             detail: detail.into(),
             retry_after: None,
-            masv: None,
+            masv_error: None,
         }
     }
 }
@@ -216,7 +216,7 @@ pub struct Failure {
     /// Tells the client how long to wait, in the `Retry-After` header.
     pub retry_after: Option<Duration>,
     /// Holds the error from MASV that caused this failure.
-    pub masv: Option<Arc<MasvError>>,
+    pub masv_error: Option<Arc<MasvError>>,
 }
 
 impl std::fmt::Debug for Failure {
@@ -228,13 +228,16 @@ impl std::fmt::Debug for Failure {
 impl Failure {
     /// Records the error from MASV that caused this failure.
     pub fn caused_by(self, masv: Option<Arc<MasvError>>) -> Self {
-        Self { masv, ..self }
+        Self {
+            masv_error: masv,
+            ..self
+        }
     }
 
     /// Returns `detail` without the part that only the client may see.
     fn public_detail(&self) -> String {
         let private_quote = self
-            .masv
+            .masv_error
             .as_ref()
             .and_then(|masv| masv.private_quote.as_ref());
         match private_quote {
@@ -260,8 +263,7 @@ impl Failure {
 
     /// Extracts the `Failure` from an error that ended a reply's body. If the error wraps no
     /// `Failure`, returns a new failure with the reason `UpstreamInterrupted`.
-    // RENAME from_body_error
-    pub fn of_body(error: &axum::Error) -> Self {
+    pub fn from_body_error(error: &axum::Error) -> Self {
         let failure = causes(error)
             .find_map(|cause| cause.downcast_ref::<Self>())
             .cloned();
@@ -272,8 +274,7 @@ impl Failure {
 
     /// Returns whether the broker could not find a package or a transfer. `Reason::NotFound`, which
     /// the file endpoints give, does not count.
-    // RENAME is_unknown_package_or_transfer
-    pub fn is_not_found(&self) -> bool {
+    pub fn is_unknown_package_or_transfer(&self) -> bool {
         matches!(
             self.reason,
             Reason::PackageNotFound | Reason::TransferNotFound

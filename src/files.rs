@@ -36,7 +36,7 @@ use http::{Method, Uri};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::failure::{Failure, Reason};
-use crate::proxy::{ApiService, LogEntry, blame_empty_segment};
+use crate::proxy::{ApiService, LogEntry, reword_if_segment_is_empty};
 pub use api::{CallError, ClientApi, encode};
 pub use catalog::Details;
 pub use context::FileEngine;
@@ -158,5 +158,5 @@ async fn wrong_method(method: Method) -> Response {
 async fn unknown_path(uri: Uri) -> Failure {
     let failure =
         Reason::UnknownPath.because(format!("The file endpoints have no such path. {USAGE}"));
-    blame_empty_segment(uri.path(), failure)
+    reword_if_segment_is_empty(uri.path(), failure)
 }

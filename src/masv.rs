@@ -34,7 +34,7 @@ mod upload_calls;
 
 pub use api::Api;
 pub use blueprint::Blueprint;
-pub use call::{AnyCall, Call, EntryKind, LINK_PASSWORD, Listing, NewEntry, NewPackage};
+pub use call::{AnyCall, Call, EntryKind, LINK_PASSWORD, NewEntry, NewPackage, PackageListKind};
 pub use claims::{Claims, is_jwt};
 pub use credential::{Accepts, CREDENTIAL_HEADERS, Credential, TokenKind};
 pub use error_body::ErrorBody;
@@ -54,6 +54,6 @@ pub use redaction::{Redact, Redaction};
 pub use reply::{Reply, Team, date_of};
 pub use request_body::RequestBody;
 pub use role::{Role, Roles};
-pub use row::{Effect, Owner, Row, RowSettings};
+pub use row::{Effect, ResourceKind, Row, RowSettings};
 pub use table::{Holder, Route, Table};
 pub use upload_calls::UploadCalls;

@@ -53,5 +53,5 @@ pub use log_entry::LogEntry;
 pub use messages::Received;
 pub use peer::{Peer, PeerSocket};
 pub use plan::OnBehalf;
-pub use policy::{CallPermit, blame_empty_segment, not_in_scope};
+pub use policy::{CallPermit, not_in_scope, reword_if_segment_is_empty};
 pub use stack::{ApiService, Stack, stack};

@@ -193,7 +193,7 @@ where
         }
         let ttl = match failure.retry_after {
             Some(retry_after) => retry_after,
-            None if failure.is_not_found() => NOT_FOUND_TTL,
+            None if failure.is_unknown_package_or_transfer() => NOT_FOUND_TTL,
             None => FAILURE_TTL,
         };
         let time_left = ttl.saturating_sub(Moment::now().since(&at));

@@ -25,8 +25,7 @@ impl Readiness {
 
     /// Remembers for good if the credential of any account in `gateway` has worked. Readiness needs
     /// that to have happened once.
-    // RENAME remember_working_credential
-    pub fn update(&self, gateway: &Gateway) {
+    pub fn remember_working_credential(&self, gateway: &Gateway) {
         let has_worked = gateway
             .brokers
             .iter()
@@ -37,7 +36,7 @@ impl Readiness {
     /// Fails if the proxy is not ready. Anyone may call the readiness probe, so the failure names
     /// no account and gives no details.
     pub fn check(&self, gateway: &Gateway) -> Result<(), Failure> {
-        self.update(gateway);
+        self.remember_working_credential(gateway);
         // With `--intercept`, the proxy cannot serve a `CONNECT` until it has loaded its CA.
         if let Some(interception) = &gateway.resources.interception
             && interception.certificates.current().is_err()

@@ -209,7 +209,7 @@ impl Status {
         }
         if viewer.is_none() {
             // The operator also sees the requests that matched no client, under the name "-".
-            let recent = gateway.resources.strangers.recent();
+            let recent = gateway.resources.unmatched_activity.recent();
             activities.push(ClientActivity {
                 client: "-",
                 recent,

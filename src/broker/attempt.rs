@@ -17,7 +17,7 @@ use std::time::Duration;
 use http::StatusCode;
 use tokio::time::Instant;
 
-use super::key::{Grant, Key};
+use super::key::{Grant, TokenKey};
 use super::need::Need;
 use super::negative_cache::{CallId, NegativeCache};
 use super::resolver::TokenSource;
@@ -52,7 +52,7 @@ pub enum CacheUse {
 
 impl CacheUse {
     /// Counts this use in the metrics, and returns its name for the access log.
-    pub fn record(self, counters: &BrokerCounters) -> Option<&'static str> {
+    pub fn count_and_name(self, counters: &BrokerCounters) -> Option<&'static str> {
         let (name, counter) = match self {
             Self::None => return None,
             Self::Hit => ("hit", &counters.hits),
@@ -67,7 +67,7 @@ impl CacheUse {
 /// Holds the token that was chosen for a call, and the token's key in the cache.
 #[derive(Clone)]
 struct Choice {
-    key: Key,
+    key: TokenKey,
     /// Is `None` for a call that goes without a credential.
     token: Option<Arc<Token>>,
 }
@@ -271,7 +271,7 @@ impl Attempt {
         }
         // The replays did not help, so the same call should not renew a package or transfer token
         // again soon. Logins that do not help are recorded by `record_refusal` instead.
-        if self.replays > 0 && self.grant().needs_id() {
+        if self.replays > 0 && self.grant().is_for_package_or_transfer() {
             self.negative_cache().insert(call, status);
         }
         Ok(Recovery::PassOn)
@@ -392,7 +392,11 @@ impl Attempt {
 }
 
 /// Returns the keys of the tokens that are still worth trying, in order of preference.
-fn candidates(resolver: &Resolver, need: &Need, excluded: &[Grant]) -> impl Iterator<Item = Key> {
+fn candidates(
+    resolver: &Resolver,
+    need: &Need,
+    excluded: &[Grant],
+) -> impl Iterator<Item = TokenKey> {
     need.keys()
         .filter(|key| !excluded.contains(&key.grant) && resolver.source.is_available(key.grant))
 }
@@ -435,7 +439,7 @@ fn choose_cached(resolver: &Resolver, need: &Need, excluded: &[Grant]) -> Option
 async fn choose_first(resolver: &Resolver, need: &Need) -> Result<Choice, Failure> {
     match choose_from_sources(resolver, need, &[]).await {
         Ok(Some(choice)) => Ok(choice),
-        Ok(None) => Err(need.unmet(resolver.pool.account())),
+        Ok(None) => Err(need.unmet(resolver.pool.account_name())),
         Err(failure) => Err(resolver.source.explain(need, failure).await),
     }
 }
@@ -449,7 +453,7 @@ async fn choose_from_sources(
     need: &Need,
     excluded: &[Grant],
 ) -> Result<Option<Choice>, Failure> {
-    let mut keys: Vec<Key> = candidates(resolver, need, excluded).collect();
+    let mut keys: Vec<TokenKey> = candidates(resolver, need, excluded).collect();
     if need.is_read_only {
         // Any grant will do, so private tokens go first: the store can supply them without a call
         // to MASV. The sort is stable, and `false` comes before `true`.
@@ -492,7 +496,7 @@ async fn choose_from_sources(
 /// Fetches the token for `key` from its source, in place of `stale` if that is given.
 async fn fetch(
     resolver: &Resolver,
-    key: &Key,
+    key: &TokenKey,
     need: &Need,
     stale: Option<Arc<Token>>,
 ) -> Result<Option<Arc<Token>>, Failure> {

@@ -11,7 +11,7 @@ use futures_util::FutureExt;
 use parking_lot::{Mutex, RwLock};
 use tokio::time::Instant;
 
-use super::key::{FetchJob, Key};
+use super::key::{FetchJob, TokenKey};
 use super::token::Token;
 use crate::clock::Moment;
 use crate::failure::Failure;
@@ -35,9 +35,9 @@ struct EvictionRank {
     last_used: u64,
 }
 
-type Tokens = DashMap<Key, CachedToken, quick_cache::DefaultHashBuilder>;
+type Tokens = DashMap<TokenKey, CachedToken, quick_cache::DefaultHashBuilder>;
 
-/// Holds one account's tokens, each under its [`Key`].
+/// Holds one account's tokens, each under its [`TokenKey`].
 pub struct TokenCache {
     /// Holds the account's API key and user token, which are never evicted. Otherwise a flood of
     /// package tokens could cause a login.
@@ -75,7 +75,7 @@ impl TokenCache {
     ///
     /// An expired token can serve as a last resort, and it shows that its package or transfer
     /// exists.
-    pub fn get(&self, key: &Key) -> Option<Arc<Token>> {
+    pub fn get(&self, key: &TokenKey) -> Option<Arc<Token>> {
         let cached = self.map_for(key).get(key)?;
         cached
             .last_used
@@ -85,8 +85,11 @@ impl TokenCache {
 
     /// Returns the cached token if it is live. `stale` is a token that the caller wants to replace,
     /// so that very token is never returned.
-    // RENAME live_token_other_than
-    pub fn newer_than(&self, key: &Key, stale: Option<&Arc<Token>>) -> Option<Arc<Token>> {
+    pub fn live_token_other_than(
+        &self,
+        key: &TokenKey,
+        stale: Option<&Arc<Token>>,
+    ) -> Option<Arc<Token>> {
         let token = self.get(key)?;
         let is_stale = stale.is_some_and(|stale| Arc::ptr_eq(stale, &token));
         if is_stale || !token.is_live(&Moment::now()) {
@@ -106,7 +109,7 @@ impl TokenCache {
         stale: Option<Arc<Token>>,
         fetch: impl Future<Output = Result<Option<Arc<Token>>, Failure>> + Send + 'static,
     ) -> Pending<Option<Arc<Token>>> {
-        if let Some(newer) = self.newer_than(&job.key, stale.as_ref()) {
+        if let Some(newer) = self.live_token_other_than(&job.key, stale.as_ref()) {
             return std::future::ready(Ok(Some(newer))).boxed();
         }
         let cache = self.clone();
@@ -116,7 +119,7 @@ impl TokenCache {
         let ignore_failures_before = stale.as_ref().map(|token| token.issued.asked);
         self.fetches.run(job, ignore_failures_before, async move {
             // Another fetch may have ended between the check above and the start of this task.
-            match cache.newer_than(&key, stale.as_ref()) {
+            match cache.live_token_other_than(&key, stale.as_ref()) {
                 Some(newer) => Ok(Some(newer)),
                 None => fetch.await,
             }
@@ -127,7 +130,7 @@ impl TokenCache {
     ///
     /// A slow reply can bring a token that was requested before the cached token, or before the
     /// last `clear`. Such a token is dropped.
-    pub fn insert(&self, key: Key, token: Arc<Token>) {
+    pub fn insert(&self, key: TokenKey, token: Arc<Token>) {
         let cleared_at = self.cleared_at.read();
         if cleared_at.is_some_and(|cleared_at| cleared_at > token.issued.asked) {
             return;
@@ -157,7 +160,7 @@ impl TokenCache {
         }
     }
 
-    pub fn remove(&self, key: &Key) {
+    pub fn remove(&self, key: &TokenKey) {
         self.map_for(key).remove(key);
     }
 
@@ -204,7 +207,7 @@ impl TokenCache {
     }
 
     /// Calls `visit` for every cached token.
-    pub fn visit_all(&self, mut visit: impl FnMut(&Key, &Token)) {
+    pub fn visit_all(&self, mut visit: impl FnMut(&TokenKey, &Token)) {
         for entry in self.pinned.iter().chain(&self.tokens) {
             visit(entry.key(), &entry.token);
         }
@@ -212,7 +215,7 @@ impl TokenCache {
 
     /// Returns the map in which a key belongs. Only the API key and the user token have an empty
     /// id.
-    fn map_for(&self, key: &Key) -> &Tokens {
+    fn map_for(&self, key: &TokenKey) -> &Tokens {
         if key.id.is_empty() {
             &self.pinned
         } else {
@@ -254,8 +257,8 @@ mod tests {
     use super::super::token::Issued;
     use super::*;
 
-    fn key(id: &str) -> Key {
-        Key::new(Grant::Management, id, &Arc::default())
+    fn key(id: &str) -> TokenKey {
+        TokenKey::new(Grant::Management, id, &Arc::default())
     }
 
     fn token(secret: &str, asked_at_second: u64, max_age: Duration) -> Arc<Token> {
@@ -297,7 +300,8 @@ mod tests {
         }
         cache.insert(key("expired"), token("t", 0, Duration::ZERO));
         assert!(
-            cache.newer_than(&key("expired"), None).is_none() && cache.get(&key("used")).is_some()
+            cache.live_token_other_than(&key("expired"), None).is_none()
+                && cache.get(&key("used")).is_some()
         );
         for (id, evicted) in [("new", "expired"), ("newer", "unused")] {
             cache.insert(key(id), token("t", 0, Duration::MAX));

@@ -33,11 +33,11 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::cache::TokenCache;
-use super::key::{Grant, Key};
-use super::lookup_limiter::{LookupLimiter, within};
+use super::key::{Grant, TokenKey};
+use super::lookup_limiter::{LookupLimiter, with_deadline};
 use super::token::Token;
 use crate::failure::Failure;
-use crate::masv::Listing;
+use crate::masv::PackageListKind;
 use crate::single_flight::{FailureEpoch, Pending, SingleFlight};
 pub use client_listing::{ClientListing, ListCall};
 pub use lists::MasvLists;
@@ -135,10 +135,10 @@ impl Directory {
     /// Fails with `PackageNotFound` if the search finds nothing.
     pub async fn find(self: &Arc<Self>, wanted: WantedPackage<'_>) -> Result<Arc<Token>, Failure> {
         let id = wanted.id;
-        let token = within(self.limits.deadline, Search::run(self, wanted)).await?;
+        let token = with_deadline(self.limits.deadline, Search::run(self, wanted)).await?;
         // Cache the token again. The search has cached it once, but the other tokens of a long list
         // may have evicted it since.
-        let key = Key::shared(Grant::Management, id.clone());
+        let key = TokenKey::shared(Grant::Management, id.clone());
         self.cache.insert(key, token.clone());
         self.notes.mark_served(id);
         Ok(token)
@@ -157,13 +157,13 @@ impl Directory {
         let mut calls = 0;
         for list in TeamList::all_of(teams) {
             let mut ids = Vec::new();
-            for number in 1..=count.div_ceil(Listing::PAGE_SIZE) {
+            for number in 1..=count.div_ceil(PackageListKind::PAGE_SIZE) {
                 if !self.page_fetches.is_running(&(list.clone(), number)) {
                     calls += 1;
                 }
                 let page = self.read_page(&list, number).await?;
                 ids.extend(page.packages.iter().map(|package| package.id.clone()));
-                if page.packages.len() < Listing::PAGE_SIZE {
+                if page.packages.len() < PackageListKind::PAGE_SIZE {
                     break;
                 }
             }
@@ -219,7 +219,7 @@ impl Directory {
         number: usize,
     ) -> Result<Arc<Page>, Failure> {
         let page = self.masv.page(&list, number).await?;
-        let first_position = (number - 1) * Listing::PAGE_SIZE;
+        let first_position = (number - 1) * PackageListKind::PAGE_SIZE;
         self.learn(&page, PackagePlace::List(list.clone()), first_position);
         // The walk is updated last, because searches assume that every package which a walk has
         // passed already has a note.
@@ -257,7 +257,7 @@ impl Directory {
         let place = Arc::new(place);
         for (index, package) in page.packages.iter().enumerate() {
             if let Some(token) = &package.token {
-                let key = Key::shared(Grant::Management, package.id.clone());
+                let key = TokenKey::shared(Grant::Management, package.id.clone());
                 self.cache.insert(key, token.clone());
             }
             let note = Note::new(&place, first_position + index, page.total, package.created);

@@ -46,8 +46,7 @@ impl Grant {
     }
 
     /// Returns whether the token is for one package or transfer, rather than for the whole account.
-    // RENAME is_for_package_or_transfer
-    pub fn needs_id(self) -> bool {
+    pub fn is_for_package_or_transfer(self) -> bool {
         !matches!(self, Self::None | Self::ApiKey | Self::Login)
     }
 
@@ -76,7 +75,7 @@ impl Grant {
 
 /// Identifies a token in the cache.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Key {
+pub struct TokenKey {
     pub grant: Grant,
     /// Names the package or transfer. The id is empty for the account's API key and user token.
     pub id: Arc<str>,
@@ -85,7 +84,7 @@ pub struct Key {
     pub client: Option<Arc<str>>,
 }
 
-impl Key {
+impl TokenKey {
     /// Returns the key of the token that `client` would use. The key names the client only if the
     /// grant is private.
     pub fn new(grant: Grant, id: impl Into<Arc<str>>, client: &Arc<str>) -> Self {
@@ -114,7 +113,7 @@ impl Key {
 /// Describes a token to fetch. Callers with equal jobs share one fetch and its outcome.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct FetchJob {
-    pub key: Key,
+    pub key: TokenKey,
     /// Names the package that a wanted transfer belongs to, if the client's call reveals that
     /// package.
     pub parent: Option<Arc<str>>,
@@ -130,7 +129,7 @@ pub struct FetchJob {
 
 impl FetchJob {
     /// Returns the plain job for a key, with no parent and with every flag off.
-    pub fn for_key(key: Key) -> Self {
+    pub fn for_key(key: TokenKey) -> Self {
         Self {
             key,
             parent: None,

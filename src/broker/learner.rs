@@ -11,7 +11,7 @@ use tokio::time::Instant;
 
 use super::cache::TokenCache;
 use super::directory::{ClientListing, Directory, ListCall};
-use super::key::{Grant, Key};
+use super::key::{Grant, TokenKey};
 use super::ownership::{Ownership, Subject};
 use super::records::{LinkCredentials, Records};
 use super::token::Token;
@@ -32,8 +32,7 @@ pub struct ReplyContext {
     pub link: Option<LinkCredentials>,
     /// Is true if the call created a package, and the client must be recorded as its creator. A
     /// client with the role `upload` may reach only the packages that it has created.
-    // RENAME must_save_creator
-    pub records_creator: bool,
+    pub must_save_creator: bool,
 }
 
 /// Caches and stores the tokens of one reply.
@@ -47,7 +46,7 @@ pub struct Learner {
     link: Option<LinkCredentials>,
     must_save_creator: bool,
     /// Holds the tokens of the current piece for which something must be written to the store.
-    unsaved: Vec<(Key, Arc<Token>)>,
+    unsaved: Vec<(TokenKey, Arc<Token>)>,
 }
 
 impl Learner {
@@ -65,7 +64,7 @@ impl Learner {
             listing: ClientListing::new(directory.notes().clone(), context.list_call),
             client: context.client,
             link: context.link,
-            must_save_creator: context.records_creator,
+            must_save_creator: context.must_save_creator,
             unsaved: Vec::new(),
         }
     }

@@ -137,7 +137,7 @@ impl LookupLimiter {
             _permit_of_kind: permit_of_kind,
             running,
         };
-        slot.check(Budget::LookUps)?;
+        slot.check_budget(Budget::LookUps)?;
         Ok(slot)
     }
 
@@ -149,8 +149,7 @@ impl LookupLimiter {
 
 impl SearchSlot {
     /// Fails if this search is a guess, and the client's earlier misses have spent the budget.
-    // RENAME check_budget
-    pub fn check(&self, budget: Budget) -> Result<(), Failure> {
+    pub fn check_budget(&self, budget: Budget) -> Result<(), Failure> {
         let refilled_at = *self.allowance.refill_times.lock().of(budget);
         // A budget is overspent if it needs longer to refill than an empty budget would.
         let overspent_by = refilled_at.saturating_duration_since(Instant::now() + FULL_REFILL_TIME);
@@ -165,7 +164,7 @@ impl SearchSlot {
     ///
     /// A search gives way when it is about to wait for a call that searches share, such as the list
     /// of a portal's packages. The next search can then join that call.
-    pub fn give_way(&mut self) {
+    pub fn release_early(&mut self) {
         self.running = None;
     }
 
@@ -186,8 +185,7 @@ fn busy(cause: &str, wait: Duration) -> Failure {
 }
 
 /// Runs a search, and fails if it takes longer than `deadline`. The wait for a slot counts too.
-// RENAME with_deadline
-pub async fn within<T>(
+pub async fn with_deadline<T>(
     deadline: Duration,
     search: impl Future<Output = Result<T, Failure>>,
 ) -> Result<T, Failure> {

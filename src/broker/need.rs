@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::key::{FetchJob, Grant, Key};
+use super::key::{FetchJob, Grant, TokenKey};
 use crate::config::setting_name;
 use crate::failure::{Failure, Reason};
 use crate::masv::{Accepts, is_usable_id};
@@ -82,32 +82,32 @@ impl Need {
     }
 
     /// Returns the cache keys of the tokens that could meet the need, in order of preference.
-    pub(super) fn keys(&self) -> impl Iterator<Item = Key> {
+    pub(super) fn keys(&self) -> impl Iterator<Item = TokenKey> {
         let grants = self.takes.iter().flat_map(grants_for);
         grants.filter_map(|&grant| self.key_for(grant))
     }
 
     /// Returns the key of the grant's token, or `None` if the call may not use the grant or lacks a
     /// usable id for it.
-    fn key_for(&self, grant: Grant) -> Option<Key> {
+    fn key_for(&self, grant: Grant) -> Option<TokenKey> {
         let comes_from_clients_link = matches!(grant, Grant::ClientLink | Grant::ClientTransfer);
         if self.access == Access::ByLink && !comes_from_clients_link {
             return None;
         }
         let id = match grant {
-            Grant::None | Grant::ApiKey | Grant::Login => return Some(Key::of_account(grant)),
+            Grant::None | Grant::ApiKey | Grant::Login => return Some(TokenKey::of_account(grant)),
             Grant::ClientTransfer | Grant::Transfer => self.transfer.as_ref()?,
             _ => self.package.as_ref()?,
         };
         if !is_usable_id(id) {
             return None;
         }
-        Some(Key::new(grant, id.clone(), &self.client))
+        Some(TokenKey::new(grant, id.clone(), &self.client))
     }
 
     /// Returns the key of the write token whose handle the client has sent, or `None` if the client
     /// sent no such handle.
-    pub(super) fn key_of_write_handle(&self) -> Option<Key> {
+    pub(super) fn key_of_write_handle(&self) -> Option<TokenKey> {
         if !self.client_sent_handle {
             return None;
         }
@@ -118,7 +118,7 @@ impl Need {
     ///
     /// Callers share a fetch only if their jobs are equal. So each field of the job is set only for
     /// the grants that use it, and keeps its default for all other grants.
-    pub(super) fn job(&self, key: &Key) -> FetchJob {
+    pub(super) fn job(&self, key: &TokenKey) -> FetchJob {
         let mut job = FetchJob::for_key(key.clone());
         match key.grant {
             Grant::Transfer => {
@@ -156,7 +156,7 @@ impl Need {
                 "This client holds no upload token for the package. Create the package on its \
                  portal through this proxy first.",
             ),
-            Some(kind) if kind.is_package() => Reason::PackageNotFound.because(
+            Some(kind) if kind.is_package_token() => Reason::PackageNotFound.because(
                 "The path names no usable package id. Name the package with the header \
                  X-Package-Token: masv-proxy.package.management.<package id>.",
             ),

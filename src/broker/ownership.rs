@@ -8,7 +8,7 @@
 
 use std::sync::Arc;
 
-use super::key::{Grant, Key};
+use super::key::{Grant, TokenKey};
 use super::token::{Issued, Token};
 use crate::masv::{TokenKind, is_usable_id};
 
@@ -54,7 +54,7 @@ impl Ownership {
         kind: TokenKind,
         id: Option<&str>,
         secret: &str,
-    ) -> Option<(Key, Arc<Token>)> {
+    ) -> Option<(TokenKey, Arc<Token>)> {
         use EarnedBy::{Account, Broker, Client};
         let subject = &self.subject;
         let (grant, parent) = match (kind, &self.earned_by) {
@@ -77,8 +77,8 @@ impl Ownership {
             return None;
         }
         let key = match &self.earned_by {
-            Broker => Key::shared(grant, id),
-            Account(client) | Client(client) => Key::new(grant, id, client),
+            Broker => TokenKey::shared(grant, id),
+            Account(client) | Client(client) => TokenKey::new(grant, id, client),
         };
         let token = Token::new(grant, secret, self.issued, parent.clone())?;
         Some((key, token))

@@ -10,9 +10,9 @@ use dashmap::DashMap;
 use http::StatusCode;
 use tokio::time::Instant;
 
-use super::key::Key;
+use super::key::TokenKey;
 use super::ownership::{EarnedBy, Ownership, Subject};
-use super::retry::{Probe, Refusable, is_refusal};
+use super::retry::{Probe, Refusable, may_mean_bad_token};
 use super::token::{Issued, Token};
 use crate::clock::{Moment, unix_seconds};
 use crate::failure::{Failure, Reason};
@@ -89,8 +89,7 @@ impl PacedApi {
     ///
     /// `asked` is when the request was sent, and `date` is the reply's `Date` header. Without a
     /// `date`, as for a token from the store, the last estimate is used.
-    // RENAME sync_clock_and_stamp
-    pub fn issued(&self, asked: Instant, date: Option<SystemTime>) -> Issued {
+    pub fn sync_clock_and_stamp(&self, asked: Instant, date: Option<SystemTime>) -> Issued {
         let received = Moment::now();
         let local_time = unix_seconds(received.wall).floor();
         if let Some(date) = date {
@@ -161,7 +160,7 @@ impl PacedApi {
             }
             let is_look_up_miss = call.is_look_up() && reply.status == StatusCode::NOT_FOUND;
             return Ok(Answer {
-                issued: self.issued(asked, reply.date()),
+                issued: self.sync_clock_and_stamp(asked, reply.date()),
                 reply,
                 is_look_up_miss,
             });
@@ -200,7 +199,7 @@ pub struct Answer {
     pub issued: Issued,
     /// Is true if the call looked up a package by its id, and got a 404.
     ///
-    /// Any 404 counts here, although `Reply::is_denial` accepts only a 404 with a JSON body. The
+    /// Any 404 counts here, although `Reply::is_definite_4xx` accepts only a 404 with a JSON body. The
     /// server may lack the look-up route altogether, and its 404 might then not be JSON.
     pub is_look_up_miss: bool,
 }
@@ -213,7 +212,7 @@ impl Refusable for Answer {
     /// Returns whether a bad credential may have caused this reply. A look-up's 404 does not count,
     /// because that is the normal answer for a package that is not in the team.
     fn may_blame_credential(&self) -> bool {
-        is_refusal(self.reply.status) && !self.is_look_up_miss
+        may_mean_bad_token(self.reply.status) && !self.is_look_up_miss
     }
 }
 
@@ -222,11 +221,12 @@ impl Answer {
     ///
     /// Fails unless the call succeeded, or MASV said that the thing does not exist or is not the
     /// account's.
-    pub fn check_for_search(&self) -> Result<(), Failure> {
+    pub fn ensure_found_or_absent(&self) -> Result<(), Failure> {
         let reply = &self.reply;
         // A 401 is a denial too, but it is about the credential. It does not show whether the
         // account has the thing, so the search must fail instead of reporting "not found".
-        let is_missing_or_foreign = reply.is_denial() && reply.status != StatusCode::UNAUTHORIZED;
+        let is_missing_or_foreign =
+            reply.is_definite_4xx() && reply.status != StatusCode::UNAUTHORIZED;
         if reply.status.is_success() || self.is_look_up_miss || is_missing_or_foreign {
             Ok(())
         } else {
@@ -239,7 +239,7 @@ impl Answer {
     pub fn take_tokens(
         &mut self,
         subject: Subject,
-    ) -> impl Iterator<Item = (Key, Arc<Token>)> + use<> {
+    ) -> impl Iterator<Item = (TokenKey, Arc<Token>)> + use<> {
         self.take_tokens_for(EarnedBy::Broker, subject)
     }
 
@@ -252,7 +252,7 @@ impl Answer {
         &mut self,
         earned_by: EarnedBy,
         subject: Subject,
-    ) -> impl Iterator<Item = (Key, Arc<Token>)> + use<> {
+    ) -> impl Iterator<Item = (TokenKey, Arc<Token>)> + use<> {
         let ownership = Ownership {
             subject,
             earned_by,

@@ -21,7 +21,7 @@ use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
 use super::account::SecretSource;
-use super::key::{Grant, Key};
+use super::key::{Grant, TokenKey};
 use super::teams::Teams;
 use super::token::{Issued, Token};
 use super::token_pool::TokenPool;
@@ -111,14 +111,14 @@ impl Records {
 
     /// Loads a stored token into the cache and returns it. Returns `Ok(None)` if no usable token is
     /// stored.
-    pub async fn load_token(&self, key: &Key) -> Result<Option<Arc<Token>>, Failure> {
+    pub async fn load_token(&self, key: &TokenKey) -> Result<Option<Arc<Token>>, Failure> {
         let stored: Option<StoredToken> = self.read(&self.token_name(key)).await?;
         let Some(stored) = stored else {
             return Ok(None);
         };
         let issued = Issued {
             is_from_store: true,
-            ..self.pool.api.issued(Instant::now(), None)
+            ..self.pool.api.sync_clock_and_stamp(Instant::now(), None)
         };
         // At most one of the two is set, depending on the kind of token.
         let parent = stored.package.or(stored.portal);
@@ -133,7 +133,7 @@ impl Records {
     ///
     /// The expiry counts as at most [`RETENTION`] away. A token that states no expiry, or an expiry
     /// in the past, is kept for [`RETENTION`].
-    pub async fn save_token(&self, key: &Key, token: &Token) {
+    pub async fn save_token(&self, key: &TokenKey, token: &Token) {
         let life = match token.stated_lifetime() {
             Some(seconds) if seconds > 0.0 => {
                 Duration::from_secs_f64(seconds.min(RETENTION.as_secs_f64())) + GRACE
@@ -155,13 +155,13 @@ impl Records {
     }
 
     /// Returns whether the stored token is gone because its package was deleted through the proxy.
-    pub async fn was_token_deleted(&self, key: &Key) -> bool {
+    pub async fn was_token_deleted(&self, key: &TokenKey) -> bool {
         self.store.was_deleted(&self.token_name(key)).await
     }
 
     /// Tells the store that the entries behind a cached token are in use, so that they are written
     /// back if the store loses its data.
-    pub fn touch(&self, key: &Key) {
+    pub fn touch(&self, key: &TokenKey) {
         if key.grant.is_private() {
             self.store.touch(self.token_name(key));
         }
@@ -174,17 +174,17 @@ impl Records {
     }
 
     /// Returns the stored link that gives the read token for `key`.
-    pub async fn load_link(&self, key: &Key) -> Result<Option<LinkCredentials>, Failure> {
+    pub async fn load_link(&self, key: &TokenKey) -> Result<Option<LinkCredentials>, Failure> {
         self.read(&self.link_name(key)).await
     }
 
-    pub async fn save_link(&self, key: &Key, link: &LinkCredentials) {
+    pub async fn save_link(&self, key: &TokenKey, link: &LinkCredentials) {
         self.save(self.link_name(key), link, RETENTION).await;
     }
 
     /// Restarts the retention time of a stored link, by writing its entry again. Does nothing if
     /// the entry is missing or cannot be read.
-    pub async fn extend_link(&self, key: &Key) {
+    pub async fn extend_link(&self, key: &TokenKey) {
         let name = self.link_name(key);
         if let Ok(Some(record)) = self.store.get_constant(&name).await {
             self.store.put(name, &record, RETENTION);
@@ -252,7 +252,7 @@ impl Records {
 
     /// Deletes the write token, the read token and the links that `client` could use for a package.
     pub async fn delete_package(&self, client: &Arc<str>, package: &Arc<str>) {
-        let key = |grant| Key::new(grant, package.clone(), client);
+        let key = |grant| TokenKey::new(grant, package.clone(), client);
         self.store.delete(self.token_name(&key(Grant::Portal)));
         self.store.delete(self.token_name(&key(Grant::ClientLink)));
         self.store.delete(self.link_name(&key(Grant::ClientLink)));
@@ -305,7 +305,7 @@ impl Records {
     }
 
     /// Returns the name of a private token's entry.
-    fn token_name(&self, key: &Key) -> String {
+    fn token_name(&self, key: &TokenKey) -> String {
         let kind = match key.grant {
             Grant::Portal => "write",
             Grant::ClientTransfer => "transfer",
@@ -315,7 +315,7 @@ impl Records {
         self.name(kind, key.client.as_deref().unwrap_or_default(), &key.id)
     }
 
-    fn link_name(&self, key: &Key) -> String {
+    fn link_name(&self, key: &TokenKey) -> String {
         self.name("link", key.client.as_deref().unwrap_or_default(), &key.id)
     }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 
 use super::attempt::{Attempt, Sending};
-use super::key::{FetchJob, Grant, Key};
+use super::key::{FetchJob, Grant, TokenKey};
 use super::need::Need;
 use super::negative_cache::CallId;
 use super::paced_api::Answer;
@@ -45,7 +45,7 @@ pub trait TokenSource: Send + Sync + 'static {
     ///
     /// `call` identifies the refused call. If it is given, the source may reuse the result of a
     /// recent probe for the same call.
-    async fn probe(&self, key: &Key, token: &Arc<Token>, call: Option<CallId>) -> Probe;
+    async fn probe(&self, key: &TokenKey, token: &Arc<Token>, call: Option<CallId>) -> Probe;
 
     /// Returns the error for a client whose need no source has met. By default that is `failure`,
     /// the error of the fetch. A source that knows the cause better may return another error.
@@ -54,11 +54,11 @@ pub trait TokenSource: Send + Sync + 'static {
     }
 
     /// Tells the source that MASV has accepted this token for the first time.
-    fn on_first_success(&self, _key: &Key, _token: &Token) {}
+    fn on_first_success(&self, _key: &TokenKey, _token: &Token) {}
 
     /// Tells the source that MASV has accepted a token which is in the store, or whose link or
     /// package is in the store. For each token, this method is called at most once a second.
-    fn on_stored_token_used(&self, _key: &Key) {}
+    fn on_stored_token_used(&self, _key: &TokenKey) {}
 }
 
 /// Supplies tokens from the cache, or from its source if the cache has none.
@@ -85,7 +85,7 @@ impl Resolver<dyn TokenSource> {
     /// to replace.
     pub fn fetch(
         &self,
-        key: &Key,
+        key: &TokenKey,
         need: &Need,
         stale: Option<Arc<Token>>,
     ) -> Pending<Option<Arc<Token>>> {
@@ -100,7 +100,7 @@ impl Resolver<dyn TokenSource> {
     }
 
     /// Starts to replace a token that still works, and does not wait for the result.
-    pub fn refresh_in_background(&self, key: &Key, need: &Need, token: Arc<Token>) {
+    pub fn refresh_in_background(&self, key: &TokenKey, need: &Need, token: Arc<Token>) {
         let need = Need {
             is_background: true,
             ..need.clone()
@@ -120,7 +120,7 @@ impl Resolver<dyn TokenSource> {
                 }
             }
             Err(failure) => {
-                let account = self.pool.account();
+                let account = self.pool.account_name();
                 let grant = request.job.key.grant;
                 let reason = failure.reason.name();
                 tracing::debug!(account, source = ?grant, reason, "no token obtained");

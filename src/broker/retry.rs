@@ -30,7 +30,7 @@ const MAX_DRAINED_FRAMES: usize = 4;
 
 /// Returns whether the status may mean a bad token. It is not known which of these three statuses
 /// MASV uses for that.
-pub fn is_refusal(status: StatusCode) -> bool {
+pub fn may_mean_bad_token(status: StatusCode) -> bool {
     matches!(status.as_u16(), 401 | 403 | 404)
 }
 
@@ -41,7 +41,7 @@ pub trait Refusable: Sized {
 
     /// Returns whether a bad credential may have caused this reply.
     fn may_blame_credential(&self) -> bool {
-        is_refusal(self.status())
+        may_mean_bad_token(self.status())
     }
 
     /// Disposes of the reply, because the call is about to be replayed.
@@ -76,7 +76,7 @@ pub enum Probe {
 /// Describes a refusal and the token that was refused.
 #[derive(Clone, Copy, Debug)]
 pub struct RefusalFacts {
-    /// Holds the reply's status, for which [`is_refusal`] is true.
+    /// Holds the reply's status, for which [`may_mean_bad_token`] is true.
     pub status: StatusCode,
     pub grant: Grant,
     /// Holds the token's age. A token from the store has an unknown age, given as `Duration::MAX`.
@@ -125,7 +125,7 @@ pub fn decide(facts: &RefusalFacts) -> Action {
 
         // A package or transfer token is not renewed if that has just failed to help this call.
         // Otherwise a client that polls a forbidden call would cause a renewal each time.
-        grant if grant.needs_id() && facts.renewal_was_useless => Action::PassOn,
+        grant if grant.is_for_package_or_transfer() && facts.renewal_was_useless => Action::PassOn,
 
         // A 404 may only mean a wrong file id, so the read token is probed before it is renewed. A
         // renewal spends one of the link's download sessions, or even creates a link.

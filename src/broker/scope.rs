@@ -20,7 +20,7 @@ use tokio::time::Instant;
 
 use super::Broker;
 use super::directory::{SearchScope, WantedPackage};
-use super::key::{FetchJob, Grant, Key};
+use super::key::{FetchJob, Grant, TokenKey};
 use super::lookup_limiter::{Budget, SearchKind, SearchSlot};
 use super::need::{Access, Need};
 use super::records::Records;
@@ -29,7 +29,7 @@ use super::token::Token;
 use super::token_pool::TokenPool;
 use crate::config::Client;
 use crate::failure::{Failure, Reason};
-use crate::masv::{Call, Owner, Resource, is_usable_id};
+use crate::masv::{Call, Resource, ResourceKind, is_usable_id};
 use crate::single_flight::{Pending, SingleFlight};
 use named_portals::{NamedPortals, portal_at};
 
@@ -52,12 +52,12 @@ enum AccessReason {
 /// Identifies something that a client asks for, such as a package, a transfer or a portal.
 #[derive(Clone, PartialEq, Eq, Hash)]
 struct Item {
-    kind: Owner,
+    kind: ResourceKind,
     id: Arc<str>,
 }
 
 impl Item {
-    fn new(kind: Owner, id: &Arc<str>) -> Self {
+    fn new(kind: ResourceKind, id: &Arc<str>) -> Self {
         Self {
             kind,
             id: id.clone(),
@@ -104,7 +104,7 @@ impl Scope {
     /// For a transfer, `package` is the package that the client says the transfer is in.
     pub async fn access(
         self: &Arc<Self>,
-        kind: Owner,
+        kind: ResourceKind,
         id: &Arc<str>,
         package: Option<&Arc<str>>,
     ) -> Result<Option<Access>, Failure> {
@@ -120,7 +120,7 @@ impl Scope {
         let mut portals = self.portals.ids().await?.to_vec();
         if !portals.is_empty() {
             let _slot = self.wait_for_slot().await?;
-            let listed = self.listed_by_teams(Owner::Portal).await?;
+            let listed = self.listed_by_teams(ResourceKind::Portal).await?;
             portals.retain(|portal| !listed.contains(portal));
         }
         Ok(portals)
@@ -130,7 +130,7 @@ impl Scope {
     /// `Ok(None)` if the item is out of reach.
     async fn access_reason(
         self: &Arc<Self>,
-        kind: Owner,
+        kind: ResourceKind,
         id: &Arc<str>,
         package: Option<&Arc<str>>,
     ) -> Result<Option<AccessReason>, Failure> {
@@ -147,20 +147,20 @@ impl Scope {
         }
         // Two cases need no search. `known_reason` has already checked all the client's teams,
         // because the settings list them. And an unusable id cannot be put into a call to MASV.
-        if kind == Owner::Team || !is_usable_id(id) {
+        if kind == ResourceKind::Team || !is_usable_id(id) {
             return Ok(None);
         }
         let found = self.search(item.clone(), package.cloned()).await;
         // If the search did not find the package, a link that the client has opened still gives
         // access. That holds even if the search broke down, because a link uses none of the
         // account's rights.
-        if kind == Owner::Package
+        if kind == ResourceKind::Package
             && let Err(failure) = &found
             && self.holds_link(id).await?
         {
             // The link is remembered as the reason only if the package is surely outside the scope.
             // Otherwise a later search may yet find it inside, which gives more rights.
-            if failure.is_not_found() {
+            if failure.is_unknown_package_or_transfer() {
                 self.reachable.insert(item, AccessReason::Link);
             }
             return Ok(Some(AccessReason::Link));
@@ -173,9 +173,9 @@ impl Scope {
         let Client { teams, portals, .. } = &self.client;
         let id = &item.id;
         let is_in_settings = match item.kind {
-            Owner::Team => teams.contains(id),
-            Owner::Portal => portals.contains(id),
-            Owner::Subdomain => portals.iter().any(|portal| portal.eq_ignore_ascii_case(id)),
+            ResourceKind::Team => teams.contains(id),
+            ResourceKind::Portal => portals.contains(id),
+            ResourceKind::Subdomain => portals.iter().any(|portal| portal.eq_ignore_ascii_case(id)),
             _ => false,
         };
         if is_in_settings {
@@ -194,7 +194,7 @@ impl Scope {
         // The client may have listed or created the package since an earlier search missed it. A
         // cached token then shows that it is in the scope, and all misses until now are ignored.
         let has_token_in_scope =
-            item.kind == Owner::Package && self.reason_from_token(&item.id).is_some();
+            item.kind == ResourceKind::Package && self.reason_from_token(&item.id).is_some();
         let ignore_misses_before = has_token_in_scope.then(Instant::now);
         let key = SearchKey {
             item: item.clone(),
@@ -204,9 +204,9 @@ impl Scope {
         let work = async move {
             let id = &item.id;
             let reason = match item.kind {
-                Owner::Package => scope.find_package(id).await?,
-                Owner::Transfer => scope.find_transfer(id, package).await?,
-                Owner::Subdomain => scope.find_subdomain(id).await?,
+                ResourceKind::Package => scope.find_package(id).await?,
+                ResourceKind::Transfer => scope.find_transfer(id, package).await?,
+                ResourceKind::Subdomain => scope.find_subdomain(id).await?,
                 kind => scope.find_listed(kind, id).await?,
             };
             let reason = reason.ok_or_else(not_in_scope)?;
@@ -218,7 +218,7 @@ impl Scope {
 
     /// Returns the cached token of this grant that the client would use for `id`.
     fn cached_token(&self, grant: Grant, id: &Arc<str>) -> Option<Arc<Token>> {
-        let key = Key::new(grant, id.clone(), &self.client.name);
+        let key = TokenKey::new(grant, id.clone(), &self.client.name);
         self.pool.cache.get(&key)
     }
 
@@ -243,7 +243,7 @@ impl Scope {
     /// MASV.
     fn reason_of_holder(&self, holder: &Arc<str>) -> Option<AccessReason> {
         // The id does not show whether the holder is a team or a portal, so both kinds are tried.
-        for kind in [Owner::Team, Owner::Portal] {
+        for kind in [ResourceKind::Team, ResourceKind::Portal] {
             if let Some(AccessReason::Permanent) = self.known_reason(&Item::new(kind, holder)) {
                 return Some(AccessReason::Permanent);
             }
@@ -266,11 +266,13 @@ impl Scope {
         }
         // The client may have created the package on another account's portal. No list shows such a
         // package, so only its stored write token can tell which portal it belongs to.
-        let write_key = Key::new(Grant::Portal, id.clone(), &self.client.name);
+        let write_key = TokenKey::new(Grant::Portal, id.clone(), &self.client.name);
         let write_token = self.records.load_token(&write_key).await;
         if let Ok(Some(token)) = &write_token
             && let Some(portal) = &token.parent
-            && let Some(reason) = self.access_reason(Owner::Portal, portal, None).await?
+            && let Some(reason) = self
+                .access_reason(ResourceKind::Portal, portal, None)
+                .await?
         {
             return Ok(Some(reason));
         }
@@ -297,7 +299,7 @@ impl Scope {
 
     /// Returns whether the client has opened a link to the package.
     async fn holds_link(&self, package: &Arc<str>) -> Result<bool, Failure> {
-        let key = Key::new(Grant::ClientLink, package.clone(), &self.client.name);
+        let key = TokenKey::new(Grant::ClientLink, package.clone(), &self.client.name);
         Ok(self.pool.cache.get(&key).is_some() || self.records.load_link(&key).await?.is_some())
     }
 
@@ -317,12 +319,14 @@ impl Scope {
             None => self.records.package_of_transfer(id).await,
         };
         if let Ok(Some(package)) = &known_package {
-            return self.access_reason(Owner::Package, package, None).await;
+            return self
+                .access_reason(ResourceKind::Package, package, None)
+                .await;
         }
         // The search below lists the named package's transfers with the account's rights. So that
         // package must be in the scope, and a link to it is not enough.
         if let Some(package) = &named_package
-            && self.access(Owner::Package, package, None).await? != Some(Access::InScope)
+            && self.access(ResourceKind::Package, package, None).await? != Some(Access::InScope)
         {
             // If the store has failed, its error is returned instead of "out of reach". The store
             // might have named another package, which is within reach.
@@ -332,7 +336,7 @@ impl Scope {
         let request = FetchRequest {
             job: FetchJob {
                 parent: named_package,
-                ..FetchJob::for_key(Key::shared(Grant::Transfer, id.clone()))
+                ..FetchJob::for_key(TokenKey::shared(Grant::Transfer, id.clone()))
             },
             client: self.client.name.clone(),
             stale: None,
@@ -340,7 +344,8 @@ impl Scope {
         let transfers = &self.broker.transfers;
         let token = transfers.find(&request, Some(&self.client.teams)).await?;
         let package = token.parent.as_ref().ok_or_else(not_in_scope)?;
-        self.access_reason(Owner::Package, package, None).await
+        self.access_reason(ResourceKind::Package, package, None)
+            .await
     }
 
     /// Finds the portal that has this subdomain, and returns why that portal is within reach.
@@ -356,16 +361,17 @@ impl Scope {
         };
         // The next step may need a slot too. Waiting for it while holding this slot could deadlock.
         drop(slot);
-        self.access_reason(Owner::Portal, &portal, None).await
+        self.access_reason(ResourceKind::Portal, &portal, None)
+            .await
     }
 
     /// Looks for a portal, a tag or a similar item in the lists of the client's teams.
     async fn find_listed(
         &self,
-        kind: Owner,
+        kind: ResourceKind,
         id: &Arc<str>,
     ) -> Result<Option<AccessReason>, Failure> {
-        if kind == Owner::Portal && self.portals.ids().await?.contains(id) {
+        if kind == ResourceKind::Portal && self.portals.ids().await?.contains(id) {
             return Ok(Some(AccessReason::NamedPortal(id.clone())));
         }
         let slot = self.wait_for_slot().await?;
@@ -388,7 +394,7 @@ impl Scope {
     ///
     /// If MASV answers with an error for one team, the other teams are still read before this
     /// method fails.
-    async fn listed_by_teams(&self, kind: Owner) -> Result<Vec<Arc<str>>, Failure> {
+    async fn listed_by_teams(&self, kind: ResourceKind) -> Result<Vec<Arc<str>>, Failure> {
         let Some(collection) = kind.collection() else {
             return Ok(Vec::new());
         };
@@ -398,7 +404,7 @@ impl Scope {
             self.pool.counters.lookups.inc();
             let call = Call::collection(team, collection);
             let answer = self.broker.user.send(Need::user(), &call).await?;
-            if let Err(failure) = answer.check_for_search() {
+            if let Err(failure) = answer.ensure_found_or_absent() {
                 first_failure.get_or_insert(failure);
             }
             for record in answer.reply.items::<Resource>() {
@@ -430,7 +436,7 @@ fn not_in_scope() -> Failure {
 /// Turns a "not found" failure into `Ok(None)`, and keeps every other failure.
 fn none_if_not_found<T>(outcome: Result<T, Failure>) -> Result<Option<T>, Failure> {
     match outcome {
-        Err(failure) if failure.is_not_found() => Ok(None),
+        Err(failure) if failure.is_unknown_package_or_transfer() => Ok(None),
         outcome => outcome.map(Some),
     }
 }

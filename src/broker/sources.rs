@@ -16,7 +16,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 
-use super::key::{Grant, Key};
+use super::key::{Grant, TokenKey};
 use super::need::Need;
 use super::negative_cache::CallId;
 use super::records::Records;
@@ -55,7 +55,7 @@ impl TokenSource for AllSources {
         self.source_of(request.job.key.grant).fetch(request).await
     }
 
-    async fn probe(&self, key: &Key, token: &Arc<Token>, call: Option<CallId>) -> Probe {
+    async fn probe(&self, key: &TokenKey, token: &Arc<Token>, call: Option<CallId>) -> Probe {
         self.source_of(key.grant).probe(key, token, call).await
     }
 
@@ -64,11 +64,11 @@ impl TokenSource for AllSources {
         self.packages.explain(need, failure).await
     }
 
-    fn on_first_success(&self, key: &Key, token: &Token) {
+    fn on_first_success(&self, key: &TokenKey, token: &Token) {
         self.source_of(key.grant).on_first_success(key, token);
     }
 
-    fn on_stored_token_used(&self, key: &Key) {
+    fn on_stored_token_used(&self, key: &TokenKey) {
         // The same step serves every grant, so no source is involved.
         self.records.touch(key);
     }

@@ -18,8 +18,7 @@ use crate::single_flight::SingleFlight;
 
 /// Limits the age of the list when a client asks for it, or when a package was found in none of the
 /// teams.
-// RENAME MAX_LIST_AGE
-pub const FRESH: Duration = Duration::from_secs(60);
+pub const MAX_LIST_AGE: Duration = Duration::from_secs(60);
 
 /// Fetches the account's teams when the kept list is missing or too old. Callers share one fetch.
 pub struct Teams {
@@ -79,7 +78,7 @@ impl Teams {
         }
         // An API key that may not list the teams is still usable if the settings name its team.
         // `remember_teams` then adds that team to the empty list.
-        let can_do_without_list = reply.is_denial() && self.pool.team_id.is_some();
+        let can_do_without_list = reply.is_definite_4xx() && self.pool.team_id.is_some();
         if !reply.status.is_success() && !can_do_without_list {
             return Err(reply.unexpected());
         }

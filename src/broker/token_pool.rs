@@ -12,7 +12,7 @@ use tokio::time::Instant;
 
 use super::account::SignedIn;
 use super::cache::TokenCache;
-use super::key::{Grant, Key};
+use super::key::{Grant, TokenKey};
 use super::negative_cache::NegativeCache;
 use super::paced_api::PacedApi;
 use super::token::{Issued, Token};
@@ -68,7 +68,7 @@ impl TokenPool {
     }
 
     /// Returns the account's name in the settings.
-    pub fn account(&self) -> &str {
+    pub fn account_name(&self) -> &str {
         &self.api.account
     }
 
@@ -107,7 +107,7 @@ impl TokenPool {
     /// Puts the account's API key into the cache, if the account has one.
     pub fn cache_api_key(&self, account: &Account) {
         if let Some(key) = &account.api_key {
-            let issued = self.api.issued(Instant::now(), None);
+            let issued = self.api.sync_clock_and_stamp(Instant::now(), None);
             self.cache_account_token(Grant::ApiKey, key.expose_secret(), issued);
         }
     }
@@ -130,7 +130,8 @@ impl TokenPool {
         issued: Issued,
     ) -> Option<Arc<Token>> {
         let token = Token::new(grant, secret, issued, None)?;
-        self.cache.insert(Key::of_account(grant), token.clone());
+        self.cache
+            .insert(TokenKey::of_account(grant), token.clone());
         Some(token)
     }
 
@@ -168,7 +169,7 @@ impl TokenPool {
             // the teams.
             if !teams.is_empty() {
                 tracing::warn!(
-                    account = self.account(),
+                    account = self.account_name(),
                     "MASV_TEAM_ID is not among the account's teams. GET /v1/teams lists them"
                 );
             }

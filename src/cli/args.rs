@@ -93,7 +93,7 @@ pub enum Command {
     #[command(after_help = "Example:\n  \
         masv-proxy ca --config gateway.toml > ca.pem\n\n\
         Exit codes: 0 printed, 1 the store fails, 2 wrong flags or settings")]
-    Ca(StoredArgs),
+    Ca(StoreCommandArgs),
     /// Print the bytes that each client has downloaded, been granted and uploaded in a month
     #[command(after_help = "Example:\n  \
         masv-proxy usage --config gateway.toml --month 2026-12 --csv\n\n\
@@ -137,8 +137,11 @@ pub struct ProxyArgs {
     #[command(flatten)]
     #[serde(skip)]
     config: ConfigArg,
-    /// Where MASV is [default: https://api.massive.app]
-    #[arg(long, value_name = "ORIGIN")]
+    #[arg(
+        long,
+        value_name = "ORIGIN",
+        help = "Where MASV is [default: https://api.massive.app]"
+    )]
     upstream: Option<String>,
     /// More certificate authorities to trust for the upstream, as PEM
     #[arg(long, value_name = "FILE")]
@@ -294,13 +297,12 @@ pub struct UsageArgs {
     #[arg(long)]
     pub json: bool,
     #[command(flatten)]
-    pub store: StoredArgs,
+    pub store: StoreCommandArgs,
 }
 
 /// How a command finds what a proxy has stored.
 #[derive(Args)]
-// RENAME StoreCommandArgs
-pub struct StoredArgs {
+pub struct StoreCommandArgs {
     #[command(flatten)]
     config: ConfigArg,
     #[command(flatten)]
@@ -383,7 +385,7 @@ impl ProxyArgs {
     }
 }
 
-impl StoredArgs {
+impl StoreCommandArgs {
     /// Returns the sources of settings: the file, the variables and the store's flags.
     pub fn inputs(&self) -> Inputs {
         with_flags(self.config.inputs(), &self.store)

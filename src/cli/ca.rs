@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use super::args::StoredArgs;
+use super::args::StoreCommandArgs;
 use super::exit::Exit;
 use super::process::{print, run_on_this_thread};
 use crate::config::{Config, LogLevel};
@@ -11,7 +11,7 @@ use crate::store::{self, StoreCache};
 use crate::telemetry;
 
 /// Prints the CA's certificate from the store. If the store has no CA, a CA is created first.
-pub(super) fn ca(args: &StoredArgs) -> Result<u8, Exit> {
+pub(super) fn ca(args: &StoreCommandArgs) -> Result<u8, Exit> {
     let (settings, secrets) = Config::store_alone(&args.inputs())?;
     telemetry::start_logging(settings.log_format, LogLevel::Warn);
     let store = store::configured(&settings, &secrets, store::DefaultStore::OnDisk)?;

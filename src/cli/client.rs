@@ -163,7 +163,7 @@ pub fn client_builder(url: &str, timeout: Duration) -> Result<(Origin, ClientBui
     let loop_guard = None;
     let mut builder = Transport::new(&origin, extra_roots, timeouts, loop_guard)
         .map_err(Exit::usage)?
-        .client_builder();
+        .http1_client_builder();
     if let Some(path) = socket {
         builder = platform::through_unix_socket(builder, path).map_err(Exit::usage)?;
     }

@@ -11,8 +11,10 @@ use super::process::print;
 use crate::config::{Client, Config};
 use crate::failure::Failure;
 use crate::files;
-use crate::masv::{Accepts, ApiPath, Effect, METHODS, Owner, Role, Route, Row, Table, is_version};
-use crate::proxy::{CallPermit, blame_empty_segment, not_in_scope};
+use crate::masv::{
+    Accepts, ApiPath, Effect, METHODS, ResourceKind, Role, Route, Row, Table, is_version,
+};
+use crate::proxy::{CallPermit, not_in_scope, reword_if_segment_is_empty};
 use file_calls::file_calls;
 
 /// Stands for the team in a file endpoint's API calls if the request names no team. The function
@@ -140,7 +142,7 @@ fn explain_api_call(
         Err(failure) => {
             // If the path has an empty segment, as in `/v1/teams//packages`, the proxy rewords its
             // refusal to point that out. Any other refusal stays as it is.
-            let refusal = blame_empty_segment(path, failure);
+            let refusal = reword_if_segment_is_empty(path, failure);
             Decision::Refused(describe_refusal(&refusal))
         }
     };
@@ -236,11 +238,11 @@ fn allowing_rules(
         match route.row.owner {
             // A public call is open to every scope. `CallPermit::decide` has already refused a
             // route with no owner.
-            None | Some(Owner::Public) => {}
+            None | Some(ResourceKind::Public) => {}
             // The settings list all teams of the client, so a team can be checked here.
-            Some(Owner::Team) => {
+            Some(ResourceKind::Team) => {
                 if !reaches_team(client, route.ids.first) {
-                    return Err(not_in_scope(client, Owner::Team));
+                    return Err(not_in_scope(client, ResourceKind::Team));
                 }
             }
             // Anything else, such as a package, may belong to one of the client's teams or portals.

@@ -10,7 +10,7 @@ use clap::parser::ValueSource;
 use clap::{Arg, ArgAction, ArgMatches, Command};
 
 use super::exit::Exit;
-use crate::config::{VARIABLE_PREFIX, is_client_variable, is_setting_variable, normalize_word};
+use crate::config::{VARIABLE_PREFIX, is_connection_variable, is_setting_variable, normalize_word};
 
 /// Fails if a variable is set that is named like a flag, and that the command would ignore.
 ///
@@ -27,7 +27,7 @@ pub fn check(program: &Command, matches: &ArgMatches) -> Result<(), Exit> {
     for (name, value) in std::env::vars_os() {
         let name = name.to_string_lossy();
         let command_reads_it =
-            is_client_variable(&name) || (reads_settings && is_setting_variable(&name));
+            is_connection_variable(&name) || (reads_settings && is_setting_variable(&name));
         // An empty variable counts as unset.
         if command_reads_it || value.is_empty() {
             continue;

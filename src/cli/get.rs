@@ -66,7 +66,7 @@ pub(super) fn get(args: &GetArgs) -> Result<u8, Exit> {
         .state_dir
         .clone()
         .or_else(platform::own_state_directory);
-    options.choose()?.run(async |client| {
+    options.choose_proxy()?.run(async |client| {
         let terminal = Terminal {
             is_quiet: args.client.proxy.quiet,
         };

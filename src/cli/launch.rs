@@ -123,9 +123,8 @@ impl Launch {
     ///
     /// That proxy has a single built-in client in place of the configured clients. It watches no
     /// settings file, because a reload would bring back the configured clients.
-    // RENAME into_write_check
-    pub fn into_trial(mut self, account: &str) -> Self {
-        self.config.make_trial(account);
+    pub fn into_write_check(mut self, account: &str) -> Self {
+        self.config.make_write_check(account);
         Self {
             files: LoadedFiles::default(),
             ..self
@@ -149,8 +148,7 @@ impl Launch {
 
     /// Sets the lifetime of the tokens that the sandbox issues. `None` keeps the default. It does
     /// nothing unless there is a sandbox that has not started yet.
-    // RENAME set_sandbox_token_life
-    pub fn set_token_life(&mut self, seconds: Option<u32>) {
+    pub fn set_sandbox_token_life(&mut self, seconds: Option<u32>) {
         if let Some(sandbox) = &mut self.sandbox {
             sandbox.token_seconds = seconds;
         }

@@ -25,8 +25,7 @@ pub fn print(text: &str) {
 /// each core, up to [`MAX_DEFAULT_WORKERS`]. A single worker is the calling thread itself.
 ///
 /// Blocking work that outlasts `command`, such as a DNS look-up that hangs, is abandoned.
-// RENAME run_on_workers
-pub fn run_on<T>(
+pub fn run_on_workers<T>(
     workers: Option<NonZeroUsize>,
     command: impl Future<Output = Result<T, Exit>>,
 ) -> Result<T, Exit> {
@@ -45,7 +44,7 @@ pub fn run_on<T>(
 
 /// Runs `command` to its end on a new runtime that has no worker threads besides the caller's.
 pub fn run_on_this_thread<T>(command: impl Future<Output = Result<T, Exit>>) -> Result<T, Exit> {
-    run_on(Some(NonZeroUsize::MIN), command)
+    run_on_workers(Some(NonZeroUsize::MIN), command)
 }
 
 fn default_workers() -> usize {

@@ -15,8 +15,8 @@ use tokio::process::{Child, Command};
 use super::args::RunArgs;
 use super::exit::Exit;
 use super::launch::{AccessLogDefault, Launch, Prepared};
-use super::process::run_on;
-use crate::config::{Config, DEFAULT_ACCOUNT, Mode, is_own_variable};
+use super::process::run_on_workers;
+use crate::config::{Config, DEFAULT_ACCOUNT, Mode, is_proxy_variable};
 use crate::platform::{self, Signal, Signals, Supervisor};
 use crate::server::Server;
 use environment::{HTTP_PROXY_VARIABLES, Variables};
@@ -47,13 +47,13 @@ pub(super) fn run(args: &RunArgs) -> Result<u8, Exit> {
         Prepared::StoppedBy(_) => return Ok(ENDED_BY_SIGTERM),
     };
     drop(signals);
-    launch.set_token_life(args.token_life);
+    launch.set_sandbox_token_life(args.token_life);
     let mut variables = child_variables(&launch.config);
     if launch.has_sandbox() {
         let origin = launch.config.settings.upstream.to_string();
         variables.insert("MASV_SANDBOX_URL".into(), origin.into());
     }
-    run_on(launch.config.settings.workers, async {
+    run_on_workers(launch.config.settings.workers, async {
         let server = launch.start(AccessLogDefault::Off).await?;
         // Under `run`, the proxy listens on exactly one address: a free port on 127.0.0.1.
         let base_url = server.addresses[0].to_string();
@@ -128,7 +128,7 @@ fn set_up_interception(
 fn child_variables(config: &Config) -> Variables {
     let mut variables: Variables = std::env::vars_os().collect();
     variables.retain(|name, value| {
-        !is_own_variable(&name.to_string_lossy()) && !holds_secret(value, config)
+        !is_proxy_variable(&name.to_string_lossy()) && !holds_secret(value, config)
     });
     let mut set = |name: &str, value: &str| variables.insert(name.into(), value.into());
     // Most MASV clients refuse to start without an API key, so the child gets a dummy. The proxy

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::args::SandboxArgs;
 use super::exit::Exit;
-use super::process::{print, run_on};
+use super::process::{print, run_on_workers};
 use crate::config::{self, Account, Inputs};
 use crate::platform::{self, Signals};
 use crate::sandbox::{self, seed};
@@ -62,7 +62,7 @@ impl Sandbox {
                 password: seed::PASSWORD.into(),
             }),
             team_id: Some(seed::TEAM.into()),
-            sources: Default::default(),
+            secret_settings: Default::default(),
         };
         let url = format!("http://{}", sandbox.address);
         let origin = url.parse().map_err(Exit::failed)?;
@@ -97,7 +97,7 @@ pub(super) fn sandbox(args: SandboxArgs) -> Result<u8, Exit> {
     sandbox.token_seconds = args.token_life;
     let scheme = if tls.is_some() { "https" } else { "http" };
     let origin = format!("{scheme}://{}", sandbox.address);
-    run_on(None, async {
+    run_on_workers(None, async {
         let mut signals = Signals::new().map_err(Exit::failed)?;
         sandbox.spawn(tls, Audience::Anyone)?;
         let key = seed::API_KEY;

@@ -78,8 +78,8 @@ pub(super) fn send(args: &SendArgs) -> Result<u8, Exit> {
         return Ok(0);
     }
 
-    let proxy = options.choose()?;
-    proxy.require_state()?;
+    let proxy = options.choose_proxy()?;
+    proxy.require_lasting_state()?;
     let target = upload_target(args, &selection);
     let mut headers = secret_headers(args, password)?;
     let mut key = IdempotencyKey::of(&target, &headers, &selection);

@@ -9,7 +9,7 @@ use super::announcement::Announcement;
 use super::args::ServeArgs;
 use super::exit::Exit;
 use super::launch::{AccessLogDefault, Launch, Prepared};
-use super::process::run_on;
+use super::process::run_on_workers;
 use crate::platform::{self, InheritedSockets, Signal, Signals};
 use crate::server::Server;
 
@@ -34,7 +34,7 @@ pub(super) fn serve(args: &ServeArgs) -> Result<u8, Exit> {
     platform::raise_open_file_limit();
     let mentions_sandbox = args.proxy.sandbox && !args.proxy.quiet;
     let announcement = Announcement::new(&launch.config, mentions_sandbox);
-    run_on(launch.config.settings.workers, async {
+    run_on_workers(launch.config.settings.workers, async {
         let server = launch.start(AccessLogDefault::On).await?;
         // The proxy reports ready as soon as it listens. If it waited for MASV, an outage there
         // would fail the systemd unit or delay the boot.

@@ -104,7 +104,7 @@ impl AccountSettings {
         let secrets = self.read_secrets(name, reader)?;
         let api_key = match &secrets.api_key {
             Some(secret) => {
-                let setting = reader.sources.name(&secret.key);
+                let setting = reader.sources.setting_name(&secret.setting_key);
                 Some(checked_api_key(&secret.value, &setting)?)
             }
             None => None,
@@ -123,12 +123,12 @@ impl AccountSettings {
             api_key,
             login,
             team_id,
-            sources: secrets.settings_by_field(&reader.sources),
+            secret_settings: secrets.settings_by_field(&reader.sources),
         };
         if let Some(password) = &secrets.password
             && let Some(hint) = account.password_hint()
         {
-            reader.warn(&password.key, &hint);
+            reader.warn(&password.setting_key, &hint);
         }
         Ok(Some(account))
     }
@@ -146,7 +146,7 @@ impl AccountSecrets {
     /// only one of the two is set.
     fn login(&self, account: &str, sources: &Sources) -> Result<Option<Login>, ConfigError> {
         let incomplete = |given: &Secret, missing_noun: &str, missing_field: &str| {
-            let given_setting = sources.name(&given.key);
+            let given_setting = sources.setting_name(&given.setting_key);
             let missing_setting = setting_name(account, missing_field);
             ConfigError(format!(
                 "{given_setting} is set without {missing_noun}. Set {missing_setting} too"
@@ -154,7 +154,7 @@ impl AccountSecrets {
         };
         match (&self.email, &self.password) {
             (Some(email), Some(password)) => Ok(Some(Login {
-                email: secret::unwrapped(&email.value).to_owned(),
+                email: secret::without_wrapping(&email.value).to_owned(),
                 password: password.value.clone(),
             })),
             (None, None) => Ok(None),
@@ -174,7 +174,7 @@ impl AccountSecrets {
         for (field, secret) in secrets {
             if let Some(secret) = secret {
                 let setting = SecretSetting {
-                    name: sources.name(&secret.key),
+                    name: sources.setting_name(&secret.setting_key),
                     origin: secret.origin.clone(),
                 };
                 settings.insert(field, setting);
@@ -187,7 +187,7 @@ impl AccountSecrets {
 /// Returns the API key without quotes, spaces or a prefix such as `MASV_API_KEY=`. Fails if the key
 /// is blank or is not printable ASCII. The error starts with `setting`.
 fn checked_api_key(secret: &SecretString, setting: &str) -> Result<SecretString, ConfigError> {
-    let key = secret::unwrapped(secret);
+    let key = secret::without_wrapping(secret);
     let is_printable = key
         .bytes()
         .all(|byte| byte.is_ascii_graphic() || byte == b' ');
@@ -208,8 +208,7 @@ pub struct Account {
     /// Names the team that uploads go to by default, and that is searched first for a package.
     pub team_id: Option<String>,
     /// Maps each of `api_key`, `email` and `password` to the setting that gave it.
-    // RENAME secret_settings
-    pub sources: BTreeMap<&'static str, SecretSetting>,
+    pub secret_settings: BTreeMap<&'static str, SecretSetting>,
 }
 
 /// Describes the setting that gave a secret, so that the secret can be read again.
@@ -236,7 +235,7 @@ impl Account {
             api_key: Some(secret::stand_in("api_key")),
             login: None,
             team_id: None,
-            sources: BTreeMap::new(),
+            secret_settings: BTreeMap::new(),
         }
     }
 
@@ -252,14 +251,13 @@ impl Account {
     /// An API key needs no such warning, because the proxy removes those characters from a key.
     pub fn password_hint(&self) -> Option<String> {
         let login = self.login.as_ref()?;
-        secret::hint("the password", login.password.expose_secret())
+        secret::wrapping_warning("the password", login.password.expose_secret())
     }
 
     /// Returns the name of the setting that gave the secret in `field`, such as `MASV_API_KEY_FILE`
     /// for `api_key`. If the secret is not set, returns the usual [`setting_name`] for it.
-    // RENAME setting_name_of
-    pub fn source_of(&self, account_name: &str, field: &str) -> String {
-        match self.sources.get(field) {
+    pub fn setting_name_of(&self, account_name: &str, field: &str) -> String {
+        match self.secret_settings.get(field) {
             Some(setting) => setting.name.clone(),
             None => setting_name(account_name, field),
         }
@@ -273,7 +271,7 @@ impl Account {
     /// first error is returned.
     pub fn read_secrets_again(&mut self, since: Instant) -> Result<(), ConfigError> {
         let mut outcome = Ok(());
-        for (field, setting) in self.sources.clone() {
+        for (field, setting) in self.secret_settings.clone() {
             // A secret from a variable, the settings file or a pipe cannot be read anew.
             if setting.origin.is_fixed() {
                 continue;
@@ -294,7 +292,7 @@ impl Account {
     ) -> Result<(), ConfigError> {
         let value = setting.origin.read(since)?;
         match (field, &mut self.login) {
-            ("email", Some(login)) => login.email = secret::unwrapped(&value).to_owned(),
+            ("email", Some(login)) => login.email = secret::without_wrapping(&value).to_owned(),
             ("password", Some(login)) => login.password = value,
             // The field is `api_key`, because an account with an email or a password has a login.
             _ => self.api_key = Some(checked_api_key(&value, &setting.name)?),
@@ -313,8 +311,7 @@ impl Account {
     /// Returns whether the two accounts are equal once the values of their API keys and passwords
     /// are ignored. So they have the same email address and the same team, and either both have an
     /// API key or neither has.
-    // RENAME is_same_apart_from_rotated_secrets
-    pub fn is_same_user(&self, other: &Self) -> bool {
+    pub fn is_same_apart_from_rotated_secrets(&self, other: &Self) -> bool {
         self.api_key.is_some() == other.api_key.is_some()
             && self.email() == other.email()
             && self.team_id == other.team_id

@@ -40,7 +40,7 @@ pub struct Client {
     #[serde(default = "default_account")]
     pub account: String,
     #[serde(default)]
-    pub tokens: Tokens,
+    pub tokens: TokenVisibility,
     /// Lists the calls that the client may make whatever its roles, such as `GET /packages/*`.
     #[serde(default)]
     pub allow: Vec<CallPattern>,
@@ -85,10 +85,10 @@ fn default_account() -> String {
     DEFAULT_ACCOUNT.into()
 }
 
-/// Says whether a client sees MASV's tokens in replies, or gets a handle (a placeholder) for each.
+/// Says whether a client sees MASV's tokens in replies, or gets a handle for each.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Tokens {
+pub enum TokenVisibility {
     #[default]
     Conceal,
     Reveal,
@@ -160,7 +160,7 @@ impl Client {
         parts.extend(describe_list("allow", &self.allow));
         parts.extend(describe_list("deny", &self.deny));
 
-        if self.tokens == Tokens::Reveal {
+        if self.tokens == TokenVisibility::Reveal {
             parts.push("tokens: reveal".into());
         }
         if let Some(limit) = self.rate_limit {
@@ -271,7 +271,7 @@ impl Client {
     ) -> Result<(), ConfigError> {
         let pattern_key = |list_name, position| item_key(&key_of(index, list_name), position);
         for (position, pattern) in self.deny.iter().enumerate() {
-            if !table.knows(pattern) {
+            if !table.has_route_matching(pattern) {
                 let cause = format!(
                     "{} To deny a route that the proxy does not know, add a [[routes]] row for it",
                     unknown_route_message(pattern, table)
@@ -283,7 +283,7 @@ impl Client {
         // An unknown `allow` pattern gets only a warning, because it does no harm. Either it is
         // mistyped and grants nothing, or it is meant for a route that the table lacks.
         for (position, pattern) in self.allow.iter().enumerate() {
-            if !table.knows(pattern) {
+            if !table.has_route_matching(pattern) {
                 reader.warn(
                     &pattern_key("allow", position),
                     &unknown_route_message(pattern, table),

@@ -13,7 +13,7 @@ use secrecy::{ExposeSecret, SecretString};
 
 use super::paths::expand_home;
 use super::text_file::{MAX_FILE_BYTES, NotOneLine, decode, only_line};
-use super::variable_names::is_own_variable;
+use super::variable_names::is_proxy_variable;
 use crate::platform;
 
 const HOW_TO_WRITE_A_COMMAND: &str = "No shell is used, so list the program and each argument \
@@ -267,7 +267,7 @@ fn build_command(words: &[SecretString], directory: Option<&Path>) -> Command {
         command.current_dir(directory);
     }
     for (name, _) in std::env::vars_os() {
-        if is_own_variable(&name.to_string_lossy()) {
+        if is_proxy_variable(&name.to_string_lossy()) {
             command.env_remove(name);
         }
     }

@@ -46,8 +46,7 @@ impl LoadedFiles {
     }
 
     /// Returns whether there is no regular file to watch for changes.
-    // RENAME has_nothing_to_watch
-    pub fn is_empty(&self) -> bool {
+    pub fn has_nothing_to_watch(&self) -> bool {
         self.regular.is_empty()
     }
 

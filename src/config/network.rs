@@ -105,8 +105,7 @@ fn mapped_ipv4_block(network: IpNet) -> Option<Ipv4Net> {
 
 /// Returns a warning if `text` is the single address `0.0.0.0` or `::`, whose writer probably meant
 /// every address.
-// RENAME unspecified_address_warning
-pub(super) fn warning(text: &str) -> Option<String> {
+pub(super) fn unspecified_address_warning(text: &str) -> Option<String> {
     let network = parse(text)?;
     let address = network.addr();
     if !address.is_unspecified() || !is_single_address(network) {

@@ -7,7 +7,7 @@ use serde_json::Value;
 use xxhash_rust::xxh64::xxh64;
 
 use super::client::Client;
-use super::secret::is_secret_key;
+use super::secret::is_secret_setting;
 use super::sources::child_key;
 
 /// Lists the settings that name addresses and paths on one machine. Replicas that are otherwise
@@ -75,7 +75,7 @@ impl Outline {
         }
         // A command's arguments may hold a secret, and an email address is half of a login.
         let is_sensitive =
-            is_secret_key(key) || key.ends_with("_command") || key.ends_with(".email");
+            is_secret_setting(key) || key.ends_with("_command") || key.ends_with(".email");
         // The store's URL is sensitive too, but its host can be kept.
         let text = if key == "store" {
             without_password(&plain_text(value)).to_owned()

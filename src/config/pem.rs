@@ -159,7 +159,7 @@ fn validity_fault(certificate: &CertificateDer) -> Option<String> {
 
 /// Returns whether a TLS server may use the certificate. Only an extended key usage that leaves out
 /// servers rules that out. A certificate that cannot be parsed passes.
-pub(super) fn may_serve(certificate: &CertificateDer) -> bool {
+pub(super) fn is_usable_by_server(certificate: &CertificateDer) -> bool {
     let Ok((_, certificate)) = parse_x509_certificate(certificate) else {
         return true;
     };

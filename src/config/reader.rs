@@ -36,8 +36,7 @@ pub struct SettingsReader {
 impl SettingsReader {
     /// Creates a reader that reuses what an earlier load has read from pipes and commands.
     /// `earlier` is `None` for the first load.
-    // RENAME reusing
-    pub(super) fn after(earlier: Option<&LoadedFiles>) -> Self {
+    pub(super) fn reusing(earlier: Option<&LoadedFiles>) -> Self {
         Self {
             files: earlier.map(LoadedFiles::for_next_load).unwrap_or_default(),
             ..Self::default()
@@ -45,7 +44,7 @@ impl SettingsReader {
     }
 
     pub fn warn(&mut self, key: &str, warning: &str) {
-        let setting = self.sources.name(key);
+        let setting = self.sources.setting_name(key);
         self.warnings.push(format!("{setting}: {warning}"));
     }
 

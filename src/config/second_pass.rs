@@ -46,7 +46,11 @@ impl SecondPass<'_> {
             self.warn_if_doubtful(key, value, quantities::duration_warning);
         } else if is_list_of_networks(key) {
             for (index, item) in self.list_items(key, value).into_iter().enumerate() {
-                self.warn_if_doubtful(&item_key(key, index), item, network::warning);
+                self.warn_if_doubtful(
+                    &item_key(key, index),
+                    item,
+                    network::unspecified_address_warning,
+                );
             }
         } else if key == "clients" {
             // No other list of sections holds a path, a duration or a network.

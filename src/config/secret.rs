@@ -46,8 +46,7 @@ enum Form<'a> {
 /// Holds a secret that has been read, and where it came from.
 pub(super) struct Secret {
     /// Names the setting that gave the secret, such as `store_key_file`.
-    // RENAME setting_key
-    pub key: String,
+    pub setting_key: String,
     /// Holds the secret without line endings, so that it is the same from every source.
     pub value: SecretString,
     /// Holds the same text as `value`, except that a directly given secret keeps its line ending.
@@ -57,8 +56,7 @@ pub(super) struct Secret {
 }
 
 /// Returns whether the setting `key`, such as `accounts.default.api_key`, holds a secret directly.
-// RENAME is_secret_setting
-pub(super) fn is_secret_key(key: &str) -> bool {
+pub(super) fn is_secret_setting(key: &str) -> bool {
     let last_segment = key.rsplit('.').next();
     last_segment.is_some_and(|name| SECRET_KEYS.contains(&name))
 }
@@ -93,9 +91,9 @@ pub(super) fn read(
         OriginKind::Fixed(given) => given.clone(),
         OriginKind::File(_) | OriginKind::Command { .. } => value.clone(),
     };
-    let setting = reader.sources.name(&key);
+    let setting = reader.sources.setting_name(&key);
     Ok(Some(Secret {
-        key,
+        setting_key: key,
         value,
         as_given,
         origin: SecretOrigin { setting, kind },
@@ -126,8 +124,8 @@ fn choose_form<'a>(
     let highest_rank = candidates.iter().filter_map(|(key, _)| rank_of(key)).max();
     candidates.retain(|(key, _)| rank_of(key) == highest_rank);
     if let [(first_key, _), (second_key, _), ..] = &candidates[..] {
-        let first = sources.name(first_key);
-        let second = sources.name(second_key);
+        let first = sources.setting_name(first_key);
+        let second = sources.setting_name(second_key);
         refuse!("both {first} and {second} are set. Keep one");
     }
     Ok(candidates.pop())
@@ -169,7 +167,7 @@ fn from_file(
     // that secret, so it is replaced by a message that does not quote the value. A pipe that an
     // earlier load has read may no longer exist, but then `text` is `Ok`.
     if !path.exists() && text.is_err() && !is_surely_a_path {
-        let name = reader.sources.name(key);
+        let name = reader.sources.setting_name(key);
         let direct_form = name.trim_end_matches("_FILE");
         let remedy = "Check the path and the working directory";
         refuse!("{name} names no existing file. {remedy}. The secret itself goes in {direct_form}");
@@ -210,8 +208,7 @@ fn from_command(
 
 /// Removes quotes, spaces and a prefix such as `MASV_API_KEY=` from an API key or an email address.
 /// Unlike a password, neither can really have such a wrapping.
-// RENAME without_wrapping
-pub(super) fn unwrapped(secret: &SecretString) -> &str {
+pub(super) fn without_wrapping(secret: &SecretString) -> &str {
     let text = trim_blanks(secret.expose_secret());
     let text = strip_name_prefix(text).map_or(text, trim_blanks);
     inside_quotes(text).map_or(text, trim_blanks)
@@ -219,8 +216,7 @@ pub(super) fn unwrapped(secret: &SecretString) -> &str {
 
 /// Returns a warning if `secret` has quotes, spaces or a prefix that are probably not meant to be
 /// part of it. The warning starts with `subject`, such as "the password".
-// RENAME wrapping_warning
-pub(super) fn hint(subject: &str, secret: &str) -> Option<String> {
+pub(super) fn wrapping_warning(subject: &str, secret: &str) -> Option<String> {
     let has_curly_quotes =
         secret.starts_with(['\u{201c}', '\u{2018}']) && secret.ends_with(['\u{201d}', '\u{2019}']);
     let wrapping = if strip_name_prefix(secret.trim()).is_some() {

@@ -8,7 +8,7 @@ use super::inputs::Inputs;
 use super::mistakes::{self, ConfigError, refuse};
 use super::paths;
 use super::reader::SettingsReader;
-use super::secret::is_secret_key;
+use super::secret::is_secret_setting;
 use super::sources::{child_key, item_key};
 use super::spelling::{canonical_key, trim_and_unquote};
 use super::text_file::line_at;
@@ -64,7 +64,7 @@ impl SettingsFile {
         let mut value = toml::Value::Table(text.parse().map_err(syntax_error)?);
 
         let mut record = |key: &str, offset| {
-            if is_secret_key(key) {
+            if is_secret_setting(key) {
                 reader.file_with_secrets = Some(self.path.clone());
             }
             let line = line_at(text.as_bytes(), offset);

@@ -143,7 +143,7 @@ impl Sources {
     /// Returns the name by which the user knows the setting, such as `MASV_PROXY_WORKERS`,
     /// `--workers` or `proxy.toml, line 3: workers`. Returns the bare key if the setting was not
     /// given.
-    pub fn name(&self, key: &str) -> String {
+    pub fn setting_name(&self, key: &str) -> String {
         match self.source_of(key) {
             Some(SettingSource::File { .. }) => self.place_and_key(key),
             Some(source) => source.to_string(),
@@ -153,7 +153,7 @@ impl Sources {
 
     /// Builds an error that starts with the setting's [name](Self::name).
     pub fn mistake(&self, key: &str, cause: impl fmt::Display) -> ConfigError {
-        ConfigError(format!("{}: {cause}", self.name(key)))
+        ConfigError(format!("{}: {cause}", self.setting_name(key)))
     }
 
     /// Builds an error that starts with the setting's place and key, such as `MASV_PROXY_ALLOW:

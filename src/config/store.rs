@@ -73,7 +73,7 @@ impl StoreSecrets {
         {
             let cause =
                 format!("a store key needs {MIN_KEY_CHARS} characters or more. {MAKE_A_KEY}");
-            return Err(reader.sources.mistake(&secret.key, cause));
+            return Err(reader.sources.mistake(&secret.setting_key, cause));
         }
         let previous_key = read_previous_key(settings, key.as_ref(), reader)?;
         let password_forms = Forms {
@@ -92,7 +92,7 @@ impl StoreSecrets {
         if uses_redis {
             secrets.load_for_redis(settings, reader)?;
         } else if !settings.store_sentinels.is_empty() {
-            let name = reader.sources.name("store_sentinels");
+            let name = reader.sources.setting_name("store_sentinels");
             refuse!(
                 "{name} needs store too, with the primary's name as its host: redis://mymaster"
             );
@@ -115,7 +115,7 @@ impl StoreSecrets {
             refuse!(
                 "{} needs MASV_PROXY_STORE_KEY (or MASV_PROXY_STORE_KEY_FILE), the same on every \
                  replica, to encrypt what it stores. {MAKE_A_KEY}",
-                reader.sources.name("store")
+                reader.sources.setting_name("store")
             );
         }
         if let Some(path) = &settings.store_ca
@@ -195,8 +195,8 @@ fn read_secret(
     let Some(secret) = secret::read(setting_key, forms, reader)? else {
         return Ok(None);
     };
-    if let Some(warning) = secret::hint("the secret", secret.value.expose_secret()) {
-        reader.warn(&secret.key, &warning);
+    if let Some(warning) = secret::wrapping_warning("the secret", secret.value.expose_secret()) {
+        reader.warn(&secret.setting_key, &warning);
     }
     Ok(Some(secret))
 }
@@ -218,7 +218,7 @@ fn read_previous_key(
     let Some(key) = key else {
         refuse!(
             "{} needs the new key in MASV_PROXY_STORE_KEY",
-            reader.sources.name(&previous.key)
+            reader.sources.setting_name(&previous.setting_key)
         );
     };
     // Keys that differ only in a line ending count as the same, because the store tries both forms.
@@ -226,7 +226,7 @@ fn read_previous_key(
     let previous_text = previous.as_given.expose_secret().trim_matches(['\r', '\n']);
     if key_text == previous_text {
         reader.warn(
-            &previous.key,
+            &previous.setting_key,
             "it is the same as the store key, so there is nothing to rotate",
         );
         return Ok(None);
@@ -250,11 +250,11 @@ fn load_client_certificate(
         (Some(chain_file), Some(key_file)) => (chain_file, key_file),
         (Some(_), None) => refuse!(
             "{} needs {KEY_SETTING} too",
-            reader.sources.name(CERT_SETTING)
+            reader.sources.setting_name(CERT_SETTING)
         ),
         (None, Some(_)) => refuse!(
             "{} needs {CERT_SETTING} too",
-            reader.sources.name(KEY_SETTING)
+            reader.sources.setting_name(KEY_SETTING)
         ),
         (None, None) => return Ok(None),
     };
@@ -271,7 +271,7 @@ fn load_client_certificate(
     if let Err(error) = CertifiedKey::from_der(chain, key, &provider) {
         refuse!(
             "{} and {KEY_SETTING} are no usable pair. {}",
-            reader.sources.name(CERT_SETTING),
+            reader.sources.setting_name(CERT_SETTING),
             tls::why_no_pair(&error)
         );
     }

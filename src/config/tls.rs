@@ -35,7 +35,7 @@ impl TlsSettings {
     fn build(&self, reader: &mut SettingsReader) -> Result<Arc<ServerConfig>, ConfigError> {
         let chain = pem::own_chain(CERT_SETTING, &self.cert_file, reader)?;
         let leaf_certificate = &chain[0];
-        if !pem::may_serve(leaf_certificate) {
+        if !pem::is_usable_by_server(leaf_certificate) {
             reader.warn(
                 CERT_SETTING,
                 "the certificate is not for a server. Issue one with extendedKeyUsage=serverAuth",
@@ -44,7 +44,7 @@ impl TlsSettings {
         let key = pem::private_key("tls.key_file", &self.key_file, reader)?;
         // The wrapper keeps a caller's certificate, which rustls drops when it refuses a handshake.
         let verifier = RecordingVerifier(self.client_verifier(reader)?);
-        let builder = tls_server().with_client_cert_verifier(Arc::new(verifier));
+        let builder = tls_server_builder().with_client_cert_verifier(Arc::new(verifier));
         let mut config = builder.with_single_cert(chain, key).map_err(|error| {
             let cert = self.cert_file.display();
             let key = self.key_file.display();
@@ -121,7 +121,7 @@ pub(super) fn resolve<'a>(
     if tls.require_client_cert == Some(true) && tls.client_ca_file.is_none() {
         refuse!(
             "{} needs {CLIENT_CA_SETTING}",
-            reader.sources.name("tls.require_client_cert")
+            reader.sources.setting_name("tls.require_client_cert")
         );
     }
     if reader.skips_secrets {
@@ -132,8 +132,7 @@ pub(super) fn resolve<'a>(
 
 /// Returns a builder of a server configuration, with the proxy's crypto provider and the default
 /// TLS versions.
-// RENAME tls_server_builder
-pub fn tls_server() -> ConfigBuilder<ServerConfig, WantsVerifier> {
+pub fn tls_server_builder() -> ConfigBuilder<ServerConfig, WantsVerifier> {
     let builder = ServerConfig::builder_with_provider(default_provider().into());
     builder
         .with_safe_default_protocol_versions()

@@ -12,12 +12,12 @@ const CREDENTIALS: [&str; 3] = ["MASV_API_KEY", "MASV_EMAIL", "MASV_PASSWORD"];
 const CLIENT_VARIABLES: [&str; 4] = ["URL", "CACERT", "CERT", "KEY"];
 
 /// Returns whether the variable configures the proxy or holds one of its credentials.
-pub fn is_own_variable(name: &str) -> bool {
+pub fn is_proxy_variable(name: &str) -> bool {
     name.starts_with(PREFIX) || is_credential(name)
 }
 
 /// Returns whether the variable tells `send` and `get` how to reach a proxy.
-pub fn is_client_variable(name: &str) -> bool {
+pub fn is_connection_variable(name: &str) -> bool {
     name.strip_prefix(PREFIX)
         .is_some_and(|unprefixed| CLIENT_VARIABLES.contains(&unprefixed))
 }

@@ -7,7 +7,7 @@
 use super::mistakes::{ConfigError, refuse};
 use super::settings::keys_under;
 use super::spelling::closest;
-use super::variable_names::{CONFIG_VARIABLE, PREFIX, is_client_variable, is_credential};
+use super::variable_names::{CONFIG_VARIABLE, PREFIX, is_connection_variable, is_credential};
 
 /// Lists the keys of `[[clients]]` that narrow a caller's rights. A variable such as
 /// `MASV_PROXY_ROLE` is refused, because ignoring it would leave callers with more rights than were
@@ -63,7 +63,7 @@ pub(super) fn key_of(
         return Ok(None);
     };
     // These variables have the prefix, but serve other purposes and give no setting.
-    if name == CONFIG_VARIABLE || is_client_variable(name) || is_set_by_kubernetes(unprefixed) {
+    if name == CONFIG_VARIABLE || is_connection_variable(name) || is_set_by_kubernetes(unprefixed) {
         return Ok(None);
     }
 

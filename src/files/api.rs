@@ -75,12 +75,10 @@ pub struct ClientApi {
     /// Checks the client's rights against the newest settings, which a reload may have changed. If
     /// the field is set, a call that adds to a package or delivers it is not sent once the settings
     /// forbid that call.
-    // RENAME access_watch
-    pub access: Option<AccessWatch>,
+    pub access_watch: Option<AccessWatch>,
     /// Holds the address or the Unix user of the client's connection, for the audit log. The field
     /// is `None` for the sweep, which has no connection.
-    // RENAME peer_name
-    pub peer: Option<Arc<str>>,
+    pub peer_name: Option<Arc<str>>,
     /// Tells the audit log how many bytes will be fetched with a download blueprint. With `None`,
     /// the audit log gets no line for the blueprint, which suits a blueprint that only replaces an
     /// expired blueprint.
@@ -94,8 +92,8 @@ impl ClientApi {
             caller,
             retries,
             waiting_client: None,
-            access: None,
-            peer: None,
+            access_watch: None,
+            peer_name: None,
             download_bytes: None,
         }
     }
@@ -110,15 +108,14 @@ impl ClientApi {
 
     /// Sends `call` with retries, and returns the body of the reply.
     pub async fn send(&self, call: &AnyCall) -> Result<Bytes, CallError> {
-        self.repeat(call, || self.send_once(call)).await
+        self.with_retries(call, || self.send_once(call)).await
     }
 
     /// Runs `attempt`, and retries it for as long as that is safe and may help.
     ///
     /// The closure `attempt` must make `call` once. This method reads `call` only to learn whether
     /// it is idempotent, because only such a call is retried after it may have taken effect.
-    // RENAME with_retries
-    pub async fn repeat<T, F>(
+    pub async fn with_retries<T, F>(
         &self,
         call: &AnyCall,
         attempt: impl Fn() -> F,
@@ -157,15 +154,14 @@ impl ClientApi {
     }
 
     /// Sends `call` without retries, and returns the unread body of a successful reply.
-    // RENAME stream_once
-    pub async fn open(&self, call: &AnyCall) -> Result<Body, CallError> {
+    pub async fn stream_once(&self, call: &AnyCall) -> Result<Body, CallError> {
         if let Some(client) = &self.waiting_client {
             client.check().map_err(CallError::Refused)?;
         }
         self.check_access(call).await?;
         let request = call.request().map_err(CallError::Refused)?;
         let on_behalf = OnBehalf {
-            peer: self.peer.as_deref().map(str::to_owned),
+            peer_name: self.peer_name.as_deref().map(str::to_owned),
             download_bytes: self.download_bytes,
         };
         let reply = self
@@ -187,7 +183,7 @@ impl ClientApi {
         if matches!(call.method, Method::GET | Method::DELETE) {
             return Ok(());
         }
-        let Some(access) = &self.access else {
+        let Some(access) = &self.access_watch else {
             return Ok(());
         };
         // The box keeps this large future out of the future of every call.
@@ -201,9 +197,8 @@ impl ClientApi {
 
     /// Waits until a reload has taken away the right to make `calls`, and returns the refusal.
     /// Waits forever if the client's rights are not watched.
-    // RENAME wait_for_revocation
-    pub async fn revoked(&self, calls: &[AnyCall]) -> Failure {
-        match &self.access {
+    pub async fn wait_for_revocation(&self, calls: &[AnyCall]) -> Failure {
+        match &self.access_watch {
             Some(access) => access.revoked(calls).await,
             None => std::future::pending().await,
         }
@@ -211,7 +206,7 @@ impl ClientApi {
 
     /// Sends `call` without retries, and returns the body of the reply.
     pub async fn send_once(&self, call: &AnyCall) -> Result<Bytes, CallError> {
-        let body = axum::body::to_bytes(self.open(call).await?, MAX_REPLY_BYTES).await;
+        let body = axum::body::to_bytes(self.stream_once(call).await?, MAX_REPLY_BYTES).await;
         body.map_err(|_| {
             let detail = format!(
                 "MASV's reply to the call to {} was cut off or too large. Try again.",

@@ -271,7 +271,7 @@ async fn read_list<T>(
             fetch_began: Instant::now(),
         };
         let mut reader = ListReader::default();
-        let mut pieces = api.open(&call).await?.into_data_stream();
+        let mut pieces = api.stream_once(&call).await?.into_data_stream();
         // A read error only ends the loop. `finish` then reports that the list was cut off.
         while let Some(Ok(piece)) = pieces.next().await {
             reader.push(&piece);
@@ -282,5 +282,5 @@ async fn read_list<T>(
         reader.finish().map_err(CallError::Uncertain)?;
         Ok(list)
     };
-    api.repeat(&call, attempt).await
+    api.with_retries(&call, attempt).await
 }

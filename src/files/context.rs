@@ -78,8 +78,7 @@ impl FileEngine {
 
     /// Replaces the HTTP client for storage, so that new requests to storage trust the same CAs as
     /// `upstream`.
-    // RENAME rebuild_storage_client
-    pub fn follow_transport(&self, upstream: &Upstream) -> reqwest::Result<()> {
+    pub fn rebuild_storage_client(&self, upstream: &Upstream) -> reqwest::Result<()> {
         self.storage.store(storage_for(upstream)?.into());
         Ok(())
     }
@@ -189,11 +188,11 @@ impl Context {
     /// metrics. Only a failure of MASV or of the proxy is listed, and not a mistake of the
     /// client's.
     pub fn note_failed_start(&self, path: &str, total_bytes: Option<u64>, failure: &Failure) {
-        let is_caused_by_masv = failure.masv.is_some();
+        let is_caused_by_masv = failure.masv_error.is_some();
         if is_caused_by_masv || failure.reason.status().is_server_error() {
             let unknown_package = "";
             self.start_transfer(Direction::Upload, unknown_package, path, total_bytes)
-                .end(Err(failure.clone()));
+                .set_outcome(Err(failure.clone()));
         }
     }
 
@@ -224,9 +223,9 @@ impl FromRequestParts<RouterState> for Context {
             &parts.headers,
         );
         let mut context = state.context(caller, entry.peer.hang_up.clone());
-        context.api.access = Some(access);
+        context.api.access_watch = Some(access);
         context.address = entry.fields.lock().address;
-        context.api.peer = Some(entry.peer_name().into());
+        context.api.peer_name = Some(entry.peer_name().into());
         Ok(context)
     }
 }

@@ -136,7 +136,7 @@ impl DownloadOptions {
         if has_trailing_slash {
             // A folder's URL may have no unknown query fields. If `?zip` were ignored, for example,
             // the client would get the listing and save it as if it were an archive.
-            target.allow_on_page(headers, &["tar", "recursive"])?;
+            target.allow_only_unless_browser(headers, &["tar", "recursive"])?;
         }
         Ok(Self {
             wants_tar,
@@ -226,7 +226,7 @@ impl Download {
             // The list must be complete. With a list that was cached while the package was still
             // open, a mirroring tool would miss the last files and yet report success.
             self.complete_tree(&details, started).await?
-        } else if fetched.may_be_lost {
+        } else if fetched.package_may_be_gone {
             // MASV has refused to give the details, so the package may no longer exist.
             self.rechecked_tree().await?
         } else {
@@ -469,9 +469,9 @@ impl Download {
         let transfer = Arc::downgrade(transfer);
         let log_entry = Arc::downgrade(&self.log_entry);
         AbortOnDropHandle::new(tokio::spawn(async move {
-            let refusal = context.api.revoked(&calls).await;
+            let refusal = context.api.wait_for_revocation(&calls).await;
             if let Some(transfer) = transfer.upgrade() {
-                transfer.end(Err(refusal.clone()));
+                transfer.set_outcome(Err(refusal.clone()));
             }
             if let Some(log_entry) = log_entry.upgrade() {
                 log_entry.note_broken_off(refusal);

@@ -1,7 +1,7 @@
 //! Handles `GET /files/`, `/files/inbox/` and `/files/sent/`, which help a client to find a
 //! package.
 //!
-//! An *index* is the inbox or the sent packages, as [`Listing`] says. MASV keeps a separate *list*
+//! An *index* is the inbox or the sent packages, as [`PackageListKind`] says. MASV keeps a separate *list*
 //! of packages for each team and portal, and an index merges those lists, newest first. The lists
 //! come from ordinary API calls in the client's name, so the client's role applies. Reading an
 //! index creates no download link at MASV.
@@ -29,7 +29,7 @@ use super::dates;
 use super::json_line::JsonLine;
 use super::target::RequestTarget;
 use crate::failure::{Failure, Reason};
-use crate::masv::{Call, Listing, PackageInfo, Portal};
+use crate::masv::{Call, PackageInfo, PackageListKind, Portal};
 use crate::page;
 
 /// Holds one page of an index.
@@ -42,7 +42,7 @@ struct Index {
 
 /// Serves `/files/`, which links to the indexes that the client may read.
 pub async fn top(context: Context, headers: HeaderMap) -> Response {
-    let mut listings = vec![Listing::Inbox, Listing::Sent];
+    let mut listings = vec![PackageListKind::Inbox, PackageListKind::Sent];
     listings.retain(|listing| check_may_list(&context.api, *listing).is_ok());
     if page::accepts(&headers, "application/json") {
         let locations = listings
@@ -59,7 +59,7 @@ pub async fn inbox(
     target: RequestTarget,
     headers: HeaderMap,
 ) -> Result<Response, Failure> {
-    serve_index(&context.api, Listing::Inbox, target, &headers).await
+    serve_index(&context.api, PackageListKind::Inbox, target, &headers).await
 }
 
 /// Serves `/files/sent/`, which shows the packages that teams have sent.
@@ -68,21 +68,21 @@ pub async fn sent(
     target: RequestTarget,
     headers: HeaderMap,
 ) -> Result<Response, Failure> {
-    serve_index(&context.api, Listing::Sent, target, &headers).await
+    serve_index(&context.api, PackageListKind::Sent, target, &headers).await
 }
 
 /// Serves one page of the inbox or of the sent packages, as JSON or HTML.
 async fn serve_index(
     api: &ClientApi,
-    listing: Listing,
+    listing: PackageListKind,
     mut target: RequestTarget,
     headers: &HeaderMap,
 ) -> Result<Response, Failure> {
     let allowed_fields: &[&str] = match listing {
-        Listing::Inbox => &["since", "team", "after", "portal"],
-        Listing::Sent => &["since", "team", "after"],
+        PackageListKind::Inbox => &["since", "team", "after", "portal"],
+        PackageListKind::Sent => &["since", "team", "after"],
     };
-    target.allow_on_page(headers, allowed_fields)?;
+    target.allow_only_unless_browser(headers, allowed_fields)?;
     check_may_list(api, listing)?;
     let query = IndexQuery::of(api, listing, &target).await?;
     let owners = owners_of_lists(api, listing, &target).await?;
@@ -99,19 +99,19 @@ async fn serve_index(
 
 /// Fails if the client's role does not allow the call that reads this kind of list. The call is not
 /// sent, and the check does not look at the team, so any team id will do.
-fn check_may_list(api: &ClientApi, listing: Listing) -> Result<(), Failure> {
+fn check_may_list(api: &ClientApi, listing: PackageListKind) -> Result<(), Failure> {
     api.role_for(&Call::page("TEAM", listing, 1))?;
     Ok(())
 }
 
-fn url_name(listing: Listing) -> &'static str {
+fn url_name(listing: PackageListKind) -> &'static str {
     match listing {
-        Listing::Inbox => "inbox",
-        Listing::Sent => "sent",
+        PackageListKind::Inbox => "inbox",
+        PackageListKind::Sent => "sent",
     }
 }
 
-fn location(listing: Listing) -> String {
+fn location(listing: PackageListKind) -> String {
     format!("/files/{}/", url_name(listing))
 }
 
@@ -181,14 +181,14 @@ enum ListOwner {
 /// portals, unless the query names a team.
 async fn owners_of_lists(
     api: &ClientApi,
-    listing: Listing,
+    listing: PackageListKind,
     target: &RequestTarget,
 ) -> Result<Vec<ListOwner>, Failure> {
     let named_team = target.value("team")?;
     let teams = team_ids(api, named_team).await?;
     let mut owners: Vec<_> = teams.into_iter().map(ListOwner::Team).collect();
     if let Some(scope) = &api.caller().scope
-        && matches!(listing, Listing::Inbox)
+        && matches!(listing, PackageListKind::Inbox)
         && named_team.is_none()
     {
         let portals = scope.portals_outside_teams().await?;
@@ -237,7 +237,7 @@ fn creation_time(record: &PackageInfo) -> Option<SystemTime> {
 
 /// Says which packages an index shows.
 struct IndexQuery {
-    listing: Listing,
+    listing: PackageListKind,
     since: Option<SystemTime>,
     portal: Option<Portal>,
 }
@@ -278,12 +278,12 @@ impl IndexQuery {
     /// names.
     async fn of(
         api: &ClientApi,
-        listing: Listing,
+        listing: PackageListKind,
         target: &RequestTarget,
     ) -> Result<Self, Failure> {
         let portal = match target.value("portal")? {
             // Only the inbox can be filtered by portal.
-            Some(subdomain) if matches!(listing, Listing::Inbox) => {
+            Some(subdomain) if matches!(listing, PackageListKind::Inbox) => {
                 Some(find_portal(api, subdomain).await?)
             }
             _ => None,
@@ -318,7 +318,7 @@ impl IndexQuery {
     /// skipped, because the index could not link to its package.
     fn take_newest(&self, lists: &mut [ListPage]) -> Vec<Details> {
         let mut packages = Vec::new();
-        while packages.len() < Listing::PAGE_SIZE
+        while packages.len() < PackageListKind::PAGE_SIZE
             && let Some(record) = pop_newest(lists)
         {
             if self.matches(&record)
@@ -415,8 +415,8 @@ impl IndexQuery {
         team: &str,
         offset: usize,
     ) -> Result<ListPage, Failure> {
-        let pages_before = offset / Listing::PAGE_SIZE;
-        let offset_in_page = offset % Listing::PAGE_SIZE;
+        let pages_before = offset / PackageListKind::PAGE_SIZE;
+        let offset_in_page = offset % PackageListKind::PAGE_SIZE;
         let since = self.since.map(dates::format);
         let since_date = since.as_deref().map(|time| &time[.."YYYY-MM-DD".len()]);
         let portal_name = self
@@ -429,9 +429,9 @@ impl IndexQuery {
         let reply = api.fetch(&call).await?;
         let total = reply.metadata.total;
         let records = reply.records.unwrap_or_default();
-        let end_offset = pages_before * Listing::PAGE_SIZE + records.len();
+        let end_offset = pages_before * PackageListKind::PAGE_SIZE + records.len();
         // If MASV gives no total, a full page is taken to mean that more records follow.
-        let is_full = records.len() >= Listing::PAGE_SIZE;
+        let is_full = records.len() >= PackageListKind::PAGE_SIZE;
         let has_more = is_full && total.is_none_or(|total| end_offset < total);
         Ok(ListPage {
             offset,

@@ -108,7 +108,7 @@ impl RetryPolicy {
     }
 
     /// Returns whether the transfer has moved any bytes.
-    pub fn has_moved(&self) -> bool {
+    pub fn has_moved_bytes(&self) -> bool {
         self.has_moved.load(Relaxed)
     }
 
@@ -199,7 +199,7 @@ impl Backoff {
         match self.policy.max_retries {
             Some(max_retries) if self.retries_used >= max_retries => Duration::ZERO,
             Some(_) => MAX_PAUSE,
-            None if self.policy.has_moved() => self.policy.outage.saturating_sub(failing_for),
+            None if self.policy.has_moved_bytes() => self.policy.outage.saturating_sub(failing_for),
             None if failure.retry_after.is_some() => RETRY_AFTER_LIMIT.saturating_sub(failing_for),
             // Unlike the other limits, the short limit also counts the time that the first attempt
             // took.

@@ -211,8 +211,7 @@ impl TransferSlot {
 
     /// Waits for the memory for one part of an upload. Returns `None` for a part of more than a
     /// quarter of `files.memory`, which belongs on disk.
-    // RENAME acquire_part_memory
-    pub async fn memory(&self, bytes: u64) -> Option<Permit> {
+    pub async fn acquire_part_memory(&self, bytes: u64) -> Option<Permit> {
         let scheduler = &self.scheduler;
         if bytes > scheduler.max_part_in_memory {
             return None;
@@ -227,8 +226,7 @@ impl TransferSlot {
 
     /// Takes the memory for one fetch of a download. Returns `None` if there is not enough, because
     /// a download never waits for memory.
-    // RENAME try_acquire_read_ahead_memory
-    pub fn try_read_ahead(&self, bytes: u64) -> Option<ReadAheadMemory> {
+    pub fn try_acquire_read_ahead_memory(&self, bytes: u64) -> Option<ReadAheadMemory> {
         let scheduler = &self.scheduler;
         let holder = self.ticket.holder;
         Some(ReadAheadMemory {

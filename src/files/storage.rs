@@ -132,7 +132,7 @@ impl Storage {
     pub fn new(transport: &Transport, reach: Reach) -> reqwest::Result<Self> {
         let stall_timeout = transport.timeouts.stall;
         let ack_timeout = stall_timeout.max(MIN_ACK_TIMEOUT);
-        let client = platform::with_ack_timeout(transport.client_builder(), ack_timeout);
+        let client = platform::with_ack_timeout(transport.http1_client_builder(), ack_timeout);
         let client = client
             .pool_idle_timeout(IDLE_TIMEOUT)
             .pool_max_idle_per_host(MAX_IDLE_CONNECTIONS)
@@ -161,7 +161,7 @@ impl Storage {
         prepare: impl Fn(&mut Request<Body>),
     ) -> Result<Response, StorageError> {
         let mut stopwatch = Stopwatch::start();
-        let stalled = stopwatch.reach(self.stall_timeout);
+        let stalled = stopwatch.wait_until(self.stall_timeout);
         self.send_until(blueprint, prepare, stalled).await
     }
 

@@ -77,8 +77,11 @@ impl RequestTarget {
     ///
     /// The `utm_` fields that mail programs add to links are dropped. A browser may send any field,
     /// because its user sees the result and will notice a mistake.
-    // RENAME allow_only_unless_browser
-    pub fn allow_on_page(&mut self, headers: &HeaderMap, allowed: &[&str]) -> Result<(), Failure> {
+    pub fn allow_only_unless_browser(
+        &mut self,
+        headers: &HeaderMap,
+        allowed: &[&str],
+    ) -> Result<(), Failure> {
         self.query.retain(|(name, _)| !name.starts_with("utm_"));
         if page::is_navigation(headers) {
             Ok(())

@@ -196,8 +196,7 @@ impl Transfer {
 
     /// Sets the outcome that is reported when the transfer is dropped. Until then, the transfer is
     /// still listed as under way. A transfer without an outcome counts as cancelled.
-    // RENAME set_outcome
-    pub fn end(&self, outcome: Result<(), Failure>) {
+    pub fn set_outcome(&self, outcome: Result<(), Failure>) {
         *self.outcome.lock() = Some(outcome);
     }
 }

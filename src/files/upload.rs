@@ -69,7 +69,7 @@ async fn upload_and_respond(
 ) -> Result<Response, Failure> {
     // After a reload, the client's rights are checked again. That check must know whether the
     // upload creates its package, because the role `upload` reaches such a package.
-    if let Some(access) = &mut context.api.access {
+    if let Some(access) = &mut context.api.access_watch {
         access.creates_package = !matches!(destination, Destination::Package(_));
     }
     let (head, body) = request.into_parts();

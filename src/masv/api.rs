@@ -60,7 +60,7 @@ impl Api {
             .strip_prefix(BYTE_ORDER_MARK)
             .unwrap_or(&first_piece);
         let is_array = body_start.trim_ascii_start().starts_with(b"[");
-        if call.has_no_pages() && head.status.is_success() && is_array {
+        if call.returns_unpaginated_list() && head.status.is_success() && is_array {
             read_item_by_item(&mut reply, body_start, body, &token_locations).await?;
             return Ok(reply);
         }
@@ -93,9 +93,9 @@ impl Api {
         let error = ErrorBody::parse(body);
         if may_log_message {
             let sent_secret = credential.and_then(Credential::expose);
-            Ok(error.for_log(Some(sent_secret.as_slice())))
+            Ok(error.for_log_redacting(sent_secret.as_slice()))
         } else {
-            Ok(error.for_log(None))
+            Ok(error.for_log_without_message())
         }
     }
 

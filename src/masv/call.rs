@@ -29,14 +29,14 @@ const OPEN_LINK: &str = "open the link";
 
 /// Selects one of the two lists that together hold a team's packages.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Listing {
+pub enum PackageListKind {
     /// The list holds the packages that the team has created.
     Sent,
     /// The list holds the packages that the team's portals have received.
     Inbox,
 }
 
-impl Listing {
+impl PackageListKind {
     pub const BOTH: [Self; 2] = [Self::Sent, Self::Inbox];
     /// Sets how many packages a page holds. MASV documents this number as its maximum.
     pub const PAGE_SIZE: usize = 50;
@@ -206,14 +206,14 @@ impl Call {
     ///
     /// The query names every state, because MASV leaves out unfinished and archived packages by
     /// default.
-    pub fn page(team: &str, listing: Listing, page: usize) -> Call<PackagePage> {
+    pub fn page(team: &str, listing: PackageListKind, page: usize) -> Call<PackagePage> {
         let list = match listing {
-            Listing::Sent => "packages",
-            Listing::Inbox => "inbox",
+            PackageListKind::Sent => "packages",
+            PackageListKind::Inbox => "inbox",
         };
         let query = format!(
             "page={page}&limit={}&sort=-created_at&status=new,finalized,expired,archived",
-            Listing::PAGE_SIZE
+            PackageListKind::PAGE_SIZE
         );
         Call::get(
             "list packages",
@@ -496,8 +496,7 @@ impl AnyCall {
     }
 
     /// Returns whether the reply is a list that MASV sends whole, and that can have any length.
-    // RENAME returns_unpaginated_list
-    pub fn has_no_pages(&self) -> bool {
+    pub fn returns_unpaginated_list(&self) -> bool {
         self.purpose == LIST_PORTAL
     }
 

@@ -88,8 +88,7 @@ impl Accepts {
     }
 
     /// Returns whether the credential is a package token: a write, read or management token.
-    // RENAME is_package_token
-    pub fn is_package(self) -> bool {
+    pub fn is_package_token(self) -> bool {
         matches!(self, Self::Write | Self::Read | Self::Management)
     }
 }

@@ -71,15 +71,22 @@ impl ErrorBody {
         Some(cleaned)
     }
 
-    /// Returns the parts of the error that may be logged.
-    ///
-    /// With `Some(secrets)`, the message is included and those secrets are redacted. With `None`,
-    /// the message is left out. Pass `None` unless every secret that the call carried is known.
-    pub fn for_log(&self, secrets: Option<&[&str]>) -> MasvError {
+    /// Returns the error's code, type and message for the log, with `secrets` redacted from the
+    /// message. `secrets` must hold every secret that the call carried, because MASV may quote any
+    /// of them.
+    pub fn for_log_redacting(&self, secrets: &[&str]) -> MasvError {
+        MasvError {
+            message: self.message_without(secrets),
+            ..self.for_log_without_message()
+        }
+    }
+
+    /// Returns only the error's code and type for the log, which is safe whatever the call carried.
+    pub fn for_log_without_message(&self) -> MasvError {
         MasvError {
             code: self.code.clone(),
             kind: self.kind.clone(),
-            message: secrets.and_then(|secrets| self.message_without(secrets)),
+            message: None,
             private_quote: None,
         }
     }

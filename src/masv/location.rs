@@ -31,8 +31,7 @@ pub struct TokenLocation {
     pub kind: TokenKind,
     /// Names the JSON key that holds the id of the token's package or transfer, such as
     /// `package_id`. That key is in the same object as the token.
-    // RENAME id_key
-    pub id: String,
+    pub id_key: String,
 }
 
 /// Holds a token's location as it is written, before it is checked.
@@ -55,7 +54,7 @@ impl TryFrom<LocationSettings> for TokenLocation {
             at,
             steps,
             kind,
-            id: id.unwrap_or_else(|| "id".to_owned()),
+            id_key: id.unwrap_or_else(|| "id".to_owned()),
         })
     }
 }
@@ -125,7 +124,7 @@ impl TokenLocation {
             if let Some(secret) = object[token_key].as_str() {
                 tokens.push(FoundToken {
                     kind: self.kind,
-                    id: object[&self.id].as_str().map(str::to_owned),
+                    id: object[&self.id_key].as_str().map(str::to_owned),
                     secret: secret.to_owned(),
                 });
             }

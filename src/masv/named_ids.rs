@@ -8,7 +8,7 @@ use std::sync::{Arc, LazyLock};
 use serde::Deserialize;
 use serde::de::{DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
 
-use super::Owner;
+use super::ResourceKind;
 use super::table::built_in_section;
 
 /// Holds the section `[named_ids]` of the route table.
@@ -19,7 +19,7 @@ struct IdKeys {
     unchecked: Vec<String>,
     /// Maps a noun, such as `portal`, to a kind of resource. The keys `portal`, `portals`,
     /// `portal_id` and `portal_ids` then all hold ids of that kind.
-    nouns: HashMap<String, Owner>,
+    nouns: HashMap<String, ResourceKind>,
 }
 
 /// Holds `[named_ids]` from the built-in route table, with each key passed through
@@ -39,7 +39,7 @@ static KEYS: LazyLock<IdKeys> = LazyLock::new(|| {
 #[derive(Debug, PartialEq)]
 pub struct NamedId {
     /// Says what kind of resource has this id, such as a portal or a tag.
-    pub owner: Owner,
+    pub kind: ResourceKind,
     pub id: Arc<str>,
 }
 
@@ -79,12 +79,12 @@ impl NamedId {
     /// Pairs an id with its kind of resource. Returns `None` if `owner` is `None`, because the
     /// text's key then refers to no resource. Also returns `None` for an empty id, which clients
     /// send to clear a field.
-    fn new(owner: Option<Owner>, id: &str) -> Option<Self> {
+    fn new(owner: Option<ResourceKind>, id: &str) -> Option<Self> {
         if id.is_empty() {
             return None;
         }
         Some(Self {
-            owner: owner?,
+            kind: owner?,
             id: id.into(),
         })
     }
@@ -101,7 +101,7 @@ pub(super) fn normalize_key(key: &str) -> String {
 }
 
 /// Returns the kind of resource that a key such as `tag`, `tags` or `tagids` refers to.
-fn owner_named_by(normalized_key: &str) -> Option<Owner> {
+fn owner_named_by(normalized_key: &str) -> Option<ResourceKind> {
     let singular = normalized_key.trim_end_matches('s');
     let noun = singular.trim_end_matches("id");
     KEYS.nouns.get(noun).copied()
@@ -114,13 +114,13 @@ fn owner_named_by(normalized_key: &str) -> Option<Owner> {
 struct IdSearch<'a> {
     /// Says what an id in this value would identify, or is `None` if the value's key does not refer
     /// to a resource.
-    owner: Option<Owner>,
+    owner: Option<ResourceKind>,
     found: &'a mut Vec<NamedId>,
 }
 
 impl IdSearch<'_> {
     /// Returns the search for a value nested in the current value.
-    fn inner(&mut self, owner: Option<Owner>) -> IdSearch<'_> {
+    fn inner(&mut self, owner: Option<ResourceKind>) -> IdSearch<'_> {
         IdSearch {
             owner,
             found: self.found,

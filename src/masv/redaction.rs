@@ -66,8 +66,7 @@ impl Redaction {
     /// Returns the redaction for the member `key` of an object, where `self` is the object's
     /// redaction. For example, `Search` gives `Blank` for the key `password`.
     #[inline]
-    // RENAME for_member
-    pub fn under(self, key: &[u8]) -> Self {
+    pub fn for_member(self, key: &[u8]) -> Self {
         // These two redactions apply to everything inside the object, whatever its keys are.
         if matches!(self, Self::Keep | Self::Blank) {
             return self;

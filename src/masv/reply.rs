@@ -138,9 +138,8 @@ impl Reply {
     ///
     /// The result is `false` for a 4xx that only shows an outage, such as a rate limit, a
     /// maintenance page or a load balancer's 404. This test differs from the broker's
-    /// `is_refusal`, which asks whether a bad token may have caused the status.
-    // RENAME is_definite_4xx
-    pub fn is_denial(&self) -> bool {
+    /// `may_mean_bad_token`, which asks whether a bad token may have caused the status.
+    pub fn is_definite_4xx(&self) -> bool {
         let is_web_page = self
             .headers
             .get(CONTENT_TYPE)
@@ -164,7 +163,7 @@ impl Reply {
         // A success without a token may ask for MFA or SSO, which the proxy cannot perform.
         let asks_for_second_step =
             self.status.is_success() && (self.mentions(MFA_WORDS) || self.mentions(SSO_WORDS));
-        self.json.is_object() && (self.is_denial() || asks_for_second_step)
+        self.json.is_object() && (self.is_definite_4xx() || asks_for_second_step)
     }
 
     /// Returns whether the JSON body contains any of `words` as a whole word, in any letter case.

@@ -97,7 +97,7 @@ impl Effect {
 /// call is within a client's scope.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub enum Owner {
+pub enum ResourceKind {
     /// The call reveals nothing that belongs to the account, so every scope allows it.
     Public,
     Team,
@@ -112,7 +112,7 @@ pub enum Owner {
     CloudConnection,
 }
 
-impl Owner {
+impl ResourceKind {
     /// Returns the word for this kind of resource in a message.
     pub fn noun(self) -> &'static str {
         match self {
@@ -150,7 +150,7 @@ impl Owner {
 pub struct RowSettings {
     pub(super) method: String,
     pub(super) path: String,
-    owner: Option<Owner>,
+    owner: Option<ResourceKind>,
     takes: Option<Vec<Accepts>>,
     tokens: Option<Vec<TokenLocation>>,
     blueprints: Option<Vec<BlueprintLocation>>,
@@ -170,7 +170,7 @@ pub struct Row {
     pub template: Arc<str>,
     /// Says what the path's first id identifies. If this is `None`, the call belongs to no team or
     /// portal, so a confined client may not make it.
-    pub owner: Option<Owner>,
+    pub owner: Option<ResourceKind>,
     /// Lists the credentials that the route accepts, in order of preference.
     pub takes: Arc<[Accepts]>,
     /// Says where the reply holds tokens.
@@ -274,7 +274,7 @@ impl Row {
     pub fn needs_handle(&self) -> bool {
         self.takes.iter().any(|credential| match credential {
             Accepts::Transfer => !self.pattern.names_transfer(),
-            _ => credential.is_package() && !self.pattern.names_package(),
+            _ => credential.is_package_token() && !self.pattern.names_package(),
         })
     }
 }

@@ -15,7 +15,7 @@ use serde::de::DeserializeOwned;
 
 use super::pattern::Ids;
 use super::row::Evidence;
-use super::{CallPattern, Owner, Row, RowSettings};
+use super::{CallPattern, ResourceKind, Row, RowSettings};
 
 const BUILT_IN: &str = include_str!("routes.toml");
 /// Limits the edit distance at which a route is still suggested for a mistyped pattern.
@@ -64,8 +64,8 @@ impl Route<'_> {
     /// has no id, or if the row does not say that the id is a team's or a portal's.
     pub fn holder(&self) -> Option<Holder> {
         match self.row.owner? {
-            Owner::Team => Some(Holder::Team(self.ids.first?.into())),
-            Owner::Portal => Some(Holder::Portal(self.ids.first?.into())),
+            ResourceKind::Team => Some(Holder::Team(self.ids.first?.into())),
+            ResourceKind::Portal => Some(Holder::Portal(self.ids.first?.into())),
             _ => None,
         }
     }
@@ -216,8 +216,7 @@ impl Table {
 
     /// Returns whether `pattern`, from a client's `allow` or `deny` list, matches at least one call
     /// that a row lists. A pattern that matches no such call is probably mistyped.
-    // RENAME has_route_matching
-    pub fn knows(&self, pattern: &CallPattern) -> bool {
+    pub fn has_route_matching(&self, pattern: &CallPattern) -> bool {
         // `/*` is reported as unknown although it matches a few routes, such as `/teams`. Whoever
         // writes it most likely means every path, which is `/**`.
         pattern.path() != "/*"
@@ -236,7 +235,7 @@ impl Table {
         let with_wildcard = ["/*", "/**"]
             .iter()
             .filter_map(|ending| CallPattern::new(method, &format!("{stem}{ending}")).ok())
-            .find(|candidate| self.knows(candidate));
+            .find(|candidate| self.has_route_matching(candidate));
         if let Some(suggestion) = with_wildcard {
             return Some(suggestion.to_string());
         }
@@ -313,7 +312,7 @@ mod tests {
     #[test]
     fn a_pattern_is_known_if_a_listed_call_matches_it() {
         let table = table_with(r#"{ method = "GET", path = "/jobs/{job}" }"#).unwrap();
-        let knows = |text: &str| table.knows(&text.to_owned().try_into().unwrap());
+        let knows = |text: &str| table.has_route_matching(&text.to_owned().try_into().unwrap());
         for known in [
             "/**",
             "DELETE /**",

@@ -39,8 +39,7 @@ impl InheritedSockets {
     }
 
     /// Returns the address of a socket that no listener has claimed, or `None` if all are claimed.
-    // RENAME first_unclaimed_address
-    pub fn unclaimed(&self) -> Option<String> {
+    pub fn first_unclaimed_address(&self) -> Option<String> {
         #[cfg(unix)]
         if let Some((path, _)) = self.unix.first() {
             return Some(format!("unix:{}", path.display()));

@@ -130,7 +130,7 @@ fn watch_body(
                 entry.note(|fields| fields.status = is_complete.then_some(status));
             }
             Some(Err(error)) => {
-                let failure = Failure::of_body(error);
+                let failure = Failure::from_body_error(error);
                 tracing::warn!(
                     reason = failure.reason.name(),
                     "a reply was broken off midway: {failure}"

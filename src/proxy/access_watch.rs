@@ -18,7 +18,7 @@ use super::peer::Peer;
 use super::policy::{CallPermit, not_in_scope};
 use crate::broker::Access;
 use crate::failure::{Failure, Reason};
-use crate::masv::{AnyCall, ApiPath, Owner};
+use crate::masv::{AnyCall, ApiPath, ResourceKind};
 
 /// Sets how soon a check is repeated if it could not be completed, as during an outage of MASV.
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
@@ -47,7 +47,7 @@ impl AccessWatch {
         headers: &HeaderMap,
     ) -> Self {
         Self {
-            newest_gateway: gateway.resources.in_force.subscribe(),
+            newest_gateway: gateway.resources.newest_gateway.subscribe(),
             peer: entry.peer.clone(),
             forwarding_headers: forwarding_headers(headers).into(),
             began_as: caller,
@@ -131,10 +131,10 @@ impl AccessWatch {
         // Only a path that names something of the account, such as a package, can be out of scope.
         if !has_same_scope
             && let Some(owner) = route.row.owner
-            && owner != Owner::Public
+            && owner != ResourceKind::Public
             && let Some(id) = route.ids.first
         {
-            let access = caller.access(owner, &id.into(), None).await?;
+            let access = caller.check_access(owner, &id.into(), None).await?;
             // A link to a package allows only reading, so a call that changes something is refused.
             if access == Access::ByLink && !call.method.is_safe() {
                 return Err(not_in_scope(&caller.client, owner));

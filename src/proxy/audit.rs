@@ -38,7 +38,7 @@ pub fn audit(
         peer: match &call.entry {
             Some(entry) => Some(entry.peer_name()),
             // A call that a file endpoint makes has no log entry.
-            None => on_behalf(&call).and_then(|on_behalf| on_behalf.peer.clone()),
+            None => on_behalf(&call).and_then(|on_behalf| on_behalf.peer_name.clone()),
         },
         account: call.caller.broker.name().to_owned(),
         package_id: call.plan.package.clone(),
@@ -137,7 +137,7 @@ async fn created_package_id(body: &mut ReplyBody) -> Result<Option<Arc<str>>, Fa
     struct Created {
         id: Arc<str>,
     }
-    body.gather_short().await?;
+    body.gather_without_deadline().await?;
     let created = serde_json::from_slice::<Created>(&body.start);
     Ok(created.ok().map(|created| created.id))
 }

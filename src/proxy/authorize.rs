@@ -14,10 +14,10 @@ use super::caller::Caller;
 use super::layer::{Next, Pending};
 use super::messages::{Admitted, Authorized};
 use super::plan::Plan;
-use super::policy::{CallPermit, blame_empty_segment, not_in_scope};
+use super::policy::{CallPermit, not_in_scope, reword_if_segment_is_empty};
 use crate::broker::Access;
 use crate::failure::{Failure, Reason};
-use crate::masv::{ApiPath, CREDENTIAL_HEADERS, Effect, Handle, Owner, Redact, Route};
+use crate::masv::{ApiPath, CREDENTIAL_HEADERS, Effect, Handle, Redact, ResourceKind, Route};
 
 /// Refuses a call that the client may not make, and passes any other call on with its [`Plan`].
 pub fn authorize(admitted: Admitted, next: &Next<Authorized>) -> Result<Pending, Failure> {
@@ -25,7 +25,7 @@ pub fn authorize(admitted: Admitted, next: &Next<Authorized>) -> Result<Pending,
     let reply = check_and_pass_on(admitted, next.clone());
     Ok(Box::pin(reply.map_err(|failure| match entry {
         // If the path has an empty segment, as in `/teams//packages`, a refusal points that out.
-        Some(entry) => blame_empty_segment(entry.path(), failure),
+        Some(entry) => reword_if_segment_is_empty(entry.path(), failure),
         // A call with no log entry comes from a file endpoint, which has built the path itself.
         None => failure,
     })))
@@ -73,10 +73,10 @@ async fn check_and_pass_on(
         caller
             .check_creator(role, literal_route.ids.package)
             .await?;
-        plan.is_certain = is_route_certain(&path, &route, &literal_route);
+        plan.is_route_certain = is_route_certain(&path, &route, &literal_route);
         // If MASV might answer for either route, the stricter of the two redactions applies. The
         // roles `manage` and `admin` are not narrow, and their replies are never redacted.
-        if !plan.is_certain && role.is_narrow() {
+        if !plan.is_route_certain && role.is_narrow() {
             plan.redact = Redact::max(plan.redact, literal_route.row.redact);
         }
     }
@@ -129,31 +129,33 @@ async fn check_scope(caller: &Caller, route: &Route<'_>, plan: &Plan) -> Result<
     // account.
     let names_its_owner = match route.row.owner {
         // A public call reveals nothing of the account, and so needs no id.
-        Some(Owner::Public) => true,
+        Some(ResourceKind::Public) => true,
         // The ids of packages and transfers are checked further down.
-        Some(Owner::Package) => plan.package.is_some(),
-        Some(Owner::Transfer) => plan.transfer.is_some(),
+        Some(ResourceKind::Package) => plan.package.is_some(),
+        Some(ResourceKind::Transfer) => plan.transfer.is_some(),
         // The id of any other owner is checked here, and `?` refuses an id outside the scope.
         Some(owner) if let Some(id) = route.ids.first => {
-            caller.access(owner, &id.into(), None).await?;
+            caller.check_access(owner, &id.into(), None).await?;
             true
         }
         _ => false,
     };
     if !names_its_owner {
-        let owner = route.row.owner.unwrap_or(Owner::Public);
+        let owner = route.row.owner.unwrap_or(ResourceKind::Public);
         return Err(not_in_scope(&caller.client, owner));
     }
 
     let with_hint = |refusal| with_hint_of_lost_state(refusal, plan);
     let mut access = Access::InScope;
     if let Some(package) = &plan.package {
-        let outcome = caller.access(Owner::Package, package, None).await;
+        let outcome = caller
+            .check_access(ResourceKind::Package, package, None)
+            .await;
         access = outcome.map_err(with_hint)?;
     }
     if let Some(transfer) = &plan.transfer {
         let outcome = caller
-            .access(Owner::Transfer, transfer, plan.package.as_ref())
+            .check_access(ResourceKind::Transfer, transfer, plan.package.as_ref())
             .await;
         if outcome.map_err(with_hint)? == Access::ByLink {
             access = Access::ByLink;

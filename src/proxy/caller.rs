@@ -12,7 +12,7 @@ use crate::bandwidth::{Duplex, Limits, Throttle};
 use crate::broker::{Access, Broker, Scope};
 use crate::config::Client;
 use crate::failure::{Failure, Reason};
-use crate::masv::{Owner, Role, Table, Team};
+use crate::masv::{ResourceKind, Role, Table, Team};
 use crate::telemetry::Activity;
 use crate::usage::{Meter, Usage};
 
@@ -130,10 +130,9 @@ impl Caller {
     ///
     /// `owner` says what kind of thing `id` identifies. For a transfer, `package` is the package
     /// that the client says the transfer belongs to.
-    // RENAME check_access
-    pub async fn access(
+    pub async fn check_access(
         &self,
-        owner: Owner,
+        owner: ResourceKind,
         id: &Arc<str>,
         package: Option<&Arc<str>>,
     ) -> Result<Access, Failure> {

@@ -28,7 +28,7 @@ use super::interception::NamedHosts;
 use super::layer::{Next, Pending};
 use super::messages::{Authorized, Unconcealed};
 use super::plan::Plan;
-use crate::config::Tokens;
+use crate::config::TokenVisibility;
 use crate::failure::{Failure, Reason};
 use crate::masv::{Handle, Redact, is_jwt};
 use crate::upstream::{Pieces, ReplyBody};
@@ -64,7 +64,7 @@ pub fn conceal(call: Authorized, next: &Next<Authorized, Unconcealed>) -> Result
 struct CallFacts {
     plan: Arc<Plan>,
     /// Says whether the client's settings let it see tokens.
-    token_visibility: Tokens,
+    token_visibility: TokenVisibility,
     is_head: bool,
     /// Collects the storage hosts that the reply names, if tunnels depend on them.
     storage_hosts: Option<NamedHosts>,
@@ -77,7 +77,7 @@ struct CallFacts {
 /// Also returns `None` if the proxy keeps no list of storage hosts, because it opens no tunnels or
 /// tunnels to every host.
 fn storage_host_collector(call: &Authorized) -> Option<NamedHosts> {
-    if !call.plan.is_certain || call.plan.blueprints.is_empty() {
+    if !call.plan.is_route_certain || call.plan.blueprint_locations.is_empty() {
         return None;
     }
     let gateway = &call.admitted.gateway;
@@ -109,10 +109,10 @@ async fn conceal_reply(reply: Unconcealed, facts: CallFacts) -> Result<Response,
         storage_hosts = None;
     }
     let declared_type = declared_type(&head.headers);
-    let token_locations = &plan.tokens;
+    let token_locations = &plan.token_locations;
     let mut scanner = Scanner::new(token_locations.clone(), redact, declared_type);
     if storage_hosts.is_some() {
-        scanner.blueprints = plan.blueprints.to_vec();
+        scanner.blueprints = plan.blueprint_locations.to_vec();
     }
     let handles = Handles::new(token_visibility, &plan, provenance, storage_hosts);
     let must_check_brackets = declared_type == DeclaredType::Json && body.ends_with_connection;

@@ -26,8 +26,7 @@ use crate::usage::Usage;
 pub struct Resources {
     /// Publishes the newest gateway, against which running transfers and tunnels are checked again.
     /// The reference is weak, because the gateway itself holds these resources.
-    // RENAME newest_gateway
-    pub in_force: watch::Sender<Weak<Gateway>>,
+    pub newest_gateway: watch::Sender<Weak<Gateway>>,
     /// Makes calls to MASV.
     pub api: Api,
     pub store: Arc<StoreCache>,
@@ -38,14 +37,13 @@ pub struct Resources {
     /// Limits the bandwidth of all clients together.
     pub bandwidth: Limits,
     /// Records the refused requests of callers that match no client.
-    pub strangers: Arc<Activity>,
+    pub unmatched_activity: Arc<Activity>,
     /// Limits the memory of the request bodies that are kept for a replay.
     pub replay_budget: ReplayBudget,
     /// Holds the state for answering under MASV's own host name, or `None` if interception is off.
     pub interception: Option<Arc<Interception>>,
     /// Limits how long a client's connection or tunnel may stay idle.
-    // RENAME client_idle_timeout
-    pub client_idle: Duration,
+    pub client_idle_timeout: Duration,
     /// Decides whether the access log is written if the settings do not say.
     pub logs_access_by_default: bool,
 }
@@ -121,7 +119,7 @@ impl Gateway {
             .map_or(resources.logs_access_by_default, |switch| switch.0);
         let recorder = Recorder {
             metrics: resources.metrics.clone(),
-            strangers: resources.strangers.clone(),
+            strangers: resources.unmatched_activity.clone(),
             logs_access,
         };
         Self {
@@ -148,7 +146,7 @@ fn keep_or_start_broker(
     running: Option<&Arc<Broker>>,
 ) -> Arc<Broker> {
     if let Some(running) = running
-        && running.fits(account, settings)
+        && running.can_be_kept_for(account, settings)
     {
         return running.clone();
     }

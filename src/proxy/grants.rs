@@ -221,7 +221,7 @@ impl DownloadGrant {
         let has_listed_package = self.sizes.get(&self.caller, &self.package).is_some();
         has_listed_package
             || client.is_confined()
-            || (!client.is_builtin_local() && broker.manages(&self.package))
+            || (!client.is_builtin_local() && broker.is_known_own_package(&self.package))
     }
 
     /// Returns the grant's size, and fetches the file list if the cached list cannot tell.

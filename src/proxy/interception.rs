@@ -22,7 +22,7 @@ use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 use rustls::{AlertDescription, ServerConfig};
 
 use super::peer::Peer;
-use crate::config::{ConfigError, Settings, alpn_protocols, tls_server};
+use crate::config::{ConfigError, Settings, alpn_protocols, tls_server_builder};
 use crate::store::StoreCache;
 use crate::upstream::{Host, LoopGuard};
 use certificates::Certificates;
@@ -159,7 +159,7 @@ impl Interception {
         // intercepted names too.
         let mut config = match listener_config {
             Some(listener_config) => ServerConfig::clone(&listener_config),
-            None => tls_server()
+            None => tls_server_builder()
                 .with_no_client_auth()
                 .with_cert_resolver(certificate.clone()),
         };

@@ -193,7 +193,7 @@ impl LogEntry {
         let cert_names = &self.peer.cert_names;
         let has_unmatched_certificate = fields.caller.is_none() && !cert_names.is_empty();
         // MASV's error either went to the client as it was, or caused the proxy's own failure.
-        let masv_error = masv_error.or_else(|| failure?.masv.as_deref());
+        let masv_error = masv_error.or_else(|| failure?.masv_error.as_deref());
         Some(Box::new(FailureFields {
             detail: failure.map(|failure| failure.detail.as_str()),
             masv: masv_error,
@@ -257,7 +257,7 @@ impl Drop for LogEntry {
             },
             method: shortened(self.method.as_str()),
             target: &target,
-            bytes: fields.bytes.as_ref().map(|bytes| bytes.totals()),
+            tunnel_bytes: fields.bytes.as_ref().map(|bytes| bytes.totals()),
             route: fields.route.as_ref(),
             token: fields.token.unwrap_or("none"),
             cache: fields.cache.unwrap_or("-"),

@@ -25,10 +25,10 @@ pub fn check_named_ids(
     let caller = call.caller.clone();
     let next = next.clone();
     Ok(Box::pin(async move {
-        for NamedId { owner: kind, id } in named_ids {
+        for NamedId { kind, id } in named_ids {
             // `access` fails for an id outside the scope. Its last argument could name the package
             // of a transfer, which is not known here.
-            if let Err(mut failure) = caller.access(kind, &id, None).await {
+            if let Err(mut failure) = caller.check_access(kind, &id, None).await {
                 if failure.reason == Reason::OutOfScope {
                     failure.detail += " The id is in the call's body or query.";
                 }
@@ -43,7 +43,7 @@ pub fn check_named_ids(
 /// still find an id in that body.
 fn ids_in_body(call: &Outgoing) -> Result<Vec<NamedId>, Failure> {
     let client = &call.caller.client;
-    let whole_body_is_in_memory = call.payload.is_replayable();
+    let whole_body_is_in_memory = call.payload.is_fully_buffered();
     if !whole_body_is_in_memory {
         let fault = "The ids in a body of this size cannot be checked. Send at most 1 MiB";
         return Err(out_of_scope(client, fault));

@@ -14,8 +14,7 @@ use crate::upstream::EffectWatch;
 pub struct OnBehalf {
     /// Holds the address or the Unix user of the client's connection, as the logs show it. The
     /// field is `None` for the sweep, which cleans up abandoned uploads and has no connection.
-    // RENAME peer_name
-    pub peer: Option<String>,
+    pub peer_name: Option<String>,
     /// Holds how many bytes will be fetched, if the call asks for the blueprint of a new download.
     pub download_bytes: Option<u64>,
 }
@@ -42,11 +41,9 @@ pub struct Plan {
     /// Holds the id of the file whose download blueprint the call asks for.
     pub file: Option<String>,
     /// Lists the places in the reply's JSON that hold tokens, such as `[*].access_token`.
-    // RENAME token_locations
-    pub tokens: Arc<[TokenLocation]>,
+    pub token_locations: Arc<[TokenLocation]>,
     /// Lists the places in the reply's JSON that hold the URLs of blueprints, such as `[*].url`.
-    // RENAME blueprint_locations
-    pub blueprints: Arc<[BlueprintLocation]>,
+    pub blueprint_locations: Arc<[BlueprintLocation]>,
     /// Says what the call does, such as deleting a package, if a layer must act on that.
     pub effect: Option<Effect>,
     /// Tracks whether MASV may have acted on the call. Only a call that changes something has a
@@ -56,16 +53,14 @@ pub struct Plan {
     pub redact: Redact,
     /// Is true if the route table allows MASV's error message to be logged. A message can quote the
     /// request, so the table allows that only for routes that take no secret from the client.
-    // RENAME may_log_error_message
-    pub log_message: bool,
+    pub may_log_error_message: bool,
     /// Is true if the route table lists the route, and false if the route was guessed from the
     /// path's shape.
     pub is_known_route: bool,
     /// Is true if MASV will surely take the path for the route that this plan describes. A path
     /// with `..`, `//` or escapes can be read in two ways, and the reply may then be that of
     /// another route. The proxy must not learn tokens from such a reply.
-    // RENAME is_route_certain
-    pub is_certain: bool,
+    pub is_route_certain: bool,
     /// Says whether the call is in the client's scope, or is allowed only by a link that the client
     /// has opened.
     pub access: Access,
@@ -147,14 +142,14 @@ impl Plan {
             transfer: transfer.map(Arc::from),
             link: None,
             file: None,
-            tokens: row.tokens.clone(),
-            blueprints: row.blueprints.clone(),
+            token_locations: row.tokens.clone(),
+            blueprint_locations: row.blueprints.clone(),
             effect: row.effect,
             effect_watch: changes_something.then(EffectWatch::default),
             redact,
-            log_message: row.log_message,
+            may_log_error_message: row.log_message,
             is_known_route: is_listed,
-            is_certain: true,
+            is_route_certain: true,
             access: Access::InScope,
             on_behalf: None,
         }

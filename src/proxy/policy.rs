@@ -15,7 +15,7 @@ use http::{Method, StatusCode};
 
 use crate::config::Client;
 use crate::failure::{Failure, Reason};
-use crate::masv::{ApiPath, CallPattern, Owner, Role, Route, Table};
+use crate::masv::{ApiPath, CallPattern, ResourceKind, Role, Route, Table};
 
 /// Warns that the first `[[clients]]` entry replaces the built-in client `local`. While that client
 /// is in use, the warning follows any advice to add an entry.
@@ -55,8 +55,8 @@ impl<'a> CallPermit<'a> {
         // scope. So both readings must have the same route and ids, and the route must take only a
         // package's token. Such a token reaches only that package, however MASV reads the rest of
         // the path. The account's token would reach everything.
-        let takes_only_package_tokens = route.row.owner == Some(Owner::Package)
-            && route.row.takes.iter().all(|token| token.is_package());
+        let takes_only_package_tokens = route.row.owner == Some(ResourceKind::Package)
+            && route.row.takes.iter().all(|token| token.is_package_token());
         let has_same_route_and_ids =
             std::ptr::eq(literal_route.row, route.row) && literal_route.ids == route.ids;
         if client.is_confined() && !(takes_only_package_tokens && has_same_route_and_ids) {
@@ -142,7 +142,7 @@ pub(super) fn out_of_scope(client: &Client, fault: &str) -> Failure {
 
 /// Builds the refusal for an id that is not in the client's scope. `owner` says what the id
 /// identifies, such as a package or a team.
-pub fn not_in_scope(client: &Client, owner: Owner) -> Failure {
+pub fn not_in_scope(client: &Client, owner: ResourceKind) -> Failure {
     let remedy = "Check the id, or change teams and portals in its [[clients]] entry";
     out_of_scope(
         client,
@@ -229,8 +229,7 @@ fn reaches_only_own_packages(role: Role, route: &Route) -> bool {
 /// An unset shell variable leaves an empty segment, and the path then reads as another route. The
 /// usual advice would be about that other route, and could lead the user to widen the client's
 /// rights for nothing.
-// RENAME reword_if_segment_is_empty
-pub fn blame_empty_segment(path: &str, mut failure: Failure) -> Failure {
+pub fn reword_if_segment_is_empty(path: &str, mut failure: Failure) -> Failure {
     if !matches!(
         failure.reason.status(),
         StatusCode::FORBIDDEN | StatusCode::NOT_FOUND

@@ -90,7 +90,7 @@ fn take_declared_length(headers: &mut HeaderMap) -> Option<HeaderValue> {
 /// Sets `Content-Length` or `Transfer-Encoding`, unless the call has no body and needs neither.
 fn set_body_length(head: &mut Parts, payload: &Payload, declared_length: Option<HeaderValue>) {
     let headers = &mut head.headers;
-    let whole_body_is_in_memory = payload.is_replayable();
+    let whole_body_is_in_memory = payload.is_fully_buffered();
     if whole_body_is_in_memory {
         let length = payload.start().len();
         // An empty body gets `Content-Length: 0` only if the client declared a length, or if the

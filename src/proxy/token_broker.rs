@@ -112,7 +112,7 @@ async fn send(
         let token_header = sending
             .credential
             .map(|credential| (credential.kind.header(), credential.value));
-        let reply_may_hold_tokens = !call.plan.tokens.is_empty();
+        let reply_may_hold_tokens = !call.plan.token_locations.is_empty();
         if reply_may_hold_tokens {
             sent_at = Some(Instant::now());
         }
@@ -126,7 +126,7 @@ async fn send(
     // The broker remembers by method and path for which calls a new token did not help.
     let method_and_path = (&call.head.method, call.head.uri.path());
     let mut response = attempt
-        .send(method_and_path, call.payload.is_replayable(), send_once)
+        .send(method_and_path, call.payload.is_fully_buffered(), send_once)
         .await?;
 
     if response.status().as_u16() >= 400 {
@@ -144,7 +144,7 @@ async fn send(
 /// Returns whether the call succeeded, and the reply is surely that of the planned route. The
 /// tokens in another route's reply could be cached under the wrong kind or id.
 fn is_safe_to_learn_from(call: &Outgoing, response: &Response<ReplyBody>) -> bool {
-    response.status().is_success() && call.plan.is_certain
+    response.status().is_success() && call.plan.is_route_certain
 }
 
 /// Makes the broker forget a package that the call has deleted, and returns a [`Learner`] for the
@@ -192,7 +192,7 @@ fn reply_context(call: &Outgoing, reply_headers: &HeaderMap, sent_at: Instant) -
             .map(|id| link_credentials(id, &call.head)),
         // The role `upload` reaches only the packages that its client has created, so the creator
         // must be remembered for each client that has this role.
-        records_creator: plan.effect == Some(Effect::CreatesPackage)
+        must_save_creator: plan.effect == Some(Effect::CreatesPackage)
             && client.roles.contains(Role::Upload),
     }
 }

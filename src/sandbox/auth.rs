@@ -41,7 +41,7 @@ pub fn credentials(headers: &HeaderMap) -> impl Iterator<Item = (&'static str, &
 pub fn describe(db: &Database, headers: &HeaderMap) -> Value {
     match credentials(headers).collect::<Vec<_>>()[..] {
         [] => json!("none"),
-        [(API_KEY_HEADER, key)] if db.key_owner(key).is_some() => json!("api-key"),
+        [(API_KEY_HEADER, key)] if db.api_key_owner(key).is_some() => json!("api-key"),
         [(header, token)] => match db.tokens.read(token) {
             Some(grant) if grant.kind.header() == header => json!(grant.kind),
             _ => json!("invalid"),
@@ -129,7 +129,7 @@ impl User {
     /// known API key or a live user token.
     pub fn authenticate(db: &mut Database, headers: &HeaderMap) -> Result<Self> {
         let account = match credentials(headers).next() {
-            Some((API_KEY_HEADER, key)) => db.key_owner(key),
+            Some((API_KEY_HEADER, key)) => db.api_key_owner(key),
             Some((header, _)) if header == Kind::User.header() => {
                 let grant = live_token(db, headers, Kind::User)?;
                 db.accounts

@@ -108,8 +108,7 @@ impl Database {
     }
 
     /// Returns the account that an API key belongs to, or `None` if the key is unknown or deleted.
-    // RENAME api_key_owner
-    pub fn key_owner(&self, key: &str) -> Option<&Account> {
+    pub fn api_key_owner(&self, key: &str) -> Option<&Account> {
         let resource_id = self.api_keys.get(key)?;
         let resource = self.resources.get(resource_id).ok()?;
         self.team_owner(&resource.team)

@@ -173,8 +173,7 @@ impl File {
 
     /// Returns the open multipart upload with this id, or `None` if the upload is unknown or has
     /// expired. Also discards all of the file's expired uploads.
-    // RENAME unexpired_upload
-    pub fn open_upload(&mut self, id: &str, settings: &Settings) -> Option<&mut Multipart> {
+    pub fn unexpired_upload(&mut self, id: &str, settings: &Settings) -> Option<&mut Multipart> {
         let lifetime = settings
             .upload_id_seconds
             .map_or(Duration::MAX, |seconds| Duration::from_secs(seconds.into()));

@@ -76,7 +76,7 @@ pub(super) fn all(
     }
     // A socket from systemd is unclaimed if no address in the settings has matched it. Such a
     // socket is reported before any bind error, because that socket may be what occupies the port.
-    if let Some(address) = binder.inherited.unclaimed() {
+    if let Some(address) = binder.inherited.first_unclaimed_address() {
         let message = format!(
             "systemd has passed a socket for {address}, which is in neither listen nor \
              admin_listen. Give the socket unit's ListenStream= lines the same addresses as the \

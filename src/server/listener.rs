@@ -115,7 +115,7 @@ impl Listener {
         shared.connections.spawn(served);
         if is_overflow {
             // Connections are short, so requests whose bodies have stalled must give up theirs.
-            shared.evict_stalled_bodies();
+            shared.evict_silent_bodies();
             // Yielding lets an evicted connection close before the next connection takes a file
             // descriptor.
             yield_now().await;

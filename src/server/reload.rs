@@ -101,7 +101,7 @@ async fn load_when_settled(
 /// Returns whether any of `files` has changed since it was read.
 async fn have_changed(files: &Arc<LoadedFiles>) -> bool {
     // With no files to read, the hop to a blocking thread is saved.
-    if files.is_empty() {
+    if files.has_nothing_to_watch() {
         return false;
     }
     let files = files.clone();
@@ -206,7 +206,7 @@ fn trust_new_roots(shared: &Shared, config: &Config) -> Result<(), Box<dyn std::
         upstream.transport().loop_guard,
     )?;
     upstream.set_transport(transport);
-    shared.instance.files.follow_transport(&upstream)?;
+    shared.instance.files.rebuild_storage_client(&upstream)?;
     Ok(())
 }
 

@@ -34,7 +34,7 @@ impl ActiveConfig {
         let gateway = Arc::new(gateway);
         gateway
             .resources
-            .in_force
+            .newest_gateway
             .send_replace(Arc::downgrade(&gateway));
         let admin = admin::router(gateway.clone(), instance.clone());
         let api = ApiService::new(gateway.clone());
@@ -75,7 +75,7 @@ impl Shared {
 
     /// Returns the setting `timeouts.client_idle`.
     pub fn client_idle(&self) -> Duration {
-        self.active.load().gateway.resources.client_idle
+        self.active.load().gateway.resources.client_idle_timeout
     }
 
     /// Returns the gateway that is in force.
@@ -89,9 +89,9 @@ impl Shared {
     }
 
     /// Refuses the requests whose bodies have stalled, which frees their connections.
-    pub fn evict_stalled_bodies(&self) {
+    pub fn evict_silent_bodies(&self) {
         let gateway = self.gateway();
-        gateway.resources.replay_budget.evict_stalled_bodies();
+        gateway.resources.replay_budget.evict_silent_bodies();
     }
 
     /// Puts `gateway` in force for new calls. Calls under way finish on the earlier gateway.
@@ -100,7 +100,9 @@ impl Shared {
         // The proxy is ready for good once a credential has worked, but only the earlier brokers
         // may know that. The readiness is updated from them first, because the reload may replace
         // them.
-        self.instance.readiness.update(&earlier.gateway);
+        self.instance
+            .readiness
+            .remember_working_credential(&earlier.gateway);
         let mut active = ActiveConfig::new(gateway, config, &self.instance);
         // If the new settings have no certificate, the earlier certificate is kept. A TLS listener
         // stays open until a restart, and still needs a certificate.

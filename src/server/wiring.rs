@@ -27,7 +27,7 @@ pub(super) async fn resources(
     if let Some(destination) = &config.audit_log {
         destination.create()?;
     }
-    let default_store = if inputs.sandbox.is_some() || config.is_trial {
+    let default_store = if inputs.sandbox.is_some() || config.is_write_check {
         store::DefaultStore::InMemory
     } else {
         store::DefaultStore::OnDisk
@@ -74,16 +74,16 @@ pub(super) async fn resources(
 pub fn basic_resources(config: &Config, api: Api, store: Arc<StoreCache>) -> Resources {
     let metrics = Arc::new(Metrics::new());
     Resources {
-        in_force: Default::default(),
+        newest_gateway: Default::default(),
         api,
         usage: Usage::new(store.store().clone(), metrics.usage.clone()).into(),
         audit: AuditLog::new(metrics.audit_errors.clone()).into(),
         bandwidth: Default::default(),
         store,
         interception: None,
-        client_idle: config.settings.timeouts.client_idle,
+        client_idle_timeout: config.settings.timeouts.client_idle,
         metrics,
-        strangers: Arc::default(),
+        unmatched_activity: Arc::default(),
         replay_budget: ReplayBudget::default(),
         logs_access_by_default: false,
     }

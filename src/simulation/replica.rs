@@ -101,7 +101,7 @@ impl Replica {
         let gateway = Arc::new(Gateway::new(&CONFIG, resources, None));
         gateway
             .resources
-            .in_force
+            .newest_gateway
             .send_replace(Arc::downgrade(&gateway));
         let service = ApiService::new(gateway.clone());
         let upkeep = tokio::spawn(async move {

@@ -314,8 +314,8 @@ impl StoreCache {
         Health {
             problem: status.problem().map(|error| error.to_string()),
             pending: self.held.lock().staged_count(),
-            errors: status.errors(),
-            last_data_loss: self.store.data_loss.last_certain(),
+            errors: status.error_count(),
+            last_data_loss: self.store.data_loss.last_certain_loss(),
         }
     }
 }

@@ -57,8 +57,7 @@ pub(super) struct DataLoss(Mutex<Observations>);
 impl DataLoss {
     /// Returns the generation that the next read should find, or `None` before this process has
     /// opened the store.
-    // RENAME expected_generation
-    pub fn expected(&self) -> Option<Vec<u8>> {
+    pub fn expected_generation(&self) -> Option<Vec<u8>> {
         self.0.lock().generation.clone()
     }
 
@@ -133,8 +132,7 @@ impl DataLoss {
     }
 
     /// Returns when the backend was last found emptied or rolled back.
-    // RENAME last_certain_loss
-    pub fn last_certain(&self) -> Option<SystemTime> {
+    pub fn last_certain_loss(&self) -> Option<SystemTime> {
         self.0.lock().last_certain_loss
     }
 }

@@ -238,7 +238,7 @@ impl Envelope {
     }
 
     /// Returns whether the value was encrypted with the previous key.
-    pub fn had_previous_key(&self, value: &Decrypted) -> bool {
+    pub fn is_encrypted_with_previous_key(&self, value: &Decrypted) -> bool {
         value
             .cipher
             .is_some_and(|index| self.ciphers[index].age == KeyAge::Previous)

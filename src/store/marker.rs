@@ -13,8 +13,7 @@ use super::envelope::{Decrypted, Envelope, Unreadable};
 use super::error::{ErrorKind, StoreError, WrongKey};
 
 /// Names the marker's entry in the store.
-// RENAME ENTRY_NAME
-pub(super) const KEY: &str = "format";
+pub(super) const ENTRY_NAME: &str = "format";
 /// The marker holds this text while no key rotation is under way.
 const SETTLED_TEXT: &str = "masv-proxy";
 /// Starts the marker's text during a key rotation. The old marker follows in base64.
@@ -31,12 +30,12 @@ impl Marker {
     /// Decrypts a stored marker. Fails if the format is unknown, or if a key is missing or wrong.
     pub fn read(stored: Vec<u8>, envelope: &Envelope) -> Result<Self, StoreError> {
         let content = envelope
-            .decrypt(KEY, &stored)
+            .decrypt(ENTRY_NAME, &stored)
             .map_err(|cause| explain_unreadable(cause, envelope))?;
         if let Some(encoded) = content.text.strip_prefix(ROTATING_PREFIX) {
             // Invalid base64 gives an empty marker, which then fails to decrypt.
             let old_marker = BASE64_STANDARD.decode(encoded).unwrap_or_default();
-            if envelope.decrypt(KEY, &old_marker).is_err() {
+            if envelope.decrypt(ENTRY_NAME, &old_marker).is_err() {
                 return Err(WrongKey::RotationUnfinished.into());
             }
         }
@@ -48,16 +47,22 @@ impl Marker {
     }
 
     /// Returns the change that writes the marker of a store with no key rotation under way.
-    // RENAME change_to_settled
-    pub fn settled(envelope: &Envelope) -> Change {
-        Change::set(KEY, envelope.encrypt(KEY, SETTLED_TEXT), FOREVER)
+    pub fn change_to_settled(envelope: &Envelope) -> Change {
+        Change::set(
+            ENTRY_NAME,
+            envelope.encrypt(ENTRY_NAME, SETTLED_TEXT),
+            FOREVER,
+        )
     }
 
     /// Returns the change that starts a rotation from this marker's key to the current key.
-    // RENAME change_to_rotating
-    pub fn rotating(&self, envelope: &Envelope) -> Change {
+    pub fn change_to_rotating(&self, envelope: &Envelope) -> Change {
         let text = format!("{ROTATING_PREFIX}{}", BASE64_STANDARD.encode(&self.stored));
-        Change::set(KEY, envelope.encrypt_with_current_key(KEY, &text), FOREVER)
+        Change::set(
+            ENTRY_NAME,
+            envelope.encrypt_with_current_key(ENTRY_NAME, &text),
+            FOREVER,
+        )
     }
 }
 

@@ -78,7 +78,9 @@ impl Rotation {
             return Ok(());
         }
         let marker = store.prepare_to_write().await?.marker;
-        let marker_uses_old_key = store.envelope.had_previous_key(&marker.content);
+        let marker_uses_old_key = store
+            .envelope
+            .is_encrypted_with_previous_key(&marker.content);
         if marker_uses_old_key {
             self.switch_marker(&marker, previous_id, store).await
         } else {
@@ -110,7 +112,7 @@ impl Rotation {
         }
         // Whether this swap succeeds does not matter. It fails only if another process has changed
         // the marker first, and the next call of `advance` reads the marker again in either case.
-        let rotating = marker.rotating(&store.envelope);
+        let rotating = marker.change_to_rotating(&store.envelope);
         store.backend.replace(&marker.stored, rotating).await?;
         Ok(())
     }
@@ -166,7 +168,7 @@ impl Rotation {
         unreadable: usize,
         store: &Store,
     ) -> Result<(), StoreError> {
-        let settled = Marker::settled(&store.envelope);
+        let settled = Marker::change_to_settled(&store.envelope);
         // The marker may be settled already, for example by another process.
         if marker.is_rotating() {
             let is_replaced = store.backend.replace(&marker.stored, settled).await?;
@@ -208,7 +210,7 @@ async fn reencrypt_all(store: &Store) -> Result<PassCounts, StoreError> {
     let keys: Vec<_> = all_keys
         .iter()
         .map(String::as_str)
-        .filter(|key| *key != marker::KEY)
+        .filter(|key| *key != marker::ENTRY_NAME)
         .collect();
     for batch in keys.chunks(ENTRIES_PER_READ) {
         let values = store.backend.get_many(batch).await?;
@@ -226,7 +228,9 @@ async fn reencrypt_all(store: &Store) -> Result<PassCounts, StoreError> {
                 counts.unreadable += 1;
                 continue;
             };
-            if envelope.had_previous_key(&content) || envelope.needs_encryption(&content) {
+            if envelope.is_encrypted_with_previous_key(&content)
+                || envelope.needs_encryption(&content)
+            {
                 reencrypt(store, key, &stored, &content.text).await?;
                 counts.outdated += 1;
             }

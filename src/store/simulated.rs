@@ -117,7 +117,7 @@ impl Backend for FaultyMemory {
 
     async fn get_many(&self, keys: &[&str]) -> Result<Vec<Option<StoredBytes>>, StoreError> {
         let operation = match keys.first() {
-            Some(first) if !keys.contains(&marker::KEY) => Operation::Read(first),
+            Some(first) if !keys.contains(&marker::ENTRY_NAME) => Operation::Read(first),
             _ => Operation::Other,
         };
         self.run(operation, async { Ok(()) }).await?;

@@ -66,8 +66,7 @@ impl Status {
         outage.as_ref().map(|outage| outage.last_error.clone())
     }
 
-    // RENAME error_count
-    pub fn errors(&self) -> u64 {
+    pub fn error_count(&self) -> u64 {
         self.errors.load(Relaxed)
     }
 
@@ -76,8 +75,7 @@ impl Status {
     }
 
     /// Starts or continues an outage. Each kind of error is logged once per outage.
-    // RENAME record_failure
-    pub fn fail(&self, store_description: &str, error: &StoreError, blocked: Blocked) {
+    pub fn record_failure(&self, store_description: &str, error: &StoreError, blocked: Blocked) {
         self.count_error();
         let mut outage = self.outage.lock();
         let mut logged_kinds = match outage.take() {

@@ -478,7 +478,7 @@ impl Store {
         } else {
             Blocked::Everything
         };
-        self.status.fail(&self.describe(), error, blocked);
+        self.status.record_failure(&self.describe(), error, blocked);
     }
 
     /// Tests whether the backend accepts a write, and leaves no entry behind.
@@ -519,7 +519,7 @@ impl Store {
     /// Reads the stored bytes of `keys`. The same round trip reads the generation, to detect a data
     /// loss.
     async fn read(&self, keys: &[&str]) -> Result<ReadResult, StoreError> {
-        let expected = self.data_loss.expected();
+        let expected = self.data_loss.expected_generation();
         let mut values = self
             .backend
             .get_many(&[keys, &[GENERATION]].concat())
@@ -543,11 +543,14 @@ impl Store {
     /// Does what [`Self::prepare_to_write`] describes, and reads the values of `keys` in the same
     /// round trip as the marker.
     async fn read_and_prepare_to_write(&self, keys: &[&str]) -> Result<PreparedWrite, StoreError> {
-        let mut read = self.read(&[keys, &[marker::KEY]].concat()).await?;
+        let mut read = self.read(&[keys, &[marker::ENTRY_NAME]].concat()).await?;
         // The marker was asked for last, so removing it leaves the values of `keys`.
         let stored_marker = match read.values.pop().flatten() {
             Some(stored) => stored.value,
-            None => self.insert_or_get(Marker::settled(&self.envelope)).await?,
+            None => {
+                self.insert_or_get(Marker::change_to_settled(&self.envelope))
+                    .await?
+            }
         };
         let marker = self.accept_marker(stored_marker).await?;
         self.envelope.use_key_of(&marker.content);
@@ -599,7 +602,7 @@ impl Store {
 
     /// Writes a marker with this process's encryption key, and returns that marker.
     async fn overwrite_marker(&self) -> Result<Marker, StoreError> {
-        let change = Marker::settled(&self.envelope);
+        let change = Marker::change_to_settled(&self.envelope);
         self.backend.write(vec![change.clone()]).await?;
         Marker::read(change.value.unwrap_or_default(), &self.envelope)
     }

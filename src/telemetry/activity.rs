@@ -84,7 +84,7 @@ pub struct MasvHealth {
 impl MasvHealth {
     /// Counts `exchange` as an error or a success of MASV, unless it says nothing about MASV.
     fn record(&mut self, exchange: &Exchange) {
-        let is_tunnel = exchange.bytes.is_some();
+        let is_tunnel = exchange.tunnel_bytes.is_some();
         let is_error = match exchange.reason {
             Some(reason) if blames_masv(reason) => true,
             // Any other refusal is the proxy's own decision.

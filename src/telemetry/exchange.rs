@@ -66,8 +66,7 @@ pub struct Exchange<'a> {
     /// Holds the time until the head of the reply was ready.
     pub elapsed: Duration,
     /// Holds the bytes that a tunnel has carried, and is `None` for other requests.
-    // RENAME tunnel_bytes
-    pub bytes: Option<ByteTotals>,
+    pub tunnel_bytes: Option<ByteTotals>,
     /// Holds the `X-Request-Id` of the request, or else the id in the reply.
     pub request_id: Option<&'a str>,
     /// Holds the request's `traceparent` header, which ties the call to a distributed trace.
@@ -115,8 +114,8 @@ impl Exchange<'_> {
                     reason = self.reason.map(|reason| display(reason.name())),
                     status = self.status,
                     ms = self.elapsed.as_micros() as f64 / 1000.0,
-                    bytes_up = self.bytes.map(|bytes| bytes.up),
-                    bytes_down = self.bytes.map(|bytes| bytes.down),
+                    bytes_up = self.tunnel_bytes.map(|bytes| bytes.up),
+                    bytes_down = self.tunnel_bytes.map(|bytes| bytes.down),
                     $($extra_fields)*
                     request_id = self.request_id,
                     traceparent = self.traceparent,

@@ -251,7 +251,7 @@ async fn send_watched(
             let facts = TryFacts {
                 is_queued,
                 // A streamed body can be sent again only if none of it has been taken.
-                has_whole_body: payload.is_replayable() || progress.is_body_untouched(),
+                has_whole_body: payload.is_fully_buffered() || progress.is_body_untouched(),
             };
             Err(to_send_error(error, facts))
         }

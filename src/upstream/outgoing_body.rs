@@ -174,7 +174,7 @@ impl Body for OutgoingBody {
     /// Returns the exact size of a buffered body. A streamed body has no hint, and is framed by the
     /// client's `Content-Length` header if there is one.
     fn size_hint(&self) -> SizeHint {
-        if self.unsent.is_replayable() {
+        if self.unsent.is_fully_buffered() {
             SizeHint::with_exact(self.unsent.start.len() as u64)
         } else {
             SizeHint::default()

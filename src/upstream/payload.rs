@@ -68,8 +68,7 @@ pub struct ReplayBudget {
 impl ReplayBudget {
     /// Refuses the requests whose bodies are being buffered and have been silent for
     /// [`EVICTABLE_AFTER`]. The server calls this method when it runs out of connections.
-    // RENAME evict_silent_bodies
-    pub fn evict_stalled_bodies(&self) {
+    pub fn evict_silent_bodies(&self) {
         self.eviction.notify_waiters();
     }
 
@@ -289,8 +288,7 @@ impl Payload {
     }
 
     /// Returns whether the whole body is buffered, so that it can be sent more than once.
-    // RENAME is_fully_buffered
-    pub fn is_replayable(&self) -> bool {
+    pub fn is_fully_buffered(&self) -> bool {
         self.rest.is_none()
     }
 
@@ -299,7 +297,7 @@ impl Payload {
     /// Sending such a body may have to wait for MASV to read it. A small body fits into the
     /// sockets' buffers whether or not MASV reads it.
     pub(super) fn is_large(&self) -> bool {
-        !self.is_replayable() || self.start.len() > SMALL_BYTES
+        !self.is_fully_buffered() || self.start.len() > SMALL_BYTES
     }
 
     /// Returns as much of the body as has been read.

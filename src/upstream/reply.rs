@@ -76,8 +76,7 @@ impl ReplyBody {
 
     /// Moves pieces from `rest` to `start` until the body has ended or about
     /// [`MAX_GATHERED_BYTES`] are in memory. Unlike [`Self::gather`], this waits for slow pieces.
-    // RENAME gather_without_deadline
-    pub async fn gather_short(&mut self) -> Result<(), Failure> {
+    pub async fn gather_without_deadline(&mut self) -> Result<(), Failure> {
         while self.rest.is_some() && self.start.len() < MAX_GATHERED_BYTES {
             self.gather().await?;
         }

@@ -122,8 +122,7 @@ impl Transport {
     ///
     /// The client speaks only HTTP/1.1, so that parallel transfers each get their own connection.
     /// It does not decompress bodies. Its other settings are the same as for the API.
-    // RENAME http1_client_builder
-    pub fn client_builder(&self) -> ClientBuilder {
+    pub fn http1_client_builder(&self) -> ClientBuilder {
         self.api_client_builder()
             .tls_backend_preconfigured(self.http1_tls())
             .http1_only()

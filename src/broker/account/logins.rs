@@ -254,7 +254,8 @@ impl Logins {
             });
         }
         if reply.refuses_login() {
-            let setting_name = |secret: &str| account.source_of(self.pool.account(), secret);
+            let setting_name =
+                |secret: &str| account.setting_name_of(self.pool.account_name(), secret);
             let mut cause = reply.why_no_login(setting_name);
             if let Some(hint) = account.password_hint() {
                 cause = format!("{cause} Note that {hint}.");

@@ -15,7 +15,7 @@ use crate::broker::retry::Probe;
 use crate::broker::token::Token;
 use crate::broker::token_pool::TokenPool;
 use crate::failure::Failure;
-use crate::masv::{AnyCall, Call, Credential, Listing};
+use crate::masv::{AnyCall, Call, Credential, PackageListKind};
 use crate::single_flight::SingleFlight;
 
 /// Sets how long a probe's result may be reused for the same call. This interval must also pass
@@ -131,7 +131,7 @@ pub(super) async fn is_accepted(
     let list_packages = pool
         .team_id
         .as_deref()
-        .map(|team| Call::page(team, Listing::Sent, 1).into());
+        .map(|team| Call::page(team, PackageListKind::Sent, 1).into());
     for call in std::iter::once(AnyCall::from(Call::teams())).chain(list_packages) {
         let reply = pool.api.send(&call, Some(credential)).await?.reply;
         if reply.status.is_success() {
@@ -139,7 +139,7 @@ pub(super) async fn is_accepted(
         }
         // An error that is not MASV's own verdict, such as a 500, says nothing about the
         // credential.
-        if !reply.is_denial() {
+        if !reply.is_definite_4xx() {
             return Err(reply.unexpected());
         }
     }

@@ -226,7 +226,7 @@ impl SecretSource {
             secret.is_same_in(last_read, loaded) && !secret.is_same_in(last_read, &current)
         });
         secret.could_be_rotation(&current, loaded)
-            && (current.is_same_user(loaded) || loaded_secret_is_held_back)
+            && (current.is_same_apart_from_rotated_secrets(loaded) || loaded_secret_is_held_back)
     }
 
     /// Returns the account with the secrets that are in use.
@@ -372,7 +372,7 @@ impl SecretSource {
     fn adopt_origins(&self, new: &Account) {
         let mut in_use = self.in_use.lock();
         let account = Arc::make_mut(&mut in_use.account);
-        account.sources.clone_from(&new.sources);
+        account.secret_settings.clone_from(&new.secret_settings);
     }
 
     /// Keeps the problems of a refresh for [`Self::problem`], and logs each problem that the
@@ -382,7 +382,7 @@ impl SecretSource {
         *self.problem.lock() = has_problems.then(|| problems.join(" "));
         for problem in &problems {
             if !last_read.logged_problems.contains(problem) {
-                tracing::error!(account = self.pool.account(), "{problem}");
+                tracing::error!(account = self.pool.account_name(), "{problem}");
             }
         }
         last_read.logged_problems = problems;
@@ -453,7 +453,7 @@ impl SecretSource {
             Ok(true) => Ok(None),
             Ok(false) => Err(Reason::CredentialRejected.because(format!(
                 "Check {}: the key may be mistyped, expired or deleted.",
-                new.source_of(self.pool.account(), "api_key")
+                new.setting_name_of(self.pool.account_name(), "api_key")
             ))),
             Err(failure) => Err(failure),
         }
@@ -477,7 +477,7 @@ impl SecretSource {
         }
         drop(in_use);
 
-        let account = self.pool.account();
+        let account = self.pool.account_name();
         let noun = secret.noun();
         tracing::info!(account, "a new {noun} is in use");
     }

@@ -34,14 +34,19 @@ impl TokenSource for CountingSource {
         let asked = Instant::now();
         sleep(Duration::from_secs(1)).await;
         let secret = (count.fetch_add(1, Relaxed) + 1).to_string();
-        let token = Token::new(job.key.grant, &secret, pool.api.issued(asked, None), None);
+        let token = Token::new(
+            job.key.grant,
+            &secret,
+            pool.api.sync_clock_and_stamp(asked, None),
+            None,
+        );
         if let Some(token) = &token {
             pool.cache.insert(job.key.clone(), token.clone());
         }
         Ok(token)
     }
 
-    async fn probe(&self, _: &Key, _: &Arc<Token>, _: Option<CallId>) -> Probe {
+    async fn probe(&self, _: &TokenKey, _: &Arc<Token>, _: Option<CallId>) -> Probe {
         Probe::Works
     }
 }

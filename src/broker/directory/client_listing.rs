@@ -10,7 +10,7 @@ use http::Uri;
 
 use super::lists::TeamList;
 use super::notes::{Note, Notes, PackagePlace};
-use crate::masv::{Holder, Listing, PackageList};
+use crate::masv::{Holder, PackageList, PackageListKind};
 
 /// Limits how much of a reply is buffered. The buffer serves to read the packages' creation dates
 /// and the list's length. A longer reply cannot be a single page, and its notes go without both.
@@ -28,8 +28,8 @@ impl ListCall {
     /// names.
     pub fn of(holder: Option<&Holder>, uri: &Uri) -> Self {
         let listing = match uri.path().trim_end_matches('/').rsplit('/').next() {
-            Some("packages") => Some(Listing::Sent),
-            Some("inbox") => Some(Listing::Inbox),
+            Some("packages") => Some(PackageListKind::Sent),
+            Some("inbox") => Some(PackageListKind::Inbox),
             _ => None,
         };
         let place = match (holder.cloned(), listing) {
@@ -43,7 +43,7 @@ impl ListCall {
         Self {
             place: place.into(),
             page: positive_parameter(uri, "page").unwrap_or(1),
-            page_size: positive_parameter(uri, "limit").unwrap_or(Listing::PAGE_SIZE),
+            page_size: positive_parameter(uri, "limit").unwrap_or(PackageListKind::PAGE_SIZE),
         }
     }
 

@@ -8,7 +8,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use tokio::time::Instant;
 
-use crate::broker::key::{Grant, Key};
+use crate::broker::key::{Grant, TokenKey};
 use crate::broker::need::Need;
 use crate::broker::ownership::Subject;
 use crate::broker::resolver::Resolver;
@@ -17,20 +17,20 @@ use crate::broker::teams::Teams;
 use crate::broker::token::Token;
 use crate::broker::token_pool::TokenPool;
 use crate::failure::Failure;
-use crate::masv::{AnyCall, Call, CreatedAt, Listing};
+use crate::masv::{AnyCall, Call, CreatedAt, PackageListKind};
 
 /// Names one of a team's two paged lists of packages. Each list has its newest package first.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct TeamList {
     pub team: Arc<str>,
-    pub listing: Listing,
+    pub listing: PackageListKind,
 }
 
 impl TeamList {
     /// Returns both lists of every team.
     pub fn all_of(teams: &[Arc<str>]) -> Vec<Self> {
         let both = |team: &Arc<str>| {
-            Listing::BOTH.map(|listing| Self {
+            PackageListKind::BOTH.map(|listing| Self {
                 team: team.clone(),
                 listing,
             })
@@ -100,7 +100,7 @@ pub struct MasvLists {
 #[async_trait]
 impl PackageLists for MasvLists {
     fn account(&self) -> &str {
-        self.pool.account()
+        self.pool.account_name()
     }
 
     async fn teams(&self, max_age: Duration) -> Result<Vec<Arc<str>>, Failure> {
@@ -123,7 +123,7 @@ impl PackageLists for MasvLists {
     }
 
     fn has_logged_in_since(&self, time: Instant) -> bool {
-        let token = self.pool.cache.get(&Key::of_account(Grant::Login));
+        let token = self.pool.cache.get(&TokenKey::of_account(Grant::Login));
         token.is_some_and(|token| token.issued.received.steady > time)
     }
 }
@@ -142,7 +142,7 @@ impl MasvLists {
         self.pool.counters.lookups.inc();
         let mut answer = self.user.send(Need::user(), call).await?;
         // A "not found" or "forbidden" passes this check, and gives an empty page.
-        answer.check_for_search()?;
+        answer.ensure_found_or_absent()?;
         // The subject holds the ids that the call named, from which each token gets its parent.
         let subject = Subject {
             holder: Some(holder.clone()),

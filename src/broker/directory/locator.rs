@@ -17,7 +17,7 @@ use std::collections::BTreeSet;
 
 use super::lists::Page;
 use super::notes::Note;
-use crate::masv::{CreatedAt, Listing};
+use crate::masv::{CreatedAt, PackageListKind};
 
 /// Limits the pages that one pass reads. With dates, this is enough for a list of any length.
 const MAX_PAGES_IN_PASS: usize = 64;
@@ -202,8 +202,8 @@ fn possible_pages(number: usize, page: &Page, created: Option<CreatedAt>) -> Pag
         };
     }
     let is_last_page = match page.total {
-        Some(total) => (number - 1) * Listing::PAGE_SIZE + count == total,
-        None => count < Listing::PAGE_SIZE,
+        Some(total) => (number - 1) * PackageListKind::PAGE_SIZE + count == total,
+        None => count < PackageListKind::PAGE_SIZE,
     };
     let mut first = 1;
     let mut last = if is_last_page { number } else { usize::MAX };
@@ -245,5 +245,5 @@ fn newest_and_oldest(page: &Page) -> Option<(CreatedAt, CreatedAt)> {
 
 /// Returns the number of the page that holds a position. Positions start at 0, and pages at 1.
 fn page_of(position: usize) -> usize {
-    position / Listing::PAGE_SIZE + 1
+    position / PackageListKind::PAGE_SIZE + 1
 }

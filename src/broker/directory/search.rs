@@ -20,12 +20,12 @@ use super::locator::{Locator, LocatorStep};
 use super::notes::{Note, PackagePlace};
 use super::walk::NextPage;
 use super::{Directory, WantedPackage};
-use crate::broker::key::{Grant, Key};
+use crate::broker::key::{Grant, TokenKey};
 use crate::broker::lookup_limiter::{Budget, SearchKind, SearchSlot};
 use crate::broker::teams;
 use crate::broker::token::Token;
 use crate::failure::{Failure, Reason};
-use crate::masv::Listing;
+use crate::masv::PackageListKind;
 
 /// Sets how many pages a portal's whole list counts as in a client's budget.
 const COST_OF_PORTAL_LIST: u32 = 10;
@@ -117,7 +117,7 @@ impl<'a> Search<'a> {
         if self.wanted.scope.is_none() {
             // The first round used a list of teams of any age, and the account may have joined a
             // team since. This round asks only the new teams.
-            self.teams = self.directory.masv.teams(teams::FRESH).await?;
+            self.teams = self.directory.masv.teams(teams::MAX_LIST_AGE).await?;
             if let Some(token) = self.look_up_in(self.teams.clone()).await? {
                 return Ok(Some(token));
             }
@@ -143,14 +143,14 @@ impl<'a> Search<'a> {
             return Ok(None);
         };
         for portal in scope.portals {
-            slot.check(Budget::Pages)?;
+            slot.check_budget(Budget::Pages)?;
             self.page_count += COST_OF_PORTAL_LIST;
             // Free the slot early, so that the client's next search can share the fetch of the
             // portal's list. But a search that has made look-ups keeps its slot, because they are
             // charged only at its end. Otherwise a flood of searches could start before the budget
             // shows as spent.
             if self.look_up_count == 0 {
-                slot.give_way();
+                slot.release_early();
             }
             if let Some(token) = self.read_portal(portal).await? {
                 return Ok(Some(token));
@@ -178,8 +178,11 @@ impl<'a> Search<'a> {
     /// Returns the package's live token from the cache, unless that token is the stale token or
     /// came from outside the search's scope.
     fn cached_token(&self) -> Option<Arc<Token>> {
-        let key = Key::shared(Grant::Management, self.wanted.id.clone());
-        let token = self.directory.cache.newer_than(&key, self.wanted.stale)?;
+        let key = TokenKey::shared(Grant::Management, self.wanted.id.clone());
+        let token = self
+            .directory
+            .cache
+            .live_token_other_than(&key, self.wanted.stale)?;
         let Some(scope) = self.wanted.scope else {
             return Some(token);
         };
@@ -219,7 +222,7 @@ impl<'a> Search<'a> {
             // A portal's package is in a team's inbox, but only a date can locate it there. Without
             // a date, only the portal's list is read.
             PackagePlace::Portal(_) if note.created.is_none() => lists.clear(),
-            PackagePlace::Portal(_) => lists.retain(|list| list.listing == Listing::Inbox),
+            PackagePlace::Portal(_) => lists.retain(|list| list.listing == PackageListKind::Inbox),
             // With neither a position nor a date, the note cannot locate the package. `append`
             // empties `lists`, and `walk_lists` reads them later.
             PackagePlace::Team(_) | PackagePlace::Anywhere if note.created.is_none() => {
@@ -302,7 +305,7 @@ impl<'a> Search<'a> {
             // Every search reads the first pages again, while deeper pages are read once for all
             // searches. So only first pages count against the budget.
             if number == 1 {
-                slot.check(Budget::Pages)?;
+                slot.check_budget(Budget::Pages)?;
                 self.page_count += 1;
             }
             // `None` means that another search has moved the walk, so the page is chosen again.
@@ -436,7 +439,7 @@ impl<'a> Search<'a> {
                 "The proxy did not find the package {id:?} in the account {account:?}. The search \
                  stopped after the {} newest packages of each list. If the id is right and the \
                  package is older, raise broker.max_pages, which is {max_pages}.",
-                max_pages.saturating_mul(Listing::PAGE_SIZE),
+                max_pages.saturating_mul(PackageListKind::PAGE_SIZE),
             )
         } else {
             format!(

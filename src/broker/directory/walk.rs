@@ -19,7 +19,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::lists::Page;
-use crate::masv::Listing;
+use crate::masv::PackageListKind;
 
 /// Sets how long a run may go without advancing before it is forgotten. A package can appear in the
 /// part that was read without changing the list's length, and only starting over finds it.
@@ -281,5 +281,5 @@ impl Run {
 /// A short page counts only if MASV states no total, because otherwise the total shows the end.
 fn ends_list(page: &Page) -> bool {
     let count = page.packages.len();
-    count == 0 || (page.total.is_none() && count < Listing::PAGE_SIZE)
+    count == 0 || (page.total.is_none() && count < PackageListKind::PAGE_SIZE)
 }

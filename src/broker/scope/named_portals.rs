@@ -91,7 +91,7 @@ pub(super) async fn portal_at(
     match reply.read(&call) {
         Some(portal) => Ok(Some(portal.id.into())),
         // MASV itself has said no, so there is no such portal. Any other reply is an outage.
-        None if reply.is_denial() => Ok(None),
+        None if reply.is_definite_4xx() => Ok(None),
         None => Err(reply.unexpected()),
     }
 }

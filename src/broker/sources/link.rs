@@ -14,7 +14,7 @@ use http::StatusCode;
 use rand::distr::{Alphanumeric, SampleString};
 
 use super::package::PackageSource;
-use crate::broker::key::{Grant, Key};
+use crate::broker::key::{Grant, TokenKey};
 use crate::broker::need::Need;
 use crate::broker::negative_cache::CallId;
 use crate::broker::ownership::{EarnedBy, Subject};
@@ -54,8 +54,7 @@ pub struct LinkSource {
     pub records: Arc<Records>,
     pub audit: Arc<AuditLog>,
     /// Mirrors the setting `broker.create_links`.
-    // RENAME is_creation_enabled
-    pub may_create: bool,
+    pub is_creation_enabled: bool,
 }
 
 #[async_trait]
@@ -67,7 +66,7 @@ impl TokenSource for LinkSource {
         }
     }
 
-    async fn probe(&self, key: &Key, token: &Arc<Token>, _: Option<CallId>) -> Probe {
+    async fn probe(&self, key: &TokenKey, token: &Arc<Token>, _: Option<CallId>) -> Probe {
         self.pool.api.probe(&Call::package(&key.id), token).await
     }
 }
@@ -124,7 +123,7 @@ impl LinkSource {
         self.packages
             .attempt(Need::management(&key.id, &request.client))
             .await?;
-        if !self.may_create {
+        if !self.is_creation_enabled {
             return Err(Reason::LinkCreationOff.because(
                 "Downloading the account's own package needs a link, and the proxy may not create \
                  one. Set broker.create_links = true, or open a link through the proxy first.",
@@ -144,7 +143,7 @@ impl LinkSource {
     ///
     /// A failure of the store counts as having no link, because a second link is better than a
     /// failed download.
-    async fn stored_own_link(&self, key: &Key) -> Option<LinkCredentials> {
+    async fn stored_own_link(&self, key: &TokenKey) -> Option<LinkCredentials> {
         self.records.load_link(key).await.ok().flatten()
     }
 
@@ -210,15 +209,15 @@ impl LinkSource {
         }
         // A reply that cannot be read counts as a link with no id, which fails just below.
         let created = reply.read(&call).unwrap_or_default();
-        let (Some(id), Some(secret)) = (created.id, created.download_secret) else {
-            return Err(if reply.is_denial() {
+        let Some((id, secret)) = created.id.zip(created.download_secret) else {
+            return Err(if reply.is_definite_4xx() {
                 link_denied("create a download link", reply.status).caused_by(reply.error)
             } else {
                 reply.unexpected()
             });
         };
         self.pool.counters.links.inc();
-        let account = self.pool.account();
+        let account = self.pool.account_name();
         let package = &*key.id;
         tracing::info!(
             account,
@@ -259,7 +258,7 @@ impl LinkSource {
             outcome,
             client: request.client.clone(),
             peer: None,
-            account: self.pool.account().to_owned(),
+            account: self.pool.account_name().to_owned(),
             package_id: Some(request.job.key.id.clone()),
         });
     }
@@ -287,10 +286,10 @@ impl LinkSource {
 
     /// Opens a link at MASV, and caches the read token that it gives. A success also restarts the
     /// time for which the store keeps the link.
-    async fn open(&self, key: &Key, link: &LinkCredentials) -> Result<Opening, Failure> {
+    async fn open(&self, key: &TokenKey, link: &LinkCredentials) -> Result<Opening, Failure> {
         let call = Call::open_link(&link.id, &link.secret, link.password.as_deref());
         let mut answer = self.pool.api.send(&call, None).await?;
-        if answer.reply.is_denial() {
+        if answer.reply.is_definite_4xx() {
             return Ok(Opening::Denied(answer.reply.status));
         }
         // The cache key names a client only if the link is that client's.

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 
 use crate::broker::directory::{Directory, WantedPackage};
-use crate::broker::key::{Grant, Key};
+use crate::broker::key::{Grant, TokenKey};
 use crate::broker::need::Need;
 use crate::broker::negative_cache::CallId;
 use crate::broker::records::Records;
@@ -52,7 +52,7 @@ impl TokenSource for PackageSource {
         ))
     }
 
-    async fn probe(&self, key: &Key, token: &Arc<Token>, _: Option<CallId>) -> Probe {
+    async fn probe(&self, key: &TokenKey, token: &Arc<Token>, _: Option<CallId>) -> Probe {
         self.pool.api.probe(&Call::package(&key.id), token).await
     }
 
@@ -80,7 +80,7 @@ impl TokenSource for PackageSource {
 
     /// Protects the directory's note of where the package is listed, because the package is in use.
     /// The notes of packages that were merely listed can then not evict it.
-    fn on_first_success(&self, key: &Key, _: &Token) {
+    fn on_first_success(&self, key: &TokenKey, _: &Token) {
         self.directory.notes().mark_served(&key.id);
     }
 }

@@ -18,8 +18,8 @@ use tokio::time::Instant;
 
 use super::package::PackageSource;
 use crate::broker::directory::Directory;
-use crate::broker::key::{Grant, Key};
-use crate::broker::lookup_limiter::{Budget, LookupLimiter, SearchKind, within};
+use crate::broker::key::{Grant, TokenKey};
+use crate::broker::lookup_limiter::{Budget, LookupLimiter, SearchKind, with_deadline};
 use crate::broker::need::Need;
 use crate::broker::negative_cache::CallId;
 use crate::broker::ownership::Subject;
@@ -117,7 +117,7 @@ impl TokenSource for TransferSource {
         ))
     }
 
-    async fn probe(&self, key: &Key, token: &Arc<Token>, _: Option<CallId>) -> Probe {
+    async fn probe(&self, key: &TokenKey, token: &Arc<Token>, _: Option<CallId>) -> Probe {
         self.pool.api.probe(&Call::transfer(&key.id), token).await
     }
 }
@@ -166,7 +166,7 @@ impl TransferSource {
                 self.ask_packages(request, remembered, named).await
             }
         };
-        let outcome = within(self.limits.deadline, search).await;
+        let outcome = with_deadline(self.limits.deadline, search).await;
         // If the store has failed, its error replaces a miss. The miss proves nothing, because the
         // store might have known the right package.
         if outcome.as_ref().is_err_and(is_absence)
@@ -197,7 +197,7 @@ impl TransferSource {
         };
         // Meanwhile, a call for another transfer of the same package may have brought the token.
         let cache = &self.pool.cache;
-        if let Some(token) = cache.newer_than(&request.job.key, request.stale.as_ref()) {
+        if let Some(token) = cache.live_token_other_than(&request.job.key, request.stale.as_ref()) {
             return Ok(token);
         }
         let mut packages: Vec<_> = remembered.iter().chain(&named).collect();
@@ -208,7 +208,7 @@ impl TransferSource {
                 Ok(Some(token)) => return Ok(token),
                 Ok(None) => has_reached_a_package = true,
                 // The account has no such package, but the other package may be right.
-                Err(failure) if failure.is_not_found() => {}
+                Err(failure) if failure.is_unknown_package_or_transfer() => {}
                 Err(failure) => return Err(failure),
             }
         }
@@ -271,7 +271,7 @@ impl TransferSource {
                     }
                 }
                 // The package has gone since it was listed, so the search skips it.
-                Err(failure) if failure.is_not_found() => {}
+                Err(failure) if failure.is_unknown_package_or_transfer() => {}
                 // A bad reply for one package does not end the search. Its error is returned only
                 // if no other package has the transfer.
                 Err(failure) if failure.reason == Reason::UpstreamError => {
@@ -376,7 +376,7 @@ impl TransferSource {
         async move {
             packages.pool.counters.lookups.inc();
             let mut answer = packages.send(need, &Call::transfers(&package)).await?;
-            answer.check_for_search()?;
+            answer.ensure_found_or_absent()?;
             let subject = Subject {
                 package: Some(package.clone()),
                 ..Subject::default()
@@ -402,5 +402,5 @@ impl TransferSource {
 /// Returns whether the failure says that the search found no token, rather than that the search
 /// broke down.
 fn is_absence(failure: &Failure) -> bool {
-    failure.is_not_found() || failure.reason == Reason::TokenNotRenewable
+    failure.is_unknown_package_or_transfer() || failure.reason == Reason::TokenNotRenewable
 }

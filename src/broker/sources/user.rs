@@ -8,7 +8,7 @@ use async_trait::async_trait;
 use crate::broker::account::{
     CredentialState, LoginPurpose, Logins, Secret, SecretSource, UserProbe,
 };
-use crate::broker::key::{FetchJob, Grant, Key};
+use crate::broker::key::{FetchJob, Grant, TokenKey};
 use crate::broker::negative_cache::CallId;
 use crate::broker::resolver::{FetchRequest, TokenSource};
 use crate::broker::retry::Probe;
@@ -56,7 +56,7 @@ impl TokenSource for UserSource {
         }
     }
 
-    async fn probe(&self, key: &Key, token: &Arc<Token>, call: Option<CallId>) -> Probe {
+    async fn probe(&self, key: &TokenKey, token: &Arc<Token>, call: Option<CallId>) -> Probe {
         let probe = self.prober.run(token, call).await;
         // A probe that works counts as a successful call with the token.
         if probe == Probe::Works {
@@ -68,7 +68,7 @@ impl TokenSource for UserSource {
         probe
     }
 
-    fn on_first_success(&self, key: &Key, token: &Token) {
+    fn on_first_success(&self, key: &TokenKey, token: &Token) {
         // The cache is cleared whenever a secret changes. A token from before that change says
         // nothing about the current secret, so its success is ignored.
         if self.pool.cache.was_cleared_after(token.issued.asked) {
@@ -98,7 +98,7 @@ impl UserSource {
     /// Probes the API key, if there is one. Fails if MASV refuses the key and no new key replaces
     /// it.
     pub async fn verify_api_key(self: &Arc<Self>) -> Result<(), Failure> {
-        let cache_key = Key::of_account(Grant::ApiKey);
+        let cache_key = TokenKey::of_account(Grant::ApiKey);
         if let Some(token) = self.pool.cache.get(&cache_key)
             && self.prober.run(&token, None).await == Probe::Refused
         {
@@ -118,20 +118,20 @@ impl UserSource {
     /// necessary. Fails if there is no new key.
     async fn replace_api_key(&self, refused: Option<&Arc<Token>>) -> Result<Arc<Token>, Failure> {
         let account = self.secrets.current();
-        let cache_key = Key::of_account(Grant::ApiKey);
+        let cache_key = TokenKey::of_account(Grant::ApiKey);
         // The API key may have changed since the refused call began.
-        if let Some(newer) = self.pool.cache.newer_than(&cache_key, refused) {
+        if let Some(newer) = self.pool.cache.live_token_other_than(&cache_key, refused) {
             return Ok(newer);
         }
         // If the secrets now hold a new API key, this call also puts that key into the cache.
         self.secrets.handle_refusal(Secret::ApiKey, &account).await;
-        if let Some(newer) = self.pool.cache.newer_than(&cache_key, refused) {
+        if let Some(newer) = self.pool.cache.live_token_other_than(&cache_key, refused) {
             return Ok(newer);
         }
         let rejection = Reason::CredentialRejected.because(format!(
             "MASV rejects the proxy's API key. Check {}: the key may be mistyped, expired or \
              deleted.",
-            account.source_of(self.pool.account(), "api_key")
+            account.setting_name_of(self.pool.account_name(), "api_key")
         ));
         Err(self.mark_rejected(rejection))
     }
@@ -194,12 +194,12 @@ impl UserSource {
         let state = CredentialState::Rejected(rejection.detail.clone());
         let is_new = self.secrets.health.set(state);
         if is_new {
-            tracing::error!(account = self.pool.account(), "{rejection}");
+            tracing::error!(account = self.pool.account_name(), "{rejection}");
         }
         // Resetting the counts makes the next success call `on_first_success`, which marks the
         // credential as working again.
         for grant in [Grant::ApiKey, Grant::Login] {
-            if let Some(token) = self.pool.cache.get(&Key::of_account(grant)) {
+            if let Some(token) = self.pool.cache.get(&TokenKey::of_account(grant)) {
                 token.successes.store(0, Relaxed);
             }
         }

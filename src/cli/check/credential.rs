@@ -7,7 +7,7 @@ use super::report::{Finding, Report};
 use crate::clock::{unix_now, unix_seconds};
 use crate::config::{Account, Login, setting_name};
 use crate::failure::{Failure, Reason};
-use crate::masv::{Api, Call, Credential, Listing, Reply, TokenKind};
+use crate::masv::{Api, Call, Credential, PackageListKind, Reply, TokenKind};
 
 /// The clock check fails if MASV's clock and this machine's clock differ by this much or more.
 const NOTABLE_SKEW_SECONDS: f64 = 60.0;
@@ -86,7 +86,7 @@ async fn try_key(api: &Api, key: Credential, account_name: &str, account: &Accou
     }
     if let Some(team) = &account.team_id
         && let Ok(page) = api
-            .send(&Call::page(team, Listing::Sent, 1), Some(&key))
+            .send(&Call::page(team, PackageListKind::Sent, 1), Some(&key))
             .await
         && page.status.is_success()
     {
@@ -94,7 +94,7 @@ async fn try_key(api: &Api, key: Credential, account_name: &str, account: &Accou
         return Ok((key, reply));
     }
     // An outage or a rate limit says nothing about the key, so the key is not blamed.
-    if !reply.is_denial() {
+    if !reply.is_definite_4xx() {
         return Err(reply.unexpected());
     }
     Err(Reason::CredentialRejected.because(format!(

@@ -3,10 +3,11 @@
 use std::time::{Duration, SystemTime};
 
 use super::report::{Finding, Report};
-use crate::broker::is_refusal;
+use crate::broker::may_mean_bad_token;
 use crate::clock::unix_seconds;
 use crate::masv::{
-    AnyCall, Api, Call, Claims, Credential, Listing, PackageInfo, PackageState, Reply, TokenKind,
+    AnyCall, Api, Call, Claims, Credential, PackageInfo, PackageListKind, PackageState, Reply,
+    TokenKind,
 };
 
 /// Limits how many packages are searched for a cloud transfer.
@@ -49,8 +50,10 @@ pub(super) struct RouteChecks<'a> {
 impl RouteChecks<'_> {
     /// Runs all checks, using the packages on the first page of each team's lists.
     pub async fn run(self, teams: &[String]) {
-        let sent = self.check_list("list", teams, Listing::Sent).await;
-        let received = self.check_list("inbox", teams, Listing::Inbox).await;
+        let sent = self.check_list("list", teams, PackageListKind::Sent).await;
+        let received = self
+            .check_list("inbox", teams, PackageListKind::Inbox)
+            .await;
         let finished = sent.iter().find(|package| !package.is_unfinished);
         let unfinished = sent.iter().find(|package| package.is_unfinished);
         for (check, package) in [
@@ -113,7 +116,7 @@ impl RouteChecks<'_> {
             .send(call, Some(credential))
             .await
             .map_err(Finding::skipped)?;
-        if reply.status.is_success() || reply.is_denial() {
+        if reply.status.is_success() || reply.is_definite_4xx() {
             Ok(reply)
         } else {
             Err(Finding::skipped(format!(
@@ -129,7 +132,7 @@ impl RouteChecks<'_> {
         &self,
         check: &'static str,
         teams: &[String],
-        listing: Listing,
+        listing: PackageListKind,
     ) -> Vec<ListedPackage> {
         let mut packages = Vec::new();
         let mut record_count = 0;
@@ -221,7 +224,7 @@ impl RouteChecks<'_> {
             .call_or_skip(&Call::files(&package.id), &invalid_token())
             .await?;
         let code = reply.status.as_u16();
-        let triggers_renewal = is_refusal(reply.status);
+        let triggers_renewal = may_mean_bad_token(reply.status);
         if triggers_renewal {
             return Ok(Finding::ok(format!(
                 "gets {code}, on which the proxy renews and replays"

@@ -98,7 +98,7 @@ pub(super) async fn check(
     let mut signals = Signals::new().map_err(Exit::failed)?;
     report.hide_secrets(access_code.iter().filter_map(|code| code.to_str().ok()));
     report.say(&announcement(args));
-    let private_launch = launch.into_trial(&account.name);
+    let private_launch = launch.into_write_check(&account.name);
     let server = private_launch.start(AccessLogDefault::Off).await?;
     let proxy = ProxyClient::in_process(&server)?;
     let (engine, api) = server.file_engine();

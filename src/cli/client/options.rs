@@ -11,7 +11,7 @@ use super::tls::TlsFiles;
 use crate::cli::args::ClientArgs;
 use crate::cli::exit::Exit;
 use crate::cli::launch::{AccessLogDefault, Launch};
-use crate::cli::process::{run_on, run_on_this_thread};
+use crate::cli::process::{run_on_this_thread, run_on_workers};
 use crate::config::{Inputs, LoadedFiles, Locations, Mode};
 use crate::{platform, store};
 
@@ -76,7 +76,7 @@ impl ProxyOptions {
     }
 
     /// Chooses the proxy and reads the secrets that it needs, but starts nothing yet.
-    pub fn choose(self) -> Result<ChosenProxy, Exit> {
+    pub fn choose_proxy(self) -> Result<ChosenProxy, Exit> {
         let Some(url) = &self.url else {
             let launch = Launch::prepare(self.inputs, self.wants_sandbox, Some(&self.files_read))?;
             return Ok(ChosenProxy::Own(Box::new(launch)));
@@ -109,8 +109,7 @@ impl ChosenProxy {
     /// disk.
     ///
     /// Such a proxy would forget the delivery, so a rerun would deliver the package a second time.
-    // RENAME require_lasting_state
-    pub fn require_state(&self) -> Result<(), Exit> {
+    pub fn require_lasting_state(&self) -> Result<(), Exit> {
         let Self::Own(launch) = self else {
             return Ok(());
         };
@@ -153,9 +152,9 @@ impl ChosenProxy {
         match self {
             Self::Running(client) => {
                 let default_workers = None;
-                run_on(default_workers, command(client))
+                run_on_workers(default_workers, command(client))
             }
-            Self::Own(launch) => run_on(launch.config.settings.workers, async {
+            Self::Own(launch) => run_on_workers(launch.config.settings.workers, async {
                 let server = launch.start(AccessLogDefault::Off).await?;
                 let outcome = command(ProxyClient::in_process(&server)?).await;
                 server.stop().await;

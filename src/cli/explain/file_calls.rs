@@ -4,7 +4,8 @@
 use http::Method;
 use percent_encoding::percent_decode_str;
 
-use crate::masv::{AnyCall, Call, Listing, UploadCalls};
+use super::UNNAMED_TEAM;
+use crate::masv::{AnyCall, Call, PackageListKind, UploadCalls};
 
 /// Returns the method and path of each API call, or `None` if no file endpoint takes the request.
 ///
@@ -29,7 +30,7 @@ pub(super) fn file_calls(
     let id = segments.next().filter(|id| !id.is_empty());
     let calls: Vec<AnyCall> = match (method.as_str(), &*endpoint, id.as_deref()) {
         ("PUT", "new", _) => {
-            let team = query_field("team").unwrap_or("TEAM".into());
+            let team = query_field("team").unwrap_or(UNNAMED_TEAM.into());
             let upload = UploadCalls::Team {
                 team: &team,
                 // The proxy creates a link itself if the package has no recipients.
@@ -52,8 +53,12 @@ pub(super) fn file_calls(
         }
         // Only the call's path is returned, so the link needs no secret and no password here.
         ("GET" | "HEAD", "links", Some(link)) => vec![Call::open_link(link, "", None).into()],
-        ("GET" | "HEAD", "inbox", None) => vec![Call::page("TEAM", Listing::Inbox, 1).into()],
-        ("GET" | "HEAD", "sent", None) => vec![Call::page("TEAM", Listing::Sent, 1).into()],
+        ("GET" | "HEAD", "inbox", None) => {
+            vec![Call::page(UNNAMED_TEAM, PackageListKind::Inbox, 1).into()]
+        }
+        ("GET" | "HEAD", "sent", None) => {
+            vec![Call::page(UNNAMED_TEAM, PackageListKind::Sent, 1).into()]
+        }
         _ => return None,
     };
     Some(

@@ -29,7 +29,7 @@ pub fn length(entries: &[TarEntry]) -> u64 {
     // An entry has no length only if its length overflows a `u64`.
     let entry_bytes: u64 = entries
         .iter()
-        .filter_map(|entry| header(entry).length())
+        .filter_map(|entry| header(entry).entry_length())
         .sum();
     entry_bytes + END_OF_ARCHIVE.len() as u64
 }
@@ -142,7 +142,7 @@ impl TarWriter {
     /// Writes one entry. Returns the hash of a file, or `None` for a folder.
     fn write_entry(&mut self, entry: &TarEntry) -> Result<Option<u64>, WriteError> {
         let header = header(entry);
-        self.buffer.extend_from_slice(&header.header());
+        self.buffer.extend_from_slice(&header.to_bytes());
         let Some(size) = entry.size else {
             return Ok(None);
         };

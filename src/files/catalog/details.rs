@@ -136,8 +136,7 @@ pub struct FetchedDetails {
     pub details: Arc<Details>,
     /// Is true if the package may no longer exist. That is assumed after any refusal, except a
     /// refusal by the client's roles or `deny` list, which says nothing about the package.
-    // RENAME package_may_be_gone
-    pub may_be_lost: bool,
+    pub package_may_be_gone: bool,
 }
 
 impl DetailsCache {
@@ -145,7 +144,7 @@ impl DetailsCache {
     /// without the details.
     pub async fn fetch(&self, api: &ClientApi, package: &str) -> FetchedDetails {
         let reply = api.fetch_once(&Call::package(package)).await;
-        let may_be_lost = match &reply {
+        let package_may_be_gone = match &reply {
             Err(CallError::Refused(failure)) => !matches!(
                 failure.reason,
                 Reason::RoleForbids | Reason::DeniedByPattern
@@ -163,7 +162,7 @@ impl DetailsCache {
         self.entries.insert(CacheKey::new(api, package), cached);
         FetchedDetails {
             details,
-            may_be_lost,
+            package_may_be_gone,
         }
     }
 

@@ -62,7 +62,7 @@ impl Archive {
         let entries = self.folder.walk(MAX_IMPLIED_DEPTH);
         let segments = entries.flat_map(move |(path, node)| {
             let header = header_for(&path, &node);
-            let mut segments = vec![Segment::Literal(header.header())];
+            let mut segments = vec![Segment::Literal(header.to_bytes())];
             if let Node::File(file) = &node {
                 // The first file reuses the object that already has its blueprint.
                 let object = match first_object.take() {
@@ -82,7 +82,7 @@ impl Archive {
 fn tar_length(entries: impl Iterator<Item = (String, Node)>) -> Option<u64> {
     let mut length = END_OF_ARCHIVE.len() as u64;
     for (path, node) in entries {
-        let entry_length = header_for(&path, &node).length()?;
+        let entry_length = header_for(&path, &node).entry_length()?;
         length = length.checked_add(entry_length)?;
     }
     Some(length)

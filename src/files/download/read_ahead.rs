@@ -166,7 +166,7 @@ impl<I: Iterator<Item = Segment>> ReadAhead<I> {
         let piece = match self.next_piece().await {
             Ok(piece) => piece,
             Err(failure) => {
-                self.transfer.end(Err(failure.clone()));
+                self.transfer.set_outcome(Err(failure.clone()));
                 return Err(failure);
             }
         };
@@ -176,7 +176,7 @@ impl<I: Iterator<Item = Segment>> ReadAhead<I> {
         // The transfer ends at its last byte, because the HTTP server stops polling once it has
         // sent the announced length.
         if self.remaining == 0 {
-            self.transfer.end(Ok(()));
+            self.transfer.set_outcome(Ok(()));
         }
         self.client_wait.begin();
         Ok(piece)
@@ -264,7 +264,7 @@ impl<I: Iterator<Item = Segment>> ReadAhead<I> {
         let is_needed_next = self.ahead == 0;
         if is_needed_next {
             // This fetch starts even without memory, and its task waits for a turn.
-            let memory = self.slot.try_read_ahead(length);
+            let memory = self.slot.try_acquire_read_ahead_memory(length);
             if memory.is_none() && !ignores_ranges {
                 length = length.min(UNBUDGETED_BYTES);
             }
@@ -287,7 +287,7 @@ impl<I: Iterator<Item = Segment>> ReadAhead<I> {
         } else {
             Some(self.slot.try_turn(length)?)
         };
-        let memory = Some(self.slot.try_read_ahead(length)?);
+        let memory = Some(self.slot.try_acquire_read_ahead_memory(length)?);
         Some(FetchPlan {
             length,
             turn,

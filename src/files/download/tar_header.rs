@@ -32,8 +32,7 @@ pub struct TarHeader<'a> {
 impl TarHeader<'_> {
     /// Returns the length of the whole entry: the header, the file and its padding. Returns `None`
     /// if the length overflows.
-    // RENAME entry_length
-    pub fn length(&self) -> Option<u64> {
+    pub fn entry_length(&self) -> Option<u64> {
         let record_bytes = self.pax_records().len();
         let mut header_bytes = BLOCK;
         if record_bytes > 0 {
@@ -48,8 +47,7 @@ impl TarHeader<'_> {
     }
 
     /// Returns the bytes that come before the file's bytes.
-    // RENAME to_bytes
-    pub fn header(&self) -> Bytes {
+    pub fn to_bytes(&self) -> Bytes {
         let records = self.pax_records();
         let mut bytes = Vec::new();
         if !records.is_empty() {
@@ -145,7 +143,7 @@ mod tests {
             size: Some(1),
             modified,
         }
-        .header();
+        .to_bytes();
         assert!(header[BLOCK..].starts_with("19 path=Räume.mov\n12 mtime=-5\n\0".as_bytes()));
     }
 
@@ -160,13 +158,13 @@ mod tests {
             let path = make_safe(&raw);
             let modified = SystemTime::UNIX_EPOCH;
             let written = TarHeader { path: &path, size: Some(size), modified };
-            let bytes = written.header();
+            let bytes = written.to_bytes();
             let mut archive = tar::Archive::new(&bytes[..]);
             let entry = archive.entries().unwrap().next().unwrap().unwrap();
             prop_assert_eq!((&*entry.path_bytes(), entry.size()), (path.as_bytes(), size));
             prop_assert_eq!(entry.raw_file_position(), bytes.len() as u64);
             let overhead = (bytes.len() + written.padding().len()) as u64;
-            prop_assert_eq!(written.length(), Some(overhead + size));
+            prop_assert_eq!(written.entry_length(), Some(overhead + size));
         }
     }
 }

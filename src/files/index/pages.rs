@@ -7,25 +7,25 @@ use super::{Index, location};
 use crate::files::api::encode;
 use crate::files::catalog::Details;
 use crate::files::target::RequestTarget;
-use crate::masv::Listing;
+use crate::masv::PackageListKind;
 use crate::page;
 
-fn title(listing: Listing) -> &'static str {
+fn title(listing: PackageListKind) -> &'static str {
     match listing {
-        Listing::Inbox => "Inbox",
-        Listing::Sent => "Sent",
+        PackageListKind::Inbox => "Inbox",
+        PackageListKind::Sent => "Sent",
     }
 }
 
-fn description(listing: Listing) -> &'static str {
+fn description(listing: PackageListKind) -> &'static str {
     match listing {
-        Listing::Inbox => "What others have sent to your portals.",
-        Listing::Sent => "What your teams have sent.",
+        PackageListKind::Inbox => "What others have sent to your portals.",
+        PackageListKind::Sent => "What your teams have sent.",
     }
 }
 
 /// Renders `/files/`, with a link to each of `listings`, which the client may read.
-pub fn top(listings: &[Listing]) -> String {
+pub fn top(listings: &[PackageListKind]) -> String {
     let body = html! {
         nav aria-label="Breadcrumbs" { a href="/_proxy/" { "masv-proxy" } }
         h1 { "Packages" }
@@ -50,7 +50,7 @@ pub fn top(listings: &[Listing]) -> String {
 }
 
 /// Renders one page of an index, with a form that shows the request's filters.
-pub fn list(listing: Listing, index: &Index, target: &RequestTarget) -> String {
+pub fn list(listing: PackageListKind, index: &Index, target: &RequestTarget) -> String {
     let title = title(listing);
     let value_of = |name| target.value(name).ok().flatten();
     let body = html! {
@@ -61,7 +61,7 @@ pub fn list(listing: Listing, index: &Index, target: &RequestTarget) -> String {
                 "Since"
                 input name="since" size="12" placeholder="7d or a date" value=[value_of("since")];
             }
-            @if matches!(listing, Listing::Inbox) {
+            @if matches!(listing, PackageListKind::Inbox) {
                 label {
                     "Portal"
                     input name="portal" size="12" placeholder="subdomain"

@@ -130,8 +130,7 @@ impl ClientWait {
     }
 
     /// Returns the failure that an evicted transfer ends with.
-    // RENAME eviction_failure
-    pub fn eviction() -> Failure {
+    pub fn eviction_failure() -> Failure {
         too_many_transfers(
             "The proxy is at its limit on transfers, and this one's client had been silent the \
              longest.",

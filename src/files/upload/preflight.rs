@@ -6,7 +6,7 @@ use super::destination::Destination;
 use crate::broker::Need;
 use crate::failure::Failure;
 use crate::files::api::ClientApi;
-use crate::masv::{Owner, Role};
+use crate::masv::{ResourceKind, Role};
 
 /// Fails unless the client may make every call that an upload to `destination` needs.
 pub async fn check(api: &ClientApi, destination: &Destination) -> Result<(), Failure> {
@@ -30,7 +30,9 @@ async fn check_open_package(api: &ClientApi, id: &str, roles: Vec<Role>) -> Resu
     let caller = api.caller();
     let package = id.into();
     // The package must be in the client's scope.
-    let access = caller.access(Owner::Package, &package, None).await?;
+    let access = caller
+        .check_access(ResourceKind::Package, &package, None)
+        .await?;
     // The role `upload` reaches only the packages that the client has created.
     for role in roles {
         caller.check_creator(role, Some(id)).await?;

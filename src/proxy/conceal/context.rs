@@ -25,7 +25,7 @@ impl TokenPlace {
     /// place has no id.
     pub fn id_key(self, locations: &[TokenLocation]) -> Option<&str> {
         match self {
-            Self::Listed(index) => Some(&locations[index].id),
+            Self::Listed(index) => Some(&locations[index].id_key),
             Self::AccessToken => Some("id"),
             Self::PackageToken => Some("package_id"),
             Self::UserToken | Self::OtherToken => None,
@@ -64,7 +64,7 @@ impl ValueContext {
         };
         Self {
             token_place,
-            redaction: self.redaction.under(key),
+            redaction: self.redaction.for_member(key),
         }
     }
 }

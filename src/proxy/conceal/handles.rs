@@ -11,7 +11,7 @@ use std::sync::Arc;
 use super::context::TokenPlace;
 use super::echo::EchoFilter;
 use super::scanner::Replacer;
-use crate::config::Tokens;
+use crate::config::TokenVisibility;
 use crate::masv::{Claims, Handle, Role, TokenKind};
 use crate::proxy::interception::NamedHosts;
 use crate::proxy::messages::Provenance;
@@ -48,14 +48,14 @@ pub struct Handles {
 
 impl Handles {
     pub fn new(
-        token_visibility: Tokens,
+        token_visibility: TokenVisibility,
         plan: &Arc<Plan>,
         provenance: Provenance,
         storage_hosts: Option<NamedHosts>,
     ) -> Self {
         let reveals_to = match token_visibility {
-            Tokens::Reveal => Some(plan.role),
-            Tokens::Conceal => None,
+            TokenVisibility::Reveal => Some(plan.role),
+            TokenVisibility::Conceal => None,
         };
         Self {
             plan: plan.clone(),
@@ -140,7 +140,7 @@ impl Replacer for Handles {
     fn replace(&mut self, place: TokenPlace, token: &str, id: Option<&str>) -> Option<String> {
         let echoed_kind = self.kind_if_echoed(token);
         let kind = match (place, echoed_kind) {
-            (TokenPlace::Listed(index), _) => self.plan.tokens[index].kind,
+            (TokenPlace::Listed(index), _) => self.plan.token_locations[index].kind,
             (_, Some(kind)) => kind,
             // In the remaining places, the kind can only be guessed from the JSON key. An unknown
             // key allows no guess, so its token gets a handle that names no token.

@@ -334,7 +334,7 @@ impl Scanner {
             || self
                 .token_locations
                 .iter()
-                .any(|location| location.id.as_bytes() == innermost.key)
+                .any(|location| location.id_key.as_bytes() == innermost.key)
     }
 
     /// Returns the kind of place that the current value in `innermost` is at, or `None` if tokens

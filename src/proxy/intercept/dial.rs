@@ -137,7 +137,10 @@ impl Dial<'_> {
 
 /// Returns whether `stream` is connected to any of the proxy's own `listeners`.
 fn leads_to_own_listener(stream: &TcpStream, listeners: &[SocketAddr]) -> bool {
-    let (Ok(local), Ok(remote)) = (stream.local_addr(), stream.peer_addr()) else {
+    let Ok(local) = stream.local_addr() else {
+        return false;
+    };
+    let Ok(remote) = stream.peer_addr() else {
         return false;
     };
     let is_this_machine = remote.ip().is_loopback() || remote.ip() == local.ip();

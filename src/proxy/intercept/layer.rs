@@ -254,7 +254,7 @@ async fn open_tunnel(
     let (reach, idle_timeout) = match &interception.storage_hosts {
         Some(storage_hosts) => {
             let reach = storage_hosts.reach(endpoint, &gateway.tunnel_rules).await?;
-            (reach, gateway.resources.client_idle)
+            (reach, gateway.resources.client_idle_timeout)
         }
         // Under `masv-proxy run` there is no list of storage hosts, and every host is allowed.
         None => (Reach::Anywhere, IDLE_TIMEOUT_UNDER_RUN),

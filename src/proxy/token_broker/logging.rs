@@ -28,7 +28,7 @@ pub fn note_waiting_for_token(call: &Outgoing) {
 pub fn note_sending(call: &Outgoing, sending: &Sending) {
     let token_kind = sending.credential.as_ref().map(|sent| sent.kind.name());
     // `record` increments the metric, and returns "hit", "miss" or "replayed" for the log.
-    let cache_use = sending.cache.record(call.caller.broker.counters());
+    let cache_use = sending.cache.count_and_name(call.caller.broker.counters());
     note(call, |fields| {
         fields.token = token_kind;
         fields.cache = cache_use;
@@ -70,10 +70,10 @@ pub async fn note_masv_error(
     let error_body = ErrorBody::parse(&response.body().start);
     let may_log_message = is_complete && surely_carries_no_client_secret(call);
     let error = if may_log_message {
-        error_body.for_log(Some(&known_secrets))
+        error_body.for_log_redacting(&known_secrets)
     } else {
         // Without a list of secrets to cut out, `for_log` leaves out the whole message.
-        error_body.for_log(None)
+        error_body.for_log_without_message()
     };
     response.extensions_mut().insert(Arc::new(error));
     Ok(())
@@ -83,9 +83,9 @@ pub async fn note_masv_error(
 fn surely_carries_no_client_secret(call: &Outgoing) -> bool {
     // The route table allows logging only for routes that take no secret from the client. That
     // promise is worthless if MASV may read the path as another route.
-    let route_takes_no_secret = call.plan.log_message && call.plan.is_certain;
+    let route_takes_no_secret = call.plan.may_log_error_message && call.plan.is_route_certain;
     // A client may still add a password to a call that needs none, so the call is searched too.
     // The search sees the whole body only if the body is in memory, as a replayable body is.
-    let whole_body_is_searchable = call.payload.is_replayable();
+    let whole_body_is_searchable = call.payload.is_fully_buffered();
     route_takes_no_secret && whole_body_is_searchable && !call.carries_client_secret()
 }

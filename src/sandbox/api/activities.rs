@@ -8,7 +8,7 @@ use axum::extract::{Path, State};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::paging::{MAX_LIMIT, Paging, is_listed};
+use super::paging::{MAX_LIMIT, Paging, passes_list_filter};
 use crate::sandbox::app::AppState;
 use crate::sandbox::auth::Team;
 use crate::sandbox::database::Database;
@@ -90,10 +90,10 @@ pub async fn list(
     let db = app.db();
     let mut activities = team_activities(&db, &team);
     activities.retain(|activity| {
-        is_listed(&filter.package_id, activity.package_id)
-            && is_listed(&filter.portals, activity.portal_id.unwrap_or_default())
-            && is_listed(&filter.activity_types, activity.kind)
-            && is_listed(&filter.activity_states, activity.state)
+        passes_list_filter(&filter.package_id, activity.package_id)
+            && passes_list_filter(&filter.portals, activity.portal_id.unwrap_or_default())
+            && passes_list_filter(&filter.activity_types, activity.kind)
+            && passes_list_filter(&filter.activity_states, activity.state)
     });
     paging
         .reply(activities, MAX_LIMIT, |activity| Ok(json!(activity)))

@@ -183,7 +183,7 @@ pub async fn chunk_blueprints(
     // With `continue_uploads` off, the sandbox discards an upload that was interrupted. The API
     // never sees the chunks, so its only sign of an interruption is a second request for a chunk's
     // blueprint.
-    let repeated_chunks = match file.open_upload(upload_id, &db.settings) {
+    let repeated_chunks = match file.unexpired_upload(upload_id, &db.settings) {
         Some(multipart) => multipart.mark_signed(start..end),
         None => 0,
     };
@@ -280,7 +280,7 @@ pub async fn finalize_file(
     let file = require_open_package(&mut db.packages, &package_id)?
         .files
         .get_mut(&id)?;
-    let upload = file.open_upload(&body.file_extras.upload_id, &db.settings);
+    let upload = file.unexpired_upload(&body.file_extras.upload_id, &db.settings);
     let upload = upload.ok_or_else(|| ApiError::bad_request(UPLOAD_NOT_OPEN))?;
     let object = assemble(&upload.parts, &body.chunk_extras, &db.settings)?;
     ensure(

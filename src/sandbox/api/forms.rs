@@ -109,8 +109,7 @@ pub async fn submit_answers(
 
 /// Returns the answers that the `form_data_id` in a new package's body refers to. Fails if the
 /// answers do not satisfy the portal's form. A body without that id counts as having no answers.
-// RENAME checked_answers
-pub fn answers(db: &Database, portal: &str, body: &Fields) -> Result<Fields> {
+pub fn checked_answers(db: &Database, portal: &str, body: &Fields) -> Result<Fields> {
     let answers = match text(body, "form_data_id") {
         Some(id) => {
             let response = db.form_responses.get(id)?;

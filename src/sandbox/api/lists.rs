@@ -9,7 +9,7 @@ use http::StatusCode;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::paging::{MAX_LIMIT, Paging, is_substring};
+use super::paging::{MAX_LIMIT, Paging, passes_substring_filter};
 use super::views;
 use crate::sandbox::app::AppState;
 use crate::sandbox::auth::{Team, User};
@@ -53,8 +53,8 @@ impl Filter {
         let start = self.created_at_start.as_ref();
         let end = self.created_at_end.as_ref();
         self.states().any(|state| state == package.state())
-            && is_substring(&self.name, &package.fields, "name")
-            && is_substring(&self.sender, &package.fields, "sender")
+            && passes_substring_filter(&self.name, &package.fields, "name")
+            && passes_substring_filter(&self.sender, &package.fields, "sender")
             && start.is_none_or(|start| created_at >= start)
             && end.is_none_or(|end| created_at < end)
     }
@@ -63,7 +63,7 @@ impl Filter {
     fn matches_portal(&self, db: &Database, package: &SandboxPackage) -> bool {
         let portal_id = package.portal.as_ref();
         match portal_id.and_then(|id| db.resources.get(id).ok()) {
-            Some(portal) => is_substring(&self.portal, &portal.fields, "name"),
+            Some(portal) => passes_substring_filter(&self.portal, &portal.fields, "name"),
             // The package came through no portal, or its portal was deleted. No name can match, so
             // the package passes only if the filter is absent.
             None => self.portal.is_none(),

@@ -49,7 +49,7 @@ pub fn add(
     };
     let id = new_id();
     let form_answers = match &portal {
-        Some(portal) => forms::answers(db, portal, &body)?,
+        Some(portal) => forms::checked_answers(db, portal, &body)?,
         None => Fields::new(),
     };
     let access_limit = links::access_limit(&body)?;

@@ -74,8 +74,7 @@ impl Paging {
 
 /// Returns whether `value` is an item of the comma-separated `filter`. Every value passes an absent
 /// filter.
-// RENAME passes_list_filter
-pub fn is_listed(filter: &Option<String>, value: &str) -> bool {
+pub fn passes_list_filter(filter: &Option<String>, value: &str) -> bool {
     filter
         .as_ref()
         .is_none_or(|list| list.split(',').any(|item| item == value))
@@ -83,8 +82,7 @@ pub fn is_listed(filter: &Option<String>, value: &str) -> bool {
 
 /// Returns whether the field named `key` contains the text of `filter`. Every field passes an
 /// absent filter.
-// RENAME passes_substring_filter
-pub fn is_substring(filter: &Option<String>, fields: &Fields, key: &str) -> bool {
+pub fn passes_substring_filter(filter: &Option<String>, fields: &Fields, key: &str) -> bool {
     filter
         .as_ref()
         .is_none_or(|part| text(fields, key).unwrap_or_default().contains(part))

@@ -8,7 +8,7 @@ use http::{StatusCode, request::Parts};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::paging::{MAX_LIMIT, Paging, is_substring};
+use super::paging::{MAX_LIMIT, Paging, passes_substring_filter};
 use super::portals;
 use crate::sandbox::app::AppState;
 use crate::sandbox::auth::{Team, User};
@@ -69,8 +69,8 @@ fn matching_views(db: &Database, team: &str, collection: &str, filter: &Filter) 
     let found = db.resources.iter().filter(|resource| {
         resource.team == team
             && resource.collection == collection
-            && is_substring(&filter.name, &resource.fields, "name")
-            && is_substring(&filter.subdomain, &resource.fields, "subdomain")
+            && passes_substring_filter(&filter.name, &resource.fields, "name")
+            && passes_substring_filter(&filter.subdomain, &resource.fields, "subdomain")
     });
     found.map(view).collect()
 }

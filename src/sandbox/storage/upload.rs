@@ -82,7 +82,7 @@ pub async fn part(
     let db = &mut *app.db();
     let file = unfinished_file(&mut db.packages, &package, &file).ok_or(S3Error::NO_SUCH_UPLOAD)?;
     let upload = file
-        .open_upload(&query.upload_id, &db.settings)
+        .unexpired_upload(&query.upload_id, &db.settings)
         .ok_or(S3Error::NO_SUCH_UPLOAD)?;
     upload.parts.insert(query.part_number, part);
     db.stats.parts_uploaded += 1;

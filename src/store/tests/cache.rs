@@ -204,8 +204,8 @@ pub async fn an_older_value_that_comes_back_is_replaced(processes: &Processes<'_
 
     let data_loss = &cache.store().data_loss;
     let unchanged = GenerationReading {
-        expected: data_loss.expected(),
-        found: data_loss.expected(),
+        expected: data_loss.expected_generation(),
+        found: data_loss.expected_generation(),
     };
     data_loss.observe(&unchanged, Some(Loss::RolledBack));
     assert_eq!(cache.get("rolled back").await, Ok(Some("held".into())));
@@ -218,7 +218,10 @@ pub async fn an_outage_is_bounded(processes: &Processes<'_>) {
     let cache = processes.cache();
     cache.store().open().await.unwrap();
     let full = ErrorKind::Full.because("it is full");
-    cache.store().status.fail("", &full, Blocked::Writes);
+    cache
+        .store()
+        .status
+        .record_failure("", &full, Blocked::Writes);
     for index in 0..MAX_STAGED + 10 {
         cache.put(format!("waiting {index}"), "x", HOUR);
         cache.flush().await;

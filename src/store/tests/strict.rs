@@ -42,7 +42,7 @@ pub async fn entries_are_encrypted_and_expire(processes: &Processes<'_>) {
     let written = raw.get("spelling").await.unwrap().unwrap().value;
     let content = store.envelope.decrypt("spelling", &written).unwrap();
     assert_eq!(content.cipher, Some(0), "it uses the store's spelling");
-    assert_eq!(store.status.errors(), 0);
+    assert_eq!(store.status.error_count(), 0);
 }
 
 pub async fn another_key_reads_and_changes_nothing(processes: &Processes<'_>) {

@@ -14,7 +14,7 @@ use crate::broker::key::Grant;
 use crate::broker::token::{Issued, Token};
 use crate::clock::Moment;
 use crate::failure::{Failure, Reason};
-use crate::masv::{CreatedAt, Listing};
+use crate::masv::{CreatedAt, PackageListKind};
 
 pub const LATENCY: Duration = Duration::from_millis(100);
 pub const TOKEN_LIFE: Duration = Duration::from_secs(900);
@@ -35,7 +35,7 @@ pub struct Behaviour {
     pub gives_dates: bool,
     #[default(true)]
     pub gives_totals: bool,
-    #[default(Listing::PAGE_SIZE)]
+    #[default(PackageListKind::PAGE_SIZE)]
     pub page_size: usize,
     pub ignores_page: bool,
     /// Sets how many packages in a row have the same date.

@@ -7,7 +7,7 @@ use super::{Finding, RoundTrip, StepError, StepResult, go_on_with, ok, unknowns}
 use crate::cli::check::routes::TRANSFER_REMEDY;
 use crate::failure::{Failure, Reason};
 use crate::files::CallError;
-use crate::masv::{AnyCall, Call, Listing, NewPackage, TransferInfo, TransferState};
+use crate::masv::{AnyCall, Call, NewPackage, PackageListKind, TransferInfo, TransferState};
 
 const FILE_NAME: &str = "masv-proxy-check";
 
@@ -34,7 +34,7 @@ impl RoundTrip<'_> {
             Call::create_portal_package(&portal, &fields).with_headers(headers.clone())
         };
         let id = self
-            .create("portal, create", hint, Listing::Inbox, build_call)
+            .create("portal, create", hint, PackageListKind::Inbox, build_call)
             .await?;
         if self.access_code.is_some() {
             self.report.note(

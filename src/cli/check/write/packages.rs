@@ -5,7 +5,7 @@ use std::fmt;
 use super::{Finding, MASV_LAG, RoundTrip, StepError, ok};
 use crate::cli::terminal::count;
 use crate::files::CallError;
-use crate::masv::{Call, Listing, NewPackage, PackageInfo, PackageState};
+use crate::masv::{Call, NewPackage, PackageInfo, PackageListKind, PackageState};
 
 const DELETE_ATTEMPTS: usize = 3;
 
@@ -14,7 +14,7 @@ const DELETE_ATTEMPTS: usize = 3;
 pub(super) struct TestPackage {
     name: String,
     /// Says in which of the team's lists the package appears.
-    listing: Listing,
+    listing: PackageListKind,
     /// Holds the package's id, or `None` if MASV's answer has not supplied an id.
     id: Option<String>,
 }
@@ -39,7 +39,7 @@ impl RoundTrip<'_> {
             fields.recipients = Some(Vec::new());
             Call::create_team_package(&self.account.team, &fields)
         };
-        self.create(step_name, hint, Listing::Sent, build_call)
+        self.create(step_name, hint, PackageListKind::Sent, build_call)
             .await
     }
 
@@ -52,7 +52,7 @@ impl RoundTrip<'_> {
         &self,
         step_name: &'static str,
         hint: &str,
-        listing: Listing,
+        listing: PackageListKind,
         build_call: impl FnOnce(NewPackage) -> Call<PackageInfo>,
     ) -> Option<String> {
         if self.stop.is_cancelled() {
@@ -132,7 +132,7 @@ impl RoundTrip<'_> {
 
     /// Makes one attempt to delete a package, and checks that MASV no longer lists it.
     async fn try_to_delete(&self, package: &TestPackage) -> Result<(), StepError> {
-        let is_team_package = matches!(package.listing, Listing::Sent);
+        let is_team_package = matches!(package.listing, PackageListKind::Sent);
         let id = match &package.id {
             Some(id) => id.clone(),
             None if let Some(id) = self.find_in_list(package).await? => id,

@@ -9,7 +9,7 @@ use std::time::SystemTime;
 use super::RoundTrip;
 use crate::cli::check::routes::{check_claims, invalid_token};
 use crate::files::dates;
-use crate::masv::{AnyCall, Call, Credential, EntryKind, Listing, NewEntry, Reply};
+use crate::masv::{AnyCall, Call, Credential, EntryKind, NewEntry, PackageListKind, Reply};
 
 const BAD_TOKEN: &str = "status for an invalid token";
 const WRONG_KIND: &str = "status for a token of the wrong kind";
@@ -61,7 +61,7 @@ impl RoundTrip<'_> {
     /// Returns `None` if MASV neither accepts nor denies the call, as in an outage.
     async fn call_directly(&self, call: &AnyCall, credential: &Credential) -> Option<Reply> {
         let reply = self.account.api.send(call, Some(credential)).await.ok()?;
-        if reply.status.is_success() || reply.is_denial() {
+        if reply.status.is_success() || reply.is_definite_4xx() {
             Some(reply)
         } else {
             None
@@ -94,7 +94,7 @@ impl RoundTrip<'_> {
     async fn management_token(
         &self,
         package: &str,
-        listing: Listing,
+        listing: PackageListKind,
     ) -> Option<(Credential, SystemTime)> {
         let first_page = Call::page(&self.account.team, listing, 1);
         let list = self.call_directly(&first_page, &self.account.user).await?;
@@ -133,7 +133,8 @@ impl RoundTrip<'_> {
     /// Observes what the management token of a finalized package can do, how MASV refuses wrong
     /// tokens, and how long a storage URL lives.
     pub(super) async fn observe_finalized(&self, package: &str) {
-        let Some((token, issued)) = self.management_token(package, Listing::Sent).await else {
+        let Some((token, issued)) = self.management_token(package, PackageListKind::Sent).await
+        else {
             return;
         };
         self.report
@@ -179,7 +180,8 @@ impl RoundTrip<'_> {
     /// Observes whether the look-up finds a portal's package, and whether the management token can
     /// add a file to that package. The look-up is the call that finds a team's package by its id.
     pub(super) async fn observe_portal(&self, package: &str) {
-        let Some((token, _issued)) = self.management_token(package, Listing::Inbox).await else {
+        let Some((token, _issued)) = self.management_token(package, PackageListKind::Inbox).await
+        else {
             return;
         };
         self.note_if_it_works(

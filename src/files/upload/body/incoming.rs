@@ -57,10 +57,10 @@ impl Incoming {
         while self.pending.is_empty() && !self.has_ended {
             self.client_wait.begin();
             let stall_clock = self.stall_clock.get_or_insert_with(Stopwatch::start);
-            let timed_read = stall_clock.limit(self.stall_limit, self.stream.next());
+            let timed_read = stall_clock.run_until(self.stall_limit, self.stream.next());
             let evicted = &self.client_wait.evicted;
             let Some(timed_outcome) = evicted.run_until_cancelled(timed_read).await else {
-                return Err(ClientWait::eviction());
+                return Err(ClientWait::eviction_failure());
             };
             self.client_wait.end();
             self.stall_clock = None;

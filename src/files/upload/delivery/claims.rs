@@ -69,7 +69,7 @@ impl PathClaims for Claims {
     /// Claims the path and each folder above it. A store that fails does not fail the upload.
     async fn take(&mut self, path: &str, kind: EntryKind) -> Result<(), Failure> {
         // Claims are only needed in a package that the client has named, which uploads can share.
-        if self.package.is_own {
+        if self.package.is_created_by_delivery {
             return Ok(());
         }
         let mut wanted =
@@ -127,12 +127,12 @@ impl Claims {
             let take_unless_held = |claim: Option<String>| {
                 if let Some(claim) = &claim
                     && let Some(holder) = conflicting_holder(claim, kind)
-                    && holder != lease.name
+                    && holder != lease.record_name
                     && Some(holder) != cleared_rival.as_deref()
                 {
                     return (Update::Keep, Some(holder.to_owned()));
                 }
-                (Update::Set(format!("{prefix}{}", lease.name)), None)
+                (Update::Set(format!("{prefix}{}", lease.record_name)), None)
             };
             let Some(rival) = cell.update(take_unless_held).await? else {
                 return Ok(());

@@ -18,7 +18,7 @@ use crate::failure::{Failure, Reason};
 use crate::files::api::{CallError, ClientApi};
 use crate::files::upload::destination::Sharing;
 use crate::files::{catalog, dates};
-use crate::masv::{Call, Listing, NewPackage, Owner, PackageInfo, PackageState};
+use crate::masv::{Call, NewPackage, PackageInfo, PackageListKind, PackageState, ResourceKind};
 use crate::proxy::not_in_scope;
 use crate::store::Cell;
 
@@ -93,7 +93,7 @@ impl<'a> TeamPackage<'a> {
     /// Returns whether the package can be searched for if MASV's reply is lost. The search needs an
     /// `Idempotency-Key`, and a client that may list the team's sent packages.
     pub fn can_be_found(&self) -> bool {
-        let list = Call::page(&self.team, Listing::Sent, 1);
+        let list = Call::page(&self.team, PackageListKind::Sent, 1);
         self.lease.has_key() && self.api.role_for(&list).is_ok()
     }
 
@@ -146,9 +146,9 @@ impl<'a> TeamPackage<'a> {
         if !self.can_be_found() {
             return Ok(CallEffect::Unknown);
         }
-        let mut pages = pin!(observe::pages(self.api, &self.team, Listing::Sent));
+        let mut pages = pin!(observe::pages(self.api, &self.team, PackageListKind::Sent));
         while let Some(page) = pages.try_next().await? {
-            let is_last_page = page.len() < Listing::PAGE_SIZE;
+            let is_last_page = page.len() < PackageListKind::PAGE_SIZE;
             for listed in page {
                 let Some(created) = listed.created_at.as_deref().and_then(dates::parse) else {
                     // Without a date, the search cannot tell whether the package is recent enough.
@@ -255,7 +255,7 @@ impl<'a> TeamPackage<'a> {
             .get(&deliveries.package_claim_name(id))
             .await
         {
-            Ok(claim) => claim.is_some_and(|holder| *holder != self.lease.name),
+            Ok(claim) => claim.is_some_and(|holder| *holder != self.lease.record_name),
             Err(_) => true,
         }
     }
@@ -266,8 +266,8 @@ impl<'a> TeamPackage<'a> {
         let deliveries = self.lease.deliveries();
         let life = deliveries.retention.max(MIN_CLAIM_LIFE);
         let cell = Cell::new(&deliveries.store, deliveries.package_claim_name(id), life);
-        match cell.set_if_absent(self.lease.name.clone()).await {
-            Ok(Some(holder)) => holder == self.lease.name,
+        match cell.set_if_absent(self.lease.record_name.clone()).await {
+            Ok(Some(holder)) => holder == self.lease.record_name,
             Ok(None) | Err(_) => true,
         }
     }
@@ -293,7 +293,7 @@ async fn only_team(api: &ClientApi) -> Result<String, Failure> {
         return Ok(team.to_owned());
     }
     if ids.is_empty() && client.is_confined() {
-        return Err(not_in_scope(client, Owner::Team));
+        return Err(not_in_scope(client, ResourceKind::Team));
     }
     let count = ids.len();
     let choice = if client.is_confined() {

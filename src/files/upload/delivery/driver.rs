@@ -22,7 +22,7 @@ use super::links;
 use super::machine::{Action, Purpose, Situation, Stage, next};
 use super::observe::{self, is_missing, is_transient};
 use super::once::{CallEffect, earlier_call_in_doubt, once};
-use super::receipt::{Evidence, Receipt};
+use super::receipt::{Receipt, SamenessProof};
 use super::record::{CallOutcome, DeliveryRecord};
 use crate::clock::unix_now;
 use crate::failure::{Failure, Reason};
@@ -286,7 +286,11 @@ impl Driver {
     /// package may still arrive.
     async fn verify(&self, intake: &mut Intake<'_>) -> Result<Receipt, Failure> {
         let receipt = intake
-            .compare(&self.lease, &self.new_open_package(), Evidence::Journal)
+            .compare(
+                &self.lease,
+                &self.new_open_package(),
+                SamenessProof::Journal,
+            )
             .await?;
         receipt.ok_or_else(|| report::other_files_while_finalizing(&self.lease.record()))
     }
@@ -297,7 +301,7 @@ impl Driver {
             .compare(
                 &self.lease,
                 &self.new_open_package(),
-                Evidence::JournalOrList,
+                SamenessProof::JournalOrList,
             )
             .await?;
         let mut receipt = receipt.ok_or_else(|| key_reused("other files, which were delivered"))?;
@@ -334,7 +338,7 @@ impl Driver {
             Err(CallError::Uncertain(failure)) => {
                 return Err(report::maybe_finalized(failure, &id));
             }
-            Err(CallError::Refused(refusal)) if refusal.masv.is_some() => {
+            Err(CallError::Refused(refusal)) if refusal.masv_error.is_some() => {
                 // The refusal came from MASV and not from the proxy. One possible cause is that
                 // someone has finalized the package by hand, which counts as a success.
                 let effect = self.effect_of_finalizing().await;
@@ -424,7 +428,7 @@ impl Driver {
         call: &AnyCall,
         intent: Stage,
     ) -> Result<Bytes, CallError> {
-        api.repeat(call, || self.attempt_irreversible(api, call, intent))
+        api.with_retries(call, || self.attempt_irreversible(api, call, intent))
             .await
     }
 
@@ -446,7 +450,7 @@ impl Driver {
         };
         let announce = |record: &mut DeliveryRecord| {
             record.stage = intent;
-            record.last_call = in_doubt_for(self.lease.terms.doubt);
+            record.last_call = in_doubt_for(self.lease.terms.doubt_duration);
         };
         let outcome = match self.lease.commit(announce).await {
             Ok(()) => {
@@ -480,7 +484,7 @@ impl Driver {
             && let Some(id) = &record.package
         {
             // The delivery makes no more calls on the package, so its token can leave the cache.
-            self.context.api.caller().broker.release_package(id);
+            self.context.api.caller().broker.drop_management_token(id);
         }
         if !record.has_key {
             self.lease.update(forget_package);
@@ -540,7 +544,7 @@ impl Driver {
         }
         // The flag is read now, because `with_short_retries` replaces the retry policy that holds
         // it.
-        let has_moved_bytes = self.context.api.retries.has_moved();
+        let has_moved_bytes = self.context.api.retries.has_moved_bytes();
         // The client is waiting for its error, so the clean-up does not wait out an outage.
         self.context = self.context.with_short_retries();
         let cleanup = self.clean_up(Purpose::Abandon).await;

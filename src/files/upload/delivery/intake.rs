@@ -9,7 +9,7 @@ use tokio::time::timeout;
 
 use super::claims::Claims;
 use super::lease::Lease;
-use super::receipt::{Evidence, Receipt};
+use super::receipt::{Receipt, SamenessProof};
 use crate::failure::{Failure, Reason};
 use crate::files::api::CallError;
 use crate::files::context::Context;
@@ -90,7 +90,7 @@ impl<'a> Intake<'a> {
         package: Arc<OpenPackage>,
         is_resumed: bool,
     ) -> Result<(), Failure> {
-        if !package.is_own {
+        if !package.is_created_by_delivery {
             self.contents.paths = taken_paths(self.request, &package).await?;
             self.contents.paths.add_known_in_advance(self.request)?;
         }
@@ -169,7 +169,7 @@ impl<'a> Intake<'a> {
         &mut self,
         lease: &Lease,
         package: &OpenPackage,
-        evidence: Evidence,
+        evidence: SamenessProof,
     ) -> Result<Option<Receipt>, Failure> {
         let compare = Receipt::of_same_body(package, &mut self.contents, evidence);
         unless_interrupted(lease, package, self.request, compare).await
@@ -189,7 +189,7 @@ impl<'a> Intake<'a> {
         // The receipt's files are the whole change to the package only if no earlier request's
         // files may have been removed, and no empty folder was added. A package that the delivery
         // has created gets no further upload, so its list is not worth updating.
-        let can_update_cached_list = !package.is_own
+        let can_update_cached_list = !package.is_created_by_delivery
             && !prepared.is_resumed
             && self.contents.paths.empty_folders().is_empty();
         match outcome {
@@ -205,7 +205,7 @@ impl<'a> Intake<'a> {
             Ok(_) => Ok(()),
             Err(failure) => Err(failure.clone()),
         };
-        prepared.transfer.end(ending);
+        prepared.transfer.set_outcome(ending);
     }
 }
 
@@ -216,13 +216,13 @@ async fn finish_last_parts(
     package: &OpenPackage,
     request: &UploadRequest,
 ) {
-    let last_parts = unless_interrupted(lease, package, request, writer.finish());
+    let last_parts = unless_interrupted(lease, package, request, writer.wait_for_jobs());
     if let Ok(Err(failure)) = timeout(LAST_PARTS_WAIT, last_parts).await
         && failure.reason == Reason::UploadSuperseded
     {
         // A repeat is waiting to take over, so the parts get only a short time more. The outcome is
         // ignored, because the upload has failed already.
-        let _ = timeout(LAST_PARTS_WAIT_WHEN_SUPERSEDED, writer.finish()).await;
+        let _ = timeout(LAST_PARTS_WAIT_WHEN_SUPERSEDED, writer.wait_for_jobs()).await;
     }
 }
 
@@ -291,7 +291,7 @@ pub(super) async fn unless_interrupted<T>(
     tokio::select! {
         biased;
         failure = lease.interrupted() => Err(failure),
-        refusal = package.context.api.revoked(&needed_calls) => Err(refusal),
+        refusal = package.context.api.wait_for_revocation(&needed_calls) => Err(refusal),
         outcome = work => outcome,
     }
 }

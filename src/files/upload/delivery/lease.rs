@@ -57,7 +57,7 @@ pub struct LeaseTerms {
     pub outage: Duration,
     /// Sets how long a call that cannot be undone, such as finalizing the package, may still take
     /// effect at MASV. The time counts from the write that announces the call in the record.
-    pub doubt: Duration,
+    pub doubt_duration: Duration,
     /// Signals that the proxy is shutting down, which ends every wait for the store.
     pub stopping: CancellationToken,
 }
@@ -66,7 +66,7 @@ pub struct LeaseTerms {
 pub struct Lease {
     pub terms: LeaseTerms,
     /// Holds the record's name in the store.
-    pub name: String,
+    pub record_name: String,
     /// Holds this request's copy of the record, which may have changes that are not stored yet.
     record: Mutex<DeliveryRecord>,
     /// Holds the journal of the present package. A new package gets a new journal.
@@ -106,7 +106,7 @@ impl Lease {
     /// Starts a delivery that has no key. Nothing is written yet.
     pub fn without_key(terms: LeaseTerms, name: String, new: DeliveryRecord) -> Arc<Self> {
         let holder_id = rand::random();
-        let record = new.taken_over(holder_id, terms.doubt);
+        let record = new.taken_over(holder_id, terms.doubt_duration);
         Self::new(terms, name, record, WriteState::NeverWritten)
     }
 
@@ -118,7 +118,7 @@ impl Lease {
         new: DeliveryRecord,
     ) -> Result<Arc<Self>, Failure> {
         let cell = terms.deliveries.cell(&name);
-        let (record, write_began) = takeover::take_over(&cell, new, terms.doubt).await?;
+        let (record, write_began) = takeover::take_over(&cell, new, terms.doubt_duration).await?;
         let lease = Self::new(terms, name, record, WriteState::Written);
         *lease.renewed_at.lock() = Some(write_began);
         Ok(lease)
@@ -137,7 +137,7 @@ impl Lease {
             // If this sweep dies, the record stays due, so that the next sweep continues the
             // clean-up.
             next_sweep: Some(unix_now()),
-            ..record.taken_over(rand::random(), terms.doubt)
+            ..record.taken_over(rand::random(), terms.doubt_duration)
         };
         let take = |found: Option<String>| {
             if found.as_deref() == Some(text) {
@@ -167,7 +167,7 @@ impl Lease {
         Arc::new(Self {
             journal: journal_of(&terms.deliveries, &record).into(),
             terms,
-            name,
+            record_name: name,
             record: record.into(),
             write_state: write_state.into(),
             renewed_at: Mutex::default(),
@@ -320,7 +320,7 @@ impl Lease {
             local.renewed_at = unix_now();
             (Update::Set(local.text()), true)
         };
-        let cell = self.terms.deliveries.cell(&self.name);
+        let cell = self.terms.deliveries.cell(&self.record_name);
         let is_saved = *write_state != WriteState::GivenUp && cell.update(save_if_held).await?;
         if is_saved {
             *write_state = WriteState::Written;
@@ -435,7 +435,7 @@ impl Lease {
                 _ => (Update::Keep, false),
             }
         };
-        let cell = self.terms.deliveries.cell(&self.name);
+        let cell = self.terms.deliveries.cell(&self.record_name);
         // A record that was never written is not in the store, so the store need not be asked.
         let is_gone =
             *write_state == WriteState::NeverWritten || cell.update(delete_if_held).await?;

@@ -34,7 +34,7 @@ pub async fn create_for_receipt(
             .map_or(CallEffect::NotTaken, CallEffect::Taken)
     };
     // An earlier request may have created the link without recording it.
-    let is_repeat = record.attempt > 1;
+    let is_repeat = record.request_count > 1;
     let doubt = is_repeat.then(earlier_call_in_doubt);
     let link = once(&api.retries, doubt, || api.send(&call), read_effect).await?;
     url_of(&link).ok_or_else(|| {

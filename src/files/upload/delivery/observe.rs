@@ -10,7 +10,7 @@ use crate::broker::Need;
 use crate::failure::{Failure, Reason};
 use crate::files::api::{CallError, ClientApi};
 use crate::files::upload::parts::Journal;
-use crate::masv::{AnyCall, Call, Listing, PackageInfo, PackageState};
+use crate::masv::{AnyCall, Call, PackageInfo, PackageListKind, PackageState};
 
 /// Limits how many pages of one list are searched.
 const MAX_PAGES: usize = 20;
@@ -52,7 +52,7 @@ pub async fn state_of(
         None => return state_by_token(api, id).await,
     };
     // Only the status matters, so the reply's body is left unread.
-    let answer = reply_or_refusal(api.repeat(&probe, || api.open(&probe)).await)?;
+    let answer = reply_or_refusal(api.with_retries(&probe, || api.stream_once(&probe)).await)?;
     if answer.is_err_and(|refusal| is_missing(&refusal)) {
         Ok(PackageState::Deleted)
     } else if has_access {
@@ -104,7 +104,7 @@ async fn state_by_token(api: &ClientApi, id: &str) -> Result<PackageState, CallE
 /// Returns `Unknown` if no list has the package.
 async fn state_in_lists(api: &ClientApi, id: &str) -> Result<PackageState, CallError> {
     for team in teams(api).await? {
-        for listing in Listing::BOTH {
+        for listing in PackageListKind::BOTH {
             let mut pages = std::pin::pin!(pages(api, &team, listing));
             while let Some(page) = pages.try_next().await? {
                 if let Some(package) = page
@@ -124,7 +124,7 @@ async fn state_in_lists(api: &ClientApi, id: &str) -> Result<PackageState, CallE
 pub fn pages(
     api: &ClientApi,
     team: &str,
-    listing: Listing,
+    listing: PackageListKind,
 ) -> impl Stream<Item = Result<Vec<PackageInfo>, CallError>> {
     // The stream's state is the number of the next page, or `None` after a page that was not full.
     stream::try_unfold(Some(1), move |number| async move {
@@ -135,7 +135,7 @@ pub fn pages(
         let Some(records) = page.ok().and_then(|page| page.records) else {
             return Ok(None);
         };
-        let next = (records.len() >= Listing::PAGE_SIZE).then_some(number + 1);
+        let next = (records.len() >= PackageListKind::PAGE_SIZE).then_some(number + 1);
         Ok(Some((records, next)))
     })
 }
@@ -164,7 +164,7 @@ pub fn is_transient(error: &CallError) -> bool {
     // A refusal normally lasts. The exception is a 5xx that the proxy raised without an error reply
     // from MASV, as when its credential does not work. Having no token for the package still counts
     // as lasting.
-    let is_proxy_fault = failure.masv.is_none() && failure.reason.status().is_server_error();
+    let is_proxy_fault = failure.masv_error.is_none() && failure.reason.status().is_server_error();
     is_proxy_fault && !lacks_package_token(failure)
 }
 

@@ -42,8 +42,7 @@ struct ReceiptFile {
 
 /// Says what counts as proof that a file of a repeat is the same as the file in the package.
 #[derive(Clone, Copy, PartialEq)]
-// RENAME SamenessProof
-pub enum Evidence {
+pub enum SamenessProof {
     /// Only a matching checksum in the journal counts.
     Journal,
     /// If the store has lost the file's checksum, a matching size in MASV's file list counts too.
@@ -63,12 +62,13 @@ impl Receipt {
     pub(super) async fn of_same_body(
         package: &OpenPackage,
         contents: &mut Contents,
-        evidence: Evidence,
+        evidence: SamenessProof,
     ) -> Result<Option<Self>, Failure> {
         let journal = &package.journal;
         // The client's package may also hold files of other uploads, so its list does not show what
         // this delivery has added.
-        let may_use_list = evidence == Evidence::JournalOrList && package.is_own;
+        let may_use_list =
+            evidence == SamenessProof::JournalOrList && package.is_created_by_delivery;
         // MASV's file list is fetched only once the journal lacks a file's checksum.
         let mut list: Option<Arc<Tree>> = None;
         while let Some(new_file) = contents.next().await? {

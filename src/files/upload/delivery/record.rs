@@ -31,8 +31,7 @@ pub struct DeliveryRecord {
     pub fingerprint: String,
     /// Counts the requests that have worked on the delivery. Only the latest request may write.
     #[serde(rename = "attempt")]
-    // RENAME request_count
-    pub attempt: u64,
+    pub request_count: u64,
     /// Holds the random id of the latest request. `request_count` alone cannot identify the
     /// request, because the count starts again if the store loses the record.
     pub holder: Option<u64>,
@@ -91,7 +90,7 @@ impl DeliveryRecord {
             ));
         }
         Self {
-            attempt: self.attempt + 1,
+            request_count: self.request_count + 1,
             holder: Some(holder),
             is_running: true,
             successor: None,
@@ -106,7 +105,7 @@ impl DeliveryRecord {
     pub fn has_replaced(&self, local: &Self) -> bool {
         // A stored record may lack `holder`. Only the higher count then shows a takeover.
         let is_other_holder = self.holder.is_some() && self.holder != local.holder;
-        is_other_holder || self.attempt > local.attempt
+        is_other_holder || self.request_count > local.request_count
     }
 
     /// Returns the input for the state machine, as of the present time.

@@ -55,7 +55,7 @@ pub struct OpenPackage {
     pub id: String,
     /// Is true if this delivery created the package, and false if the client named an existing
     /// package.
-    pub is_own: bool,
+    pub is_created_by_delivery: bool,
     pub journal: Arc<Journal>,
     pub fence: Arc<dyn Fence>,
     /// Holds the paths at which MASV may have made an entry whose id the proxy never learned.
@@ -67,7 +67,7 @@ impl OpenPackage {
     pub fn new(
         context: Context,
         id: String,
-        is_own: bool,
+        is_created_by_delivery: bool,
         journal: Arc<Journal>,
         fence: Arc<dyn Fence>,
     ) -> Self {
@@ -76,7 +76,7 @@ impl OpenPackage {
         Self {
             context,
             id,
-            is_own,
+            is_created_by_delivery,
             journal,
             fence,
             unconfirmed_paths: HashSet::from_iter(unconfirmed_paths).into(),
@@ -113,7 +113,7 @@ impl OpenPackage {
             self.remove(path, &id).await.map_err(with_file_path(path))?;
         }
         let adding_event = self.journal.note(path, Event::Adding);
-        if self.is_own {
+        if self.is_created_by_delivery {
             // Every unknown entry of the delivery's own package is a stray, so the event need not
             // be stored first.
             self.fence.pass(Position::START).await?;
@@ -205,8 +205,8 @@ impl OpenPackage {
         list.retain(|item| {
             // In the client's package, strays can be only at unconfirmed paths. An unknown entry
             // elsewhere belongs to another upload.
-            let path_may_have_stray =
-                self.is_own || self.unconfirmed_paths.lock().contains(&*item.raw_path());
+            let path_may_have_stray = self.is_created_by_delivery
+                || self.unconfirmed_paths.lock().contains(&*item.raw_path());
             !journal_ids.contains(&item.id) && path_may_have_stray && self.may_be_stray(item)
         });
         self.remove_strays(list).await?;
@@ -234,7 +234,7 @@ impl OpenPackage {
     /// learned, so such a file belongs to another upload.
     fn may_be_stray(&self, item: &ListedFile) -> bool {
         let is_finalized_file = item.completed == Some(true) && !item.is_folder();
-        !item.is_zip() && (self.is_own || !is_finalized_file)
+        !item.is_zip() && (self.is_created_by_delivery || !is_finalized_file)
     }
 
     /// Removes everything that this delivery has added.

@@ -74,7 +74,7 @@ impl Part {
             return Ok(part);
         };
         // A part that is too large for the memory budget gets no permit, and goes to disk.
-        part.memory = slot.memory(limit).await;
+        part.memory = slot.acquire_part_memory(limit).await;
         let started = Instant::now();
         let mut is_disk_usable = true;
         // The buffer collects the piece that is being filled.
@@ -101,7 +101,7 @@ impl Part {
                 is_disk_usable = false;
                 // A part that has already given up its permit needs a new permit.
                 if part.memory.is_none() {
-                    let Some(permit) = slot.memory(limit).await else {
+                    let Some(permit) = slot.acquire_part_memory(limit).await else {
                         return Err(no_disk(directory, &error));
                     };
                     part.memory = Some(permit);

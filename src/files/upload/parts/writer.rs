@@ -94,7 +94,7 @@ impl Writer {
                 Ok(())
             });
         }
-        self.finish().await
+        self.wait_for_jobs().await
     }
 
     /// Reads one file, and starts a job for each part that storage lacks. The last jobs may still
@@ -229,7 +229,7 @@ impl Writer {
             && is_resumable
         {
             let end_of_gap = self.last_job_started_at + gap;
-            if let Ok(Err(job_failure)) = timeout_at(end_of_gap, self.finish()).await {
+            if let Ok(Err(job_failure)) = timeout_at(end_of_gap, self.wait_for_jobs()).await {
                 return Err(job_failure);
             }
         }
@@ -326,13 +326,13 @@ impl Writer {
             biased;
             // If all jobs succeed, this pattern does not match, and `select!` waits for `work`
             // alone.
-            Err(failure) = self.finish() => Err(failure),
+            Err(failure) = self.wait_for_jobs() => Err(failure),
             outcome = work => outcome,
         }
     }
 
     /// Waits for all running jobs. If a job fails, the other jobs are aborted.
-    pub async fn finish(&mut self) -> Result<(), Failure> {
+    pub async fn wait_for_jobs(&mut self) -> Result<(), Failure> {
         while let Some(joined) = self.jobs.join_next().await {
             let outcome = joined.unwrap_or_else(|_| {
                 Err(Reason::Internal.because("A part ended unexpectedly. Report this."))

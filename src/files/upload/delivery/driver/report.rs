@@ -143,13 +143,13 @@ pub fn with_cleanup_outcome(
     let note = match cleanup {
         // The failure already says what is known of the package.
         Some(Cleanup::Needless | Cleanup::KeptInDoubt) => return failure,
-        Some(Cleanup::Removed) if package.is_own => {
+        Some(Cleanup::Removed) if package.is_created_by_delivery => {
             format!(
                 "{nothing_sent_note}Nothing was delivered, and the unfinished package was deleted."
             )
         }
         Some(Cleanup::Removed) => "No file was added to the package.".to_owned(),
-        Some(Cleanup::PutOff) | None if package.is_own => {
+        Some(Cleanup::PutOff) | None if package.is_created_by_delivery => {
             format!(
                 "{nothing_sent_note}Nothing was delivered. The unfinished package {id} could not \
                  be deleted."

@@ -24,7 +24,7 @@ pub fn lease_terms(files: &FileEngine) -> LeaseTerms {
         outage: files.settings.outage,
         // The call may be sent as late as the end of its attempt. The proxy assumes that MASV then
         // acts on the call within `timeouts.reply` or not at all.
-        doubt: attempt_limit(files.timeouts) + files.timeouts.reply,
+        doubt_duration: attempt_limit(files.timeouts) + files.timeouts.reply,
         stopping: files.stopping.clone(),
     }
 }

@@ -43,7 +43,7 @@ impl Process {
         let terms = LeaseTerms {
             deliveries: DeliveryStore::new(store, "upstream".into(), HOUR),
             outage: OUTAGE,
-            doubt: DOUBT,
+            doubt_duration: DOUBT,
             stopping: CancellationToken::new(),
         };
         Self { terms, is_cut_off }
@@ -102,7 +102,7 @@ async fn a_holder_that_renews_is_asked_and_is_waited_for() {
     };
     let (successor, ()) = tokio::join!(process.take(), hold);
     assert_eq!(started.elapsed().as_secs(), 60);
-    assert_eq!(successor.record().attempt, 2);
+    assert_eq!(successor.record().request_count, 2);
 }
 
 #[tokio::test(start_paused = true)]
@@ -223,7 +223,7 @@ async fn a_lost_record_is_written_back_unless_another_request_has_started_anew()
 
     lose_record().await;
     let second = Process::on(&memory).take().await;
-    assert_eq!(second.record().attempt, first.record().attempt);
+    assert_eq!(second.record().request_count, first.record().request_count);
     assert_eq!(
         reason(first.commit(|_| ()).await),
         Some(Reason::UploadSuperseded)
