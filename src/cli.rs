@@ -53,6 +53,7 @@ pub fn main() -> ExitCode {
         _ => None,
     };
 
+    // An environment variable that is named like a flag, but has no effect, is refused.
     let variables_check = flag_variables::check(&program, &matches);
     // The parser is dropped before the command starts. A server would otherwise keep it in memory
     // for as long as it runs.
@@ -76,7 +77,9 @@ pub fn main() -> ExitCode {
 fn report_failure(message: &str, proxy_inputs: Option<&Inputs>) {
     let log_format = proxy_inputs.map(|inputs| {
         // If the command failed before logging started, the format is read from the settings.
-        telemetry::log_format().unwrap_or_else(|| Config::log_format_alone(inputs, None))
+        let files_read_earlier = None;
+        telemetry::log_format()
+            .unwrap_or_else(|| Config::log_format_alone(inputs, files_read_earlier))
     });
     if log_format == Some(LogFormat::Json) {
         telemetry::start_logging(LogFormat::Json, LogLevel::Error);

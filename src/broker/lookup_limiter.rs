@@ -1,5 +1,8 @@
 //! Limits each client's searches at MASV.
 //!
+//! A *search* is all the calls that the broker makes to find one id: look-ups by id, and then pages
+//! of lists.
+//!
 //! A client that sends a flood of unknown ids must neither overload MASV nor hold up other clients.
 //! So each client may run only a few searches at once, and each running search holds a *slot*.
 //!
@@ -57,6 +60,7 @@ pub enum Budget {
 /// client's scope. A search for a transfer may wait for a search for a package, so with shared
 /// slots it could deadlock.
 #[derive(Default)]
+// RENAME SearchLimiter
 pub struct LookupLimiter {
     by_client: DashMap<Arc<str>, Arc<Allowance>>,
 }
@@ -109,7 +113,7 @@ pub struct SearchSlot {
     /// Counts this search against the limit on guesses or on background searches. Is `None` for a
     /// renewal, which has no such limit.
     _permit_of_kind: Option<OwnedSemaphorePermit>,
-    /// Counts this search against [`MAX_RUNNING`]. Is `None` once the search has given way.
+    /// Counts this search against [`MAX_RUNNING`]. Is `None` after `release_early`.
     running: Option<OwnedSemaphorePermit>,
 }
 
@@ -150,9 +154,11 @@ impl LookupLimiter {
 impl SearchSlot {
     /// Fails if this search is a guess, and the client's earlier misses have spent the budget.
     pub fn check_budget(&self, budget: Budget) -> Result<(), Failure> {
-        let refilled_at = *self.allowance.refill_times.lock().of(budget);
-        // A budget is overspent if it needs longer to refill than an empty budget would.
-        let overspent_by = refilled_at.saturating_duration_since(Instant::now() + FULL_REFILL_TIME);
+        let full_at = *self.allowance.refill_times.lock().of(budget);
+        // Calls are charged after they were made, so a budget can fall below zero. Such a budget
+        // needs longer to refill than an empty budget does.
+        let time_until_full = full_at.saturating_duration_since(Instant::now());
+        let overspent_by = time_until_full.saturating_sub(FULL_REFILL_TIME);
         if self.kind == SearchKind::Guess && !overspent_by.is_zero() {
             let cause = "asked for many packages or transfers that the account does not have";
             return Err(busy(cause, overspent_by));
@@ -162,7 +168,7 @@ impl SearchSlot {
 
     /// Lets the client's next search start, although this search has not ended.
     ///
-    /// A search gives way when it is about to wait for a call that searches share, such as the list
+    /// A search does that when it is about to wait for a call that searches share, such as the list
     /// of a portal's packages. The next search can then join that call.
     pub fn release_early(&mut self) {
         self.running = None;
@@ -172,8 +178,8 @@ impl SearchSlot {
     pub fn charge(&self, budget: Budget, calls: u32) {
         if self.kind == SearchKind::Guess {
             let mut refill_times = self.allowance.refill_times.lock();
-            let refilled_at = refill_times.of(budget);
-            *refilled_at = Instant::now().max(*refilled_at) + REFILL_TIME_PER_CALL * calls;
+            let full_at = refill_times.of(budget);
+            *full_at = Instant::now().max(*full_at) + REFILL_TIME_PER_CALL * calls;
         }
     }
 }
@@ -184,17 +190,18 @@ fn busy(cause: &str, wait: Duration) -> Failure {
     Reason::LookupsBusy.because(detail).retry_after(wait)
 }
 
-/// Runs a search, and fails if it takes longer than `deadline`. The wait for a slot counts too.
+/// Runs a search, and fails if it takes longer than `limit`. The wait for a slot counts too.
+// RENAME with_timeout
 pub async fn with_deadline<T>(
-    deadline: Duration,
+    limit: Duration,
     search: impl Future<Output = Result<T, Failure>>,
 ) -> Result<T, Failure> {
-    let outcome = tokio::time::timeout(deadline, search).await;
+    let outcome = tokio::time::timeout(limit, search).await;
     outcome.unwrap_or_else(|_| {
         Err(Reason::UpstreamTimeout.because(format!(
             "MASV's replies did not let the proxy's search for a token end within {}. Try again: \
              the next search goes on from where this one stopped.",
-            humantime::format_duration(deadline)
+            humantime::format_duration(limit)
         )))
     })
 }

@@ -199,8 +199,8 @@ pub struct Answer {
     pub issued: Issued,
     /// Is true if the call looked up a package by its id, and got a 404.
     ///
-    /// Any 404 counts here, although `Reply::is_definite_4xx` accepts only a 404 with a JSON body. The
-    /// server may lack the look-up route altogether, and its 404 might then not be JSON.
+    /// Any 404 counts here, although `Reply::is_definite_4xx` accepts only a 404 with a JSON body.
+    /// The server may lack the look-up route altogether, and its 404 might then not be JSON.
     pub is_look_up_miss: bool,
 }
 

@@ -33,6 +33,7 @@ pub struct Issued {
     /// Holds MASV's clock at `received`, in Unix seconds. The local clock may be hours off.
     pub masv_time: f64,
     /// Sets the lifetime of a renewable token that states no expiry, or an expiry in the past.
+    // RENAME default_lifetime
     pub max_age: Duration,
     /// Is true if the token was loaded from the store. The times above then say only when it was
     /// loaded, and the token may be much older.
@@ -56,7 +57,7 @@ pub struct Token {
     refresh_at: AtomicU64,
     /// Is true once the token is known not to work, although it may not have expired.
     is_dead: AtomicBool,
-    /// Holds the age in seconds at which the store was last told that the token is in use.
+    /// Holds the age in seconds at which `claim_touch` last returned true.
     touched_at: AtomicU32,
     /// Counts the calls that MASV has accepted with this token.
     pub successes: AtomicU64,
@@ -84,7 +85,7 @@ impl Token {
         }))
     }
 
-    /// Returns the seconds from the token's issue to its `exp` claim, or `None` if it has no such
+    /// Returns the seconds from the token's arrival to its `exp` claim, or `None` if it has no such
     /// claim. The result is negative if the claim lies in the past.
     pub fn stated_lifetime(&self) -> Option<f64> {
         let text = self.credential.value.to_str().ok()?;
@@ -113,11 +114,12 @@ impl Token {
             // A client's read token is kept until MASV refuses it, because opening the link again
             // spends one of the link's download sessions.
             (Grant::ClientLink, _) => Duration::MAX,
-            // Any other renewable token gets the default lifetime. Such a token comes straight from
-            // MASV, so an `exp` in the past cannot be its real expiry.
+            // Any other renewable token gets the default lifetime. Such a token is never loaded
+            // from the store. MASV has only just issued it, so an `exp` in the past must be wrong.
             (grant, _) if grant.is_renewable() => self.issued.max_age,
-            // MASV gives the remaining tokens only once. They may come from the store, so an `exp`
-            // in the past is believed. Without an `exp`, they are kept until MASV refuses them.
+            // `Portal` and `ClientTransfer` tokens cannot be renewed. They may come from the store,
+            // so an `exp` in the past is believed. Without an `exp`, they are kept until MASV
+            // refuses them.
             (_, Some(_)) => Duration::ZERO,
             (_, None) => Duration::MAX,
         }
@@ -148,8 +150,8 @@ impl Token {
         self.age(now).saturating_sub(self.lifetime())
     }
 
-    /// Returns true to at most one caller in each second of the token's age. That caller must tell
-    /// the store that the token is in use, with `Records::touch`.
+    /// Returns true about once in each second that the token is used. The caller must then call
+    /// `Records::touch`, so that the token's entries are restored if the store loses its data.
     pub fn claim_touch(&self) -> bool {
         let age = self.issued.received.steady.elapsed().as_secs() as u32;
         self.touched_at.swap(age, Relaxed) != age

@@ -71,6 +71,8 @@ pub(super) fn send(args: &SendArgs) -> Result<u8, Exit> {
         is_quiet: args.client.proxy.quiet,
     };
     let options = ProxyOptions::new(&args.client)?;
+    // The variable is read first, so that a mistake in it is reported before the folders are
+    // walked.
     let password = password_from_variable(args)?;
     let selection = select_files(args, &options, terminal)?;
     if args.dry_run {
@@ -79,6 +81,7 @@ pub(super) fn send(args: &SendArgs) -> Result<u8, Exit> {
     }
 
     let proxy = options.choose_proxy()?;
+    // A rerun must find this delivery in the proxy's store, or it would deliver a second time.
     proxy.require_lasting_state()?;
     let target = upload_target(args, &selection);
     let mut headers = secret_headers(args, password)?;
@@ -113,6 +116,9 @@ pub(super) fn send(args: &SendArgs) -> Result<u8, Exit> {
                 .insert(ACCESS_CODE_HEADER, ask_access_code()?);
             outcome = upload.run(&client).await;
         }
+        // `--again` stores a random suffix for the key, so that a rerun continues the same
+        // delivery. Once that delivery is over, the suffix is removed, and the next `--again` gets
+        // a new key.
         match outcome {
             Ok(delivered) => {
                 report(args, &delivered, &files_and_size, terminal);
@@ -293,8 +299,8 @@ impl Upload {
             }
             match self.attempt(client, bytes_read).await {
                 Ok(mut delivered) => {
-                    // The proxy's reply says only that the package was delivered before. On a
-                    // retry, that may have been an earlier attempt of this very run.
+                    // If a retry is told "already delivered", an earlier attempt of this run may
+                    // have delivered the package.
                     if is_retry {
                         delivered.by_earlier_run = false;
                     }
@@ -348,7 +354,10 @@ impl Upload {
         let files = self.entries.iter().filter(|entry| entry.is_file());
         for (index, file) in files.enumerate() {
             let read_hash = hashes.get(index).copied();
-            if receipt_hashes.get(&file.name) != Some(&read_hash) {
+            let is_shown_as_read = receipt_hashes
+                .get(&file.name)
+                .is_some_and(|shown| *shown == read_hash);
+            if !is_shown_as_read {
                 return Err(ClientError::Fatal(printable(&format!(
                     "The package {} was delivered, but its receipt does not show {} as it was \
                      read. Send it with --again.",
@@ -364,8 +373,9 @@ impl Upload {
 /// Returns how far an attempt came before it failed with `error`, for [`with_retries`]. Reaching
 /// the proxy is the first step, and each [`body::PROGRESS_STEP`] bytes are a further step.
 ///
-/// The steps are coarse, because buffers take a varying amount of the body even if the proxy reads
-/// none of it. If that variation looked like progress, it would reset the limits on retries.
+/// `with_retries` starts counting anew when an attempt gets further than any before it. A socket's
+/// buffers take a varying number of bytes even if the proxy reads none. The steps are coarse so
+/// that this variation does not count as progress.
 fn progress_in_steps(error: &ClientError, bytes_read: &ProgressBar) -> u64 {
     match error {
         ClientError::Unreachable(_) => 0,

@@ -26,11 +26,12 @@ pub struct FileSettings {
     #[serde(deserialize_with = "count::<_, 1, 64>")]
     #[default(16)]
     pub parallel: usize,
-    /// Sets how many times one step of a transfer is retried. If it is `None`, the retries are
-    /// limited by time, such as `outage`, and not by their number.
+    /// Sets how many times a failed call to MASV or to storage is retried. With a number here,
+    /// `outage` does not limit those retries. With `None`, only time limits them.
     #[serde(deserialize_with = "retries")]
     pub retries: Option<usize>,
-    /// Limits how long a transfer keeps retrying during an outage, once it has moved some bytes.
+    /// Limits how long a transfer keeps retrying during an outage. A transfer that has moved no
+    /// bytes yet has nothing to lose, and gives up within a minute instead.
     #[serde(deserialize_with = "duration")]
     #[default(Duration::from_secs(600))]
     pub outage: Duration,

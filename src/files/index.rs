@@ -1,10 +1,10 @@
 //! Handles `GET /files/`, `/files/inbox/` and `/files/sent/`, which help a client to find a
 //! package.
 //!
-//! An *index* is the inbox or the sent packages, as [`PackageListKind`] says. MASV keeps a separate *list*
-//! of packages for each team and portal, and an index merges those lists, newest first. The lists
-//! come from ordinary API calls in the client's name, so the client's role applies. Reading an
-//! index creates no download link at MASV.
+//! An *index* is the inbox or the sent packages, as [`PackageListKind`] says. MASV keeps a separate
+//! *list* of packages for each team and portal, and an index merges those lists, newest first. The
+//! lists come from ordinary API calls in the client's name, so the client's role applies. Reading
+//! an index creates no download link at MASV.
 //!
 //! The query field `after` is the cursor for paging. The cursor holds an offset into each list. For
 //! example, `after=50-3` skips 50 packages of the first list and 3 of the second.

@@ -56,10 +56,10 @@ pub struct SandboxPackage {
     pub team: String,
     /// Names the portal that received the package. A package that a team sent has `None`.
     pub portal: Option<String>,
-    /// Holds what the sender chose, such as the name, the description and the extras.
+    /// Holds what the sender chose, such as the name and the description.
     pub fields: Fields,
     pub created_at: String,
-    /// Says when the package expires. A package with unlimited storage has `None`.
+    /// Says when the package expires. `None` means never, which MASV calls "unlimited storage".
     pub expiry: Option<SystemTime>,
     pub finalized: bool,
     /// Marks a deleted package that is kept because the setting `archives_deleted` is on.
@@ -71,7 +71,7 @@ pub struct SandboxPackage {
     pub transfers: Vec<String>,
     /// Records when a large package was last listed, for `throttle_if_large`.
     pub last_listed: Option<Instant>,
-    /// Sets the access limit of the package's new links, unless a link is created with another
+    /// Sets how many times each new link may be used, unless the link is created with its own
     /// limit.
     pub access_limit: Option<u64>,
     /// Protects the links that are mailed to the recipients when the package is finalized.
@@ -96,7 +96,7 @@ impl SandboxPackage {
         }
     }
 
-    /// Returns whether the package has at least one finalized file.
+    /// Returns whether the package has at least one file whose upload has finished.
     pub fn has_content(&self) -> bool {
         self.files.iter().any(|file| file.object.is_some())
     }
@@ -143,7 +143,9 @@ pub struct File {
     pub fields: Fields,
     /// Holds the file's open multipart uploads, by upload id.
     pub uploads: HashMap<String, Multipart>,
-    /// Holds the content of a finalized file. A directory or an unfinished file has `None`.
+    /// Holds the file's content once its upload has finished. A directory or an unfinished file has
+    /// `None`.
+    // RENAME content
     pub object: Option<Object>,
 }
 

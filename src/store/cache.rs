@@ -1,13 +1,13 @@
 //! Implements the write-behind cache on top of the strict store, for tokens and links.
 //!
 //! A change is first staged, which means that it waits in memory to be written in a batch. While
-//! the store fails, changes stay staged and reads are served from them. The most recently used
-//! entries stay in memory too, and are written back if the store loses them.
+//! the store fails, changes stay staged, up to a limit, and reads are served from them. The most
+//! recently used entries stay in memory too, and are written back if the store loses them.
 //!
 //! Deleting an entry also writes a tombstone: a separate entry which records that the deletion was
 //! deliberate. Without the tombstone, another process that still holds the entry in memory would
-//! write it back after a data loss. If the entry is written again later, the tombstone stays in the
-//! store, but reads ignore it.
+//! write it back after a data loss. If the store has both an entry and its tombstone, the entry was
+//! written again later, and the entry counts.
 
 mod held;
 mod write_back;
@@ -84,7 +84,7 @@ impl StoreCache {
     /// Returns the current value, which another process may have written.
     ///
     /// Returns `None` if the entry is absent, has expired or was deleted. The call fails only if
-    /// the store is failing and this process does not hold the value either.
+    /// the store is failing and the entry is neither staged nor recently used.
     pub async fn get(&self, key: &str) -> Result<Option<Arc<str>>, StoreError> {
         Ok(self.look_up(key).await?.and_then(HeldValue::into_text))
     }
@@ -117,6 +117,8 @@ impl StoreCache {
             if let Some(staged) = self.held.lock().use_staged(key) {
                 return Ok(Some(staged));
             }
+            // The version counts the cache's changes. Noting it keeps a slow read from overwriting
+            // a change that is staged meanwhile.
             let version_before_read = self.held.lock().version();
             let read_outcome = self.read(key).await;
             if let Ok(Some(stored)) = read_outcome {
@@ -127,7 +129,7 @@ impl StoreCache {
             if let Some(recent) = self.held.lock().use_recent(key) {
                 return Ok(Some(recent));
             }
-            // Memory cannot answer, so a failed read has to be reported.
+            // Memory cannot answer either. If the read has failed, this returns its error.
             read_outcome?;
             // The store lacks the entry. But if the store refuses writes, another process may have
             // staged the entry and be unable to write it. So fail instead of reporting it absent.
@@ -244,8 +246,10 @@ impl StoreCache {
         if self.catch_up().await.is_err() {
             return;
         }
-        if self.store.status.end_outage() {
-            // `flush` did nothing during the outage, so write what was staged since `catch_up`.
+        let had_outage = self.store.status.end_outage();
+        if had_outage {
+            // Until `end_outage`, `flush` returned without writing. So changes that were staged
+            // after `catch_up` are still waiting.
             self.flush().await;
             let store = self.store.describe();
             tracing::info!("the store {store} works again, and nothing is left to write");
@@ -259,15 +263,16 @@ impl StoreCache {
             let _writing = self.writing.lock().await;
             self.write_staged().await?;
         }
-        self.log_and_rescue_dropped_changes();
+        self.report_dropped_changes();
         write_back::repair(self).await
     }
 
-    /// Logs how many changes were dropped because too many changes were staged, if any were.
+    /// Logs the number of changes that were dropped because the limit on staged changes was
+    /// reached.
     ///
-    /// A dropped change may still be among the recently used entries. So this also records a
-    /// possible data loss, whose repair writes those entries to the store.
-    fn log_and_rescue_dropped_changes(&self) {
+    /// A dropped change may still be among the recently used entries. So this method also records a
+    /// possible data loss, after which `repair` writes those entries to the store.
+    fn report_dropped_changes(&self) {
         let mut held = self.held.lock();
         let dropped = held.take_dropped();
         if dropped > 0 {
@@ -296,7 +301,7 @@ impl StoreCache {
             match value {
                 HeldValue::Present(entry) => changes.push((key.clone(), Some(entry.clone()))),
                 HeldValue::Deleted { expires } => {
-                    // Only a tombstone's presence and expiry matter. Nothing uses its text.
+                    // Only a tombstone's presence and expiry matter, so any text would do.
                     let tombstone = Entry {
                         text: self.process_id.as_str().into(),
                         expires: *expires,

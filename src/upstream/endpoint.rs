@@ -58,7 +58,7 @@ impl FromStr for Host {
         if name.len() > MAX_NAME_BYTES || !name.split('.').all(is_dns_label) {
             return Err("the host is neither a DNS name nor an IP address");
         }
-        // A name that ends in a number is refused. Resolvers read names such as `127.1` and
+        // A name whose last label is a number is refused. Resolvers read names such as `127.1` and
         // `0x7f000001` as addresses, which would give one address several spellings.
         let last_label = name.rsplit('.').next().unwrap_or_default();
         if is_number(last_label) {
@@ -95,7 +95,7 @@ impl fmt::Display for Host {
 impl Endpoint {
     /// Parses `host:port`. The port may be left out only if there is a `default_port`.
     pub fn parse(text: &str, default_port: Option<u16>) -> Result<Self, &'static str> {
-        // Text such as `[::1]` has colons but no port, which the final bracket shows.
+        // Text that ends in `]`, such as `[::1]`, has no port. Its colons belong to the address.
         if !text.ends_with(']')
             && let Some((host, port)) = text.rsplit_once(':')
         {

@@ -19,7 +19,7 @@ use crate::failure::{Failure, Reason};
 
 /// Sets how long a client must have been silent before its transfer can be evicted.
 const EVICT_AFTER: Duration = Duration::from_secs(1);
-/// Sets how often a waiting transfer looks for a transfer to evict.
+/// Sets how often a transfer that waits for a permit looks for a transfer to evict.
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
 /// Limits how many times a transfer waits for `POLL_INTERVAL` before it is refused.
 const MAX_POLLS: u32 = 12;
@@ -34,6 +34,7 @@ pub struct Admission {
 
 /// Records since when a transfer has been waiting for its client to send or to read.
 #[derive(Default)]
+// RENAME ClientSilence
 pub struct ClientWait {
     /// Is `None` while the transfer is not waiting for its client.
     since: Mutex<Option<Instant>>,
@@ -58,12 +59,12 @@ impl Admission {
     }
 
     /// Waits briefly for a free permit, and fails if no permit becomes free. If all permits are
-    /// taken, one transfer with a silent client is evicted. One eviction is enough, because the new
-    /// transfer needs only one permit.
+    /// taken, one transfer with a silent client is evicted. A new transfer evicts at most one
+    /// transfer, because it needs only one permit.
     pub async fn admit(
         self: &Arc<Self>,
         holder: Holder,
-        wait: Arc<ClientWait>,
+        silence: Arc<ClientWait>,
     ) -> Result<AdmissionTicket, Failure> {
         // The same future is polled in every round, so that the transfer keeps its place in the
         // semaphore's queue.
@@ -74,7 +75,7 @@ impl Admission {
                 has_evicted = self.evict_longest_silent();
             }
             if let Ok(Ok(permit)) = timeout(POLL_INTERVAL, &mut acquiring).await {
-                self.admitted.lock().insert(holder, wait);
+                self.admitted.lock().insert(holder, silence);
                 return Ok(AdmissionTicket {
                     admission: self.clone(),
                     holder,
@@ -94,17 +95,17 @@ impl Admission {
         let admitted = self.admitted.lock();
         let longest_silent = admitted
             .values()
-            .filter(|wait| !wait.evicted.is_cancelled())
-            .filter_map(|wait| {
-                let since = (*wait.since.lock())?;
-                Some((since, wait))
+            .filter(|silence| !silence.evicted.is_cancelled())
+            .filter_map(|silence| {
+                let since = (*silence.since.lock())?;
+                Some((since, silence))
             })
             .filter(|(since, _)| since.elapsed() >= EVICT_AFTER)
             .min_by_key(|(since, _)| *since);
-        let Some((_, wait)) = longest_silent else {
+        let Some((_, silence)) = longest_silent else {
             return false;
         };
-        wait.evicted.cancel();
+        silence.evicted.cancel();
         true
     }
 }
@@ -118,8 +119,8 @@ impl ClientWait {
         })
     }
 
-    /// Notes that the transfer is waiting for its client. A wait that has already begun keeps its
-    /// start.
+    /// Notes that the transfer is waiting for its client. A silence that has already begun keeps
+    /// its start.
     pub fn begin(&self) {
         self.since.lock().get_or_insert_with(Instant::now);
     }

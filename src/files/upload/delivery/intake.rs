@@ -82,9 +82,8 @@ impl<'a> Intake<'a> {
         })
     }
 
-    /// Sets `package` as the package to fill, and registers the transfer for the status page. If
-    /// the client has named the package, this first fails if the package already has the request's
-    /// paths.
+    /// Sets `package` as the package to fill, and registers the transfer for the status page. An
+    /// upload into an existing package fails here if one of its paths is already taken.
     pub(super) async fn prepare(
         &mut self,
         package: Arc<OpenPackage>,
@@ -126,8 +125,9 @@ impl<'a> Intake<'a> {
             claims,
         );
         let write = async {
-            // The writer claims each path when it reaches the file. The paths that are known
-            // already are claimed now, so that a conflict is found before the body is read.
+            // A claim reserves a path against other running uploads. The writer claims each path
+            // when it reaches the file. These two paths are known in advance, so claiming them now
+            // finds a conflict before the body is read.
             if request.wants_manifest {
                 writer.claims.take(MANIFEST, EntryKind::File).await?;
             }
@@ -142,7 +142,8 @@ impl<'a> Intake<'a> {
             writer.write(&mut self.contents).await
         };
         let written = unless_interrupted(lease, package, request, write).await;
-        // Only an upload with an `Idempotency-Key` can be repeated, and so use more finished parts.
+        // A repeat can reuse every part that storage has, so the parts in flight may finish. Only
+        // an upload with an `Idempotency-Key` can have a repeat.
         if written.is_err() && lease.has_key() {
             finish_last_parts(&mut writer, lease, package, request).await;
         }
@@ -186,9 +187,9 @@ impl<'a> Intake<'a> {
             return;
         };
         let package = &prepared.package;
-        // The receipt's files are the whole change to the package only if no earlier request's
-        // files may have been removed, and no empty folder was added. A package that the delivery
-        // has created gets no further upload, so its list is not worth updating.
+        // A package that the delivery has created gets no further upload, so its list is not worth
+        // updating. A resumed upload may have removed files, and a receipt omits empty folders. In
+        // those two cases, adding the receipt's files would leave the list wrong.
         let can_update_cached_list = !package.is_created_by_delivery
             && !prepared.is_resumed
             && self.contents.paths.empty_folders().is_empty();
@@ -226,7 +227,7 @@ async fn finish_last_parts(
     }
 }
 
-/// Returns the paths that are already taken in a package that the client has named. The paths that
+/// Returns the paths that are already taken in an existing package. The paths that
 /// this delivery has added count as free.
 ///
 /// For a single file, the cached file list is used if it shows the file's path as free. In all
@@ -237,10 +238,11 @@ async fn taken_paths(request: &UploadRequest, package: &OpenPackage) -> Result<P
         let added_earlier = package.journal.select(|path, _| Some(path.clone()));
         Paths::with_existing(tree, HashSet::from_iter(added_earlier))
     };
-    let has_room_for_single_file =
+    let is_one_file_with_free_path =
         |tree| !request.is_tar && paths_in(tree).add_file(&request.path).is_ok();
     let cached_tree = catalog.cached(api, &package.id);
-    let can_use_cache = cached_tree.is_some_and(has_room_for_single_file);
+    let can_use_cache = cached_tree.is_some_and(is_one_file_with_free_path);
+    // A maximum age of zero makes the catalog fetch the list anew.
     let max_age = if can_use_cache {
         catalog::MAX_AGE
     } else {
