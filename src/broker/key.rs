@@ -53,7 +53,8 @@ impl Grant {
     /// Returns whether the token is private, which means that only the client whose call obtained
     /// it may use it.
     ///
-    /// MASV cannot be searched for a private token, so only the store can tell whether one exists.
+    /// No look-up at MASV finds a private token, so only the store can tell whether the token
+    /// exists.
     pub fn is_private(self) -> bool {
         matches!(self, Self::Portal | Self::ClientLink | Self::ClientTransfer)
     }
@@ -117,13 +118,15 @@ pub struct FetchJob {
     /// Names the package that a wanted transfer belongs to, if the client's call reveals that
     /// package.
     pub parent: Option<Arc<str>>,
-    /// Allows the link source to create a link if the package has none that works.
+    /// Allows the proxy to create a link to get a read token, if the package has no link that
+    /// works.
     pub may_create_link: bool,
     /// Is true if the client has sent the transfer's handle, which is the text that replaced the
-    /// token in an earlier reply. The proxy has then probably held the token before.
+    /// token in an earlier reply. If the token cannot be found, the error can then say that the
+    /// proxy has lost it.
     pub client_sent_handle: bool,
-    /// Is true if no call is waiting for the token. A background search has a low priority, so a
-    /// client's call must not join it. This field keeps the two jobs unequal.
+    /// Is true if no call is waiting for the token. Such a fetch has a low priority, so a client's
+    /// call must not share it. This field makes the client's job differ from the background job.
     pub is_background: bool,
 }
 

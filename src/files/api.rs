@@ -80,8 +80,8 @@ pub struct ClientApi {
     /// is `None` for the sweep, which has no connection.
     pub peer_name: Option<Arc<str>>,
     /// Tells the audit log how many bytes will be fetched with a download blueprint. With `None`,
-    /// the audit log gets no line for the blueprint, which suits a blueprint that only replaces an
-    /// expired blueprint.
+    /// the blueprint gets no line in the audit log. The renewal of an expired blueprint uses
+    /// `None`.
     pub download_bytes: Option<u64>,
 }
 
@@ -113,8 +113,8 @@ impl ClientApi {
 
     /// Runs `attempt`, and retries it for as long as that is safe and may help.
     ///
-    /// The closure `attempt` must make `call` once. This method reads `call` only to learn whether
-    /// it is idempotent, because only such a call is retried after it may have taken effect.
+    /// The closure `attempt` must make `call` once. After an `Uncertain` error, the call is retried
+    /// only if it is idempotent.
     pub async fn with_retries<T, F>(
         &self,
         call: &AnyCall,
@@ -144,8 +144,8 @@ impl ClientApi {
     /// Returns the role under which the client may make `call`, or the policy's refusal. Nothing is
     /// sent.
     ///
-    /// The role `upload` reaches only the packages that the client has created, but this method
-    /// does not check that.
+    /// With the role `upload`, the real call can still be refused. That role reaches only the
+    /// packages that the client has created, and this method does not check who created a package.
     pub fn role_for(&self, call: &AnyCall) -> Result<Role, Failure> {
         let Caller { client, table, .. } = self.caller();
         let path = ApiPath::parse(call.path())?;
@@ -237,8 +237,7 @@ pub fn with_file_path<E: Into<Failure>>(path: &str) -> impl FnOnce(E) -> Failure
     }
 }
 
-/// Decides whether a call may have taken effect and may be retried, when the proxy's own layers
-/// have failed the call.
+/// Turns a failure from the proxy's own layers into a [`CallError`].
 fn classify_proxy_failure(failure: Failure) -> CallError {
     match failure.reason {
         Reason::UpstreamUnreachable | Reason::UpstreamRateLimited | Reason::StoreUnavailable => {
@@ -252,8 +251,10 @@ fn classify_proxy_failure(failure: Failure) -> CallError {
     }
 }
 
-/// Turns an error reply from MASV into a [`CallError`]. The detail says what the call was for,
-/// because the client asked only for an upload or a download and does not know its steps.
+/// Turns an error reply from MASV into a [`CallError`].
+///
+/// The failure's text says what the call was for. The client asked only for an upload or a
+/// download, and does not know which calls that takes.
 fn classify_error_reply(call: &AnyCall, head: &Parts, body: &[u8]) -> CallError {
     let error = masv_error(call, head, body);
     let quoted = match &error.message {
@@ -294,13 +295,13 @@ fn classify_error_reply(call: &AnyCall, head: &Parts, body: &[u8]) -> CallError 
 
 /// Returns what MASV said in an error reply.
 ///
-/// The `add_token` layer has put the parts that may be logged into the reply's extensions. That
-/// layer leaves out the message if the call may have carried a client's secret. This function then
-/// reads the message from `body`, cuts out the call's secrets, and keeps the rest as a private
-/// quote, which only this client sees.
+/// The `add_token` layer has attached a [`MasvError`] to the reply. That value may be logged, so it
+/// lacks MASV's message if the call may have carried a client's secret. This function then reads
+/// the message from `body`, and cuts out the call's secrets. The rest becomes the `private_quote`,
+/// which only this client sees.
 fn masv_error(call: &AnyCall, head: &Parts, body: &[u8]) -> MasvError {
     let mut error = match head.extensions.get::<Arc<MasvError>>() {
-        Some(noted) => MasvError::clone(noted),
+        Some(attached) => MasvError::clone(attached),
         None => MasvError::default(),
     };
     if error.message.is_none() {

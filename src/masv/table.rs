@@ -42,6 +42,7 @@ pub struct Route<'a> {
 
 /// Identifies the team or the portal whose id is the first id in a path.
 #[derive(Clone, Debug)]
+// RENAME TeamOrPortal
 pub enum Holder {
     Team(Arc<str>),
     Portal(Arc<str>),
@@ -57,11 +58,14 @@ impl Holder {
 impl Route<'_> {
     /// Returns whether the call works on an existing package or on one of a package's transfers.
     pub fn is_about_a_package(&self) -> bool {
+        // A row needs a handle if it takes the token of a package or transfer that its path does
+        // not name.
         self.ids.package.is_some() || self.ids.transfer.is_some() || self.row.needs_handle()
     }
 
     /// Returns the team or the portal that the path's first id names. Returns `None` if the path
     /// has no id, or if the row does not say that the id is a team's or a portal's.
+    // RENAME team_or_portal
     pub fn holder(&self) -> Option<Holder> {
         match self.row.owner? {
             ResourceKind::Team => Some(Holder::Team(self.ids.first?.into())),
@@ -93,8 +97,9 @@ impl Table {
     pub fn new(overrides: &[RowSettings]) -> Result<Self, RowError> {
         let built_in: BuiltIn = toml::from_str(BUILT_IN).expect("the built-in table is valid");
         let built_in_row = |row: &RowSettings| {
+            let inherit_from = None;
             CallPattern::new(&row.method, &row.path)
-                .and_then(|pattern| Row::new(row, pattern, None))
+                .and_then(|pattern| Row::new(row, pattern, inherit_from))
                 .expect("the built-in rows are valid")
         };
         let mut table = Self {
@@ -139,9 +144,10 @@ impl Table {
         let method = pattern.method().unwrap_or(&Method::POST);
         let covering = self.find(method, &segments).row;
         let row = Row::new(settings, pattern, Some(covering))?;
-        // Only `{package}` and `{transfer}` tell the proxy whose token to send. If the row needs
-        // such a token and has `{id}` instead, the user probably meant one of those two names.
-        if row.needs_handle() && row.pattern.path().contains("{id}") {
+        // Only `{package}` or `{transfer}` in the path tells the proxy whose token to send. A user
+        // who has written `{id}` instead probably meant one of those two names.
+        let takes_token_without_naming_owner = row.needs_handle();
+        if takes_token_without_naming_owner && row.pattern.path().contains("{id}") {
             return Err(
                 "write {package} or {transfer} in place of {id}, so that the proxy knows whose \
                  token to send"
@@ -214,8 +220,10 @@ impl Table {
         })
     }
 
-    /// Returns whether `pattern`, from a client's `allow` or `deny` list, matches at least one call
-    /// that a row lists. A pattern that matches no such call is probably mistyped.
+    /// Returns whether `pattern` matches at least one call that a row lists.
+    ///
+    /// A client's `allow` and `deny` settings use such patterns to permit or forbid calls. A
+    /// pattern that matches no listed call is probably mistyped.
     pub fn has_route_matching(&self, pattern: &CallPattern) -> bool {
         // `/*` is reported as unknown although it matches a few routes, such as `/teams`. Whoever
         // writes it most likely means every path, which is `/**`.
@@ -239,6 +247,7 @@ impl Table {
         if let Some(suggestion) = with_wildcard {
             return Some(suggestion.to_string());
         }
+        // Spellings are compared with `*` in place of each placeholder, such as `{package}`.
         let written = pattern.with_wildcards();
         let routes = self.rows.iter().map(|row| row.pattern.with_wildcards());
         let edit_distance = |route: &String| strsim::damerau_levenshtein(route, &written);

@@ -84,8 +84,10 @@ impl Signals {
     }
 }
 
-/// Searches the `PATH` for a program. Windows itself finds only `.exe` files, and commands such as
-/// `npm` are `.cmd` files.
+/// Returns the path of a program on the `PATH`, or `name` itself if the program is not found.
+///
+/// The search is needed because Windows itself finds only `.exe` files. Commands such as `npm` are
+/// `.cmd` files.
 pub fn find_program(name: &OsStr) -> OsString {
     which::which(name).map_or_else(|_| name.into(), PathBuf::into_os_string)
 }
@@ -96,6 +98,7 @@ pub fn start_process_group(_: &mut Command) {}
 pub fn kill_with_children(id: u32) {
     // `/F` forces the process to end, and `/T` includes its children.
     let mut taskkill = Command::new("taskkill");
+    // A failure is ignored, because the process may have exited already.
     let _ = taskkill
         .args(["/F", "/T", "/PID", &id.to_string()])
         .stdout(Stdio::null())
@@ -135,7 +138,7 @@ pub type UnixStream = tokio::net::TcpStream;
 pub enum UnixListener {}
 
 impl UnixListener {
-    pub fn bind(_: &Path, _: u32, _: i32) -> io::Result<Self> {
+    pub fn bind(_path: &Path, _mode: u32, _backlog: i32) -> io::Result<Self> {
         Err(ErrorKind::Unsupported.into())
     }
 

@@ -16,7 +16,8 @@ use crate::upstream::Origin;
 /// and can be trusted because the `guard` layer has checked it.
 pub struct BaseUrl {
     is_tls: bool,
-    /// Holds the host and port from the request's URL. An HTTP/1.1 request usually has only `Host`.
+    /// Holds the host and port from the request's URL. Is usually `None` for HTTP/1.1, which sends
+    /// them in the `Host` header instead.
     authority: Option<Authority>,
     host_header: Option<HeaderValue>,
 }
@@ -27,6 +28,8 @@ impl BaseUrl {
     ///
     /// `peer` is `None` for a call that a file endpoint makes.
     pub fn take_from(request: &mut Parts, peer: Option<&Peer>, callers: &Callers) -> Self {
+        // A trusted load balancer may have ended the client's TLS. `X-Forwarded-Proto` then says
+        // which scheme the client has used.
         let is_behind_trusted_proxy =
             peer.is_some_and(|peer| callers.believes_forwarding_headers(peer));
         let is_tls = if is_behind_trusted_proxy
@@ -51,8 +54,8 @@ impl BaseUrl {
             }
             let Ok(text) = value.to_str() else { continue };
             // A `Link` header can hold several URLs, as in `<URL>; rel=next, <URL>; rel=last`.
-            // Splitting it after each bracket makes each URL the start of a piece, and the other
-            // pieces pass through `rewrite` unchanged. The other two headers stay in one piece.
+            // It is split after each bracket, so that each URL starts a piece. `rewrite` leaves the
+            // pieces between the URLs unchanged. `Location` and `Content-Location` are not split.
             let pieces =
                 text.split_inclusive(|character| name == LINK && matches!(character, '<' | '>'));
             let rewritten: String = pieces.map(|piece| self.rewrite(piece, upstream)).collect();

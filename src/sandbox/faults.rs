@@ -1,7 +1,9 @@
 //! Injects scripted faults, such as delays, replies, corruption and dropped connections.
 //!
 //! A test adds a [`Fault`] through the control API. The middleware [`select`] attaches the fault to
-//! a matching request, and the middleware [`inject`] carries the fault out.
+//! a matching request, and the middleware [`inject`] carries the fault out. The two steps are
+//! separate so that the sandbox can record the request between them. A test that sees the recorded
+//! request can then release it at once.
 
 use std::collections::HashMap;
 use std::io;
@@ -123,9 +125,11 @@ impl Fault {
             let _ = release.changed().await;
         }
         if self.drop == Some(Moment::Before) {
+            // The server drops the connection when a response has this extension.
             return Extension(DropConnection).into_response();
         }
         if self.corrupt {
+            // An earlier middleware has read the whole body into `BufferedBody`.
             *request.body_mut() = corrupted(BufferedBody::of(&request).into());
         }
         let scripted_status = self

@@ -37,17 +37,17 @@ pub struct Cell<T> {
     store: Arc<Store>,
     key: String,
     /// Sets how long the entry is kept after each write.
-    life: Duration,
+    time_to_live: Duration,
     /// Ties the cell to the type of its value, although the cell holds no value itself.
     value: PhantomData<fn() -> T>,
 }
 
 impl<T: CellValue> Cell<T> {
-    pub fn new(store: &Arc<Store>, key: String, life: Duration) -> Self {
+    pub fn new(store: &Arc<Store>, key: String, time_to_live: Duration) -> Self {
         Self {
             store: store.clone(),
             key,
-            life,
+            time_to_live,
             value: PhantomData,
         }
     }
@@ -57,9 +57,11 @@ impl<T: CellValue> Cell<T> {
     /// `decide` gets the current value, or `None` if the cell is empty. It returns a pair: the
     /// [`Update`] to apply, and the outcome for this method to return.
     ///
-    /// If another process or a rotation of the encryption key changes the entry first, `decide`
-    /// runs again with the new value. So `decide` must be safe to repeat. After an error, the
-    /// change may or may not have been made.
+    /// If the entry changes between the read and the write, `decide` runs again with the new value.
+    /// So `decide` must be safe to repeat. Even an entry with a single writer can change, because
+    /// the store rewrites entries when its encryption key is replaced.
+    ///
+    /// After an error, the change may or may not have been made.
     pub async fn update<R>(
         &self,
         mut decide: impl FnMut(Option<T>) -> (Update<T>, R),
@@ -70,10 +72,11 @@ impl<T: CellValue> Cell<T> {
             let (update, outcome) = decide(current);
             let new = match update {
                 Update::Keep => return Ok(outcome),
-                Update::Set(value) => Some(Entry::new(&value.to_text(), self.life)),
+                Update::Set(value) => Some(Entry::new(&value.to_text(), self.time_to_live)),
                 Update::Delete => None,
             };
-            if self.store.swap(&snapshot, new.as_ref()).await? {
+            let is_swapped = self.store.swap(&snapshot, new.as_ref()).await?;
+            if is_swapped {
                 return Ok(outcome);
             }
         }

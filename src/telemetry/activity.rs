@@ -20,9 +20,10 @@ pub struct RecentRequest {
     pub time: SystemTime,
     /// Holds the method, followed by the path and query.
     pub call: String,
-    /// Names the kind of credential that the proxy has added, as in [`Exchange::token`].
+    /// Names the kind of credential that the proxy has added, such as `api-key` or `none`.
     pub token: &'static str,
-    /// Says how that credential was obtained, as in [`Exchange::cache`].
+    /// Says whether that credential was cached, such as `hit` or `miss`. [`Exchange::cache`] lists
+    /// all values.
     pub cache: &'static str,
     pub status: u16,
     pub elapsed: Duration,
@@ -82,7 +83,8 @@ pub struct MasvHealth {
 }
 
 impl MasvHealth {
-    /// Counts `exchange` as an error or a success of MASV, unless it says nothing about MASV.
+    /// Counts a finished request as an error or a success of MASV. Skips a request that shows
+    /// nothing about MASV.
     fn record(&mut self, exchange: &Exchange) {
         let is_tunnel = exchange.tunnel_bytes.is_some();
         let is_error = match exchange.reason {
@@ -91,7 +93,7 @@ impl MasvHealth {
             Some(_) => return,
             // The proxy does not see MASV's answer if the client hangs up or uses a tunnel.
             None if exchange.status == CLIENT_HUNG_UP || is_tunnel => return,
-            // The status is MASV's. Any 4xx but 429 (rate limit) faults the request and not MASV.
+            // The status is MASV's. A 4xx other than 429 (rate limit) is the client's mistake.
             None => exchange.status >= 500 || exchange.status == 429,
         };
         if is_error {

@@ -25,7 +25,7 @@ pub enum SendStatus {
 impl SendStatus {
     /// Returns what an error from hyper-util or reqwest shows about its request.
     pub fn of(error: &(dyn Error + 'static)) -> Self {
-        // hyper cancels a request only if it has not begun to send it.
+        // hyper reports `is_canceled` only for a request that it has not begun to send.
         if has_cause(error, is_unprocessed) || has_cause(error, hyper::Error::is_canceled) {
             Self::NotSent
         } else if has_cause(error, hyper::Error::is_parse) {
@@ -44,19 +44,20 @@ fn has_cause<E: Error + 'static>(error: &(dyn Error + 'static), predicate: fn(&E
 /// Returns whether an HTTP/2 error guarantees that the server has not processed the request (RFC
 /// 9113, section 8.7).
 ///
-/// A `GOAWAY` frame names the last request that the server may process, and h2 reports the frame as
-/// the error of the later requests.
+/// A `GOAWAY` frame names the last request that the server may process. h2 fails only the later
+/// requests with that frame, so a request with a `GOAWAY` error was not processed.
 fn is_unprocessed(error: &h2::Error) -> bool {
     error.is_remote() && (error.is_go_away() || error.reason() == Some(h2::Reason::REFUSED_STREAM))
 }
 
 /// Returns whether a request may be sent again after it has been tried `tries` times.
 pub fn may_resend(send_status: SendStatus, method: &Method, tries: usize) -> bool {
-    let is_harmless = match send_status {
+    let is_resendable = match send_status {
         SendStatus::NotSent => true,
         SendStatus::Unknown => method.is_idempotent(),
-        // The connection has not failed. The request has been answered, if only with garbage.
+        // A request is resent only after its connection has failed. A garbled reply is still an
+        // answer.
         SendStatus::Garbled => false,
     };
-    is_harmless && tries < MAX_TRIES
+    is_resendable && tries < MAX_TRIES
 }

@@ -1,5 +1,7 @@
-//! Redacts a finding so that it can go into a bug report. MASV's messages may quote anything, so
-//! only plain words are kept.
+//! Redacts the findings of the `check` command, so that they can go into a bug report.
+//!
+//! A finding may include a message from MASV, which may quote anything. So only *plain* words are
+//! kept, as [`is_plain`] defines them.
 
 const REDACTED: &str = "REDACTED";
 /// Lists the prefixes of the settings that a finding's advice may name, as in `timeouts.stall`.
@@ -12,10 +14,10 @@ const MAX_NUMBER_BYTES: usize = 10;
 const MAX_WORD_BYTES: usize = 20;
 const MAX_WORD_WITH_DIGITS_BYTES: usize = 8;
 
-/// Redacts every occurrence of each of the `hidden` strings.
-pub(super) fn redact_strings(text: &str, hidden: &[String]) -> String {
+/// Redacts every occurrence of the `sensitive` strings, such as known secrets or ids.
+pub(super) fn redact_strings(text: &str, sensitive: &[String]) -> String {
     let mut text = text.to_owned();
-    for string in hidden {
+    for string in sensitive {
         text = text.replace(string, REDACTED);
     }
     text
@@ -47,7 +49,8 @@ fn is_plain(word: &str) -> bool {
     if is_number || is_route {
         return true;
     }
-    // A dot would make a word look like a host name, so a setting is judged without its section.
+    // A word with a dot is redacted below, because it could be a host name. A setting such as
+    // `timeouts.stall` must be kept, so only the part after its section is judged.
     let name = SECTIONS
         .iter()
         .find_map(|section| word.strip_prefix(section))

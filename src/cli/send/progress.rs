@@ -1,7 +1,7 @@
 //! Moves the progress bar by the bytes that storage has confirmed.
 //!
-//! The proxy accepts bytes long before storage has them, so the bar follows the proxy's status
-//! and not the bytes that have been sent.
+//! The proxy accepts bytes long before storage has them. So the bar follows `/_proxy/status`, where
+//! the proxy lists each upload with its confirmed bytes.
 
 use std::convert::Infallible;
 use std::time::Duration;
@@ -17,8 +17,8 @@ const POLL_INTERVAL: Duration = Duration::from_millis(500);
 
 /// Keeps `bar` up to date, and never returns. If `bar` is hidden, the proxy is not asked at all.
 ///
-/// `bytes_read` counts the bytes of the body that have been read from the disk. Its `length()` is
-/// the length of the whole body.
+/// `bytes_read` is a second progress bar, which serves only as a counter. Its position counts the
+/// body's bytes that have been read from the disk. Its length is that of the whole body.
 pub async fn follow(
     client: &ProxyClient,
     bytes_read: &ProgressBar,
@@ -32,9 +32,10 @@ pub async fn follow(
                 was_listed = true;
                 bar.set_position(bytes);
             }
-            // The status has never listed this upload, although the proxy is evidently reading the
-            // body. Either the proxy is only comparing the body with an earlier delivery, or the
-            // status came from another replica. The bytes read are then the best measure.
+            // Buffers on the way hold at most `PROGRESS_STEP` bytes, so the proxy is reading the
+            // body. Yet the status has never listed this upload. Either the proxy is only comparing
+            // the body with an earlier delivery, or the status came from another replica. The bytes
+            // read are then the best measure.
             None if !was_listed && bytes_read.position() > PROGRESS_STEP => {
                 bar.set_position(bytes_read.position())
             }

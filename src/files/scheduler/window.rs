@@ -22,7 +22,8 @@ use tokio::time::Instant;
 
 use super::pool::Holder;
 
-/// Sets the smallest share of the window that a transfer gets.
+/// Sets the smallest share of the window that a transfer gets. The minimum also applies before the
+/// first measurement, when the window is zero.
 const MIN_SHARE_BYTES: f64 = MIB as f64;
 /// Sets the shortest target time. A request that finishes sooner never counts as a sign of a full
 /// link.
@@ -32,6 +33,7 @@ const MIN_TARGET_SECONDS: f64 = 1.0;
 const FORGET_AFTER: Duration = Duration::from_secs(60);
 /// Sets the lowest speed, in bytes per second, that [`InFlight::drain_time`] assumes for the link.
 const MIN_SPEED: f64 = 400_000.0;
+/// Limits the result of [`InFlight::drain_time`].
 const MAX_DRAIN_TIME: Duration = Duration::from_secs(600);
 
 /// Limits the bytes that all transfers have under way in one direction.
@@ -66,7 +68,7 @@ struct LinkEstimate {
 /// Counts the bytes of one request against the window, until the value is dropped.
 pub struct InFlight {
     window: Arc<Window>,
-    holder: Holder,
+    transfer: Holder,
     bytes: u64,
     started: Instant,
     /// Holds how many bytes of all transfers were under way when the request started.
@@ -75,12 +77,12 @@ pub struct InFlight {
 
 impl Window {
     /// Waits until the window has room for a request of `bytes`.
-    pub async fn enter(self: &Arc<Self>, holder: Holder, bytes: u64) -> InFlight {
+    pub async fn enter(self: &Arc<Self>, transfer: Holder, bytes: u64) -> InFlight {
         loop {
             // Listening starts before the attempt, so that a request that ends in between is not
             // missed.
             let changed = self.changed.notified();
-            match self.try_enter(holder, bytes) {
+            match self.try_enter(transfer, bytes) {
                 Some(in_flight) => return in_flight,
                 None => changed.await,
             }
@@ -98,7 +100,7 @@ impl Window {
     /// The transfers share the window evenly. A request has room if at least half of its bytes fit
     /// into the transfer's share. A transfer with nothing under way always has room, so that a
     /// request that is larger than the share can still run.
-    pub fn try_enter(self: &Arc<Self>, holder: Holder, bytes: u64) -> Option<InFlight> {
+    pub fn try_enter(self: &Arc<Self>, transfer: Holder, bytes: u64) -> Option<InFlight> {
         let mut state = self.state.lock();
         // An empty request counts as one byte, because zero bytes would mean that the transfer has
         // no request under way.
@@ -108,16 +110,16 @@ impl Window {
         {
             state.estimate = LinkEstimate::default();
         }
-        let transfers = state.under_way.len().max(1);
-        let share = (state.estimate.window_bytes / transfers as f64).max(MIN_SHARE_BYTES);
-        let held = state.under_way.entry(holder).or_default();
+        let transfer_count = state.under_way.len().max(1);
+        let share = (state.estimate.window_bytes / transfer_count as f64).max(MIN_SHARE_BYTES);
+        let held = state.under_way.entry(transfer).or_default();
         if *held > 0 && (*held + bytes / 2) as f64 > share {
             return None;
         }
         *held += bytes;
         Some(InFlight {
             window: self.clone(),
-            holder,
+            transfer,
             bytes,
             started: Instant::now(),
             under_way_at_start: state.total(),
@@ -150,9 +152,8 @@ impl LinkEstimate {
         let target_seconds = (2.0 * bytes / self.solo_speed).max(MIN_TARGET_SECONDS);
         // With this many bytes under way, a request would take just its target time.
         let target_bytes = self.link_speed * target_seconds;
-        // A request that beat its target time can only grow the window. If `target_bytes` is below
-        // the window all the same, the window was merely not full, which does not show that it is
-        // too large.
+        // A request that beat its target time never shrinks the window. A low `target_bytes` then
+        // shows only that few bytes were under way, and not that the window is too large.
         let was_quick = seconds < target_seconds;
         self.window_bytes = if was_quick {
             target_bytes.max(self.window_bytes)
@@ -183,8 +184,8 @@ impl InFlight {
         let mut state = self.window.state.lock();
         // The time is at least a millisecond, because the estimate divides by it.
         let seconds = self.started.elapsed().as_secs_f64().max(0.001);
-        // The traffic beside this request is known only for its start and its end, and the larger
-        // amount is used.
+        // The total under way is known only for this request's start and end. The larger total
+        // stands for the whole time.
         let under_way = self.under_way_at_start.max(state.total());
         state
             .estimate
@@ -195,7 +196,7 @@ impl InFlight {
 impl Drop for InFlight {
     fn drop(&mut self) {
         let mut state = self.window.state.lock();
-        if let Some(held) = state.under_way.get_mut(&self.holder) {
+        if let Some(held) = state.under_way.get_mut(&self.transfer) {
             *held -= self.bytes;
         }
         state.under_way.retain(|_, held| *held > 0);

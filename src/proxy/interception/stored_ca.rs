@@ -12,7 +12,8 @@ use crate::store::{Cell, Entry, StoreCache, StoreError};
 pub struct StoredCa {
     cache: Arc<StoreCache>,
     /// Names the CA's entry in the store. The name includes `hosts`, because a CA is valid only for
-    /// its own hosts, and other hosts need another CA.
+    /// the hosts that it was made for. The name also includes the setting `ca_generation`, which an
+    /// operator raises to get a new CA.
     store_key: String,
     /// Lists the host names that the proxy intercepts.
     hosts: Vec<String>,
@@ -55,7 +56,8 @@ impl StoredCa {
                  make a new one"
             )
         })?;
-        // The cache writes a pinned entry back if the store loses its data.
+        // Pinning keeps the entry in memory, so that the cache can restore it if the store loses
+        // its data.
         self.cache
             .pin(&self.store_key, store_entry(&ca))
             .await
@@ -64,10 +66,10 @@ impl StoredCa {
     }
 
     /// Makes this proxy and the store agree on one CA. Returns the stored CA if the proxy must
-    /// switch to that CA. Returns `None` if the proxy keeps `current`, which it also does if the
-    /// store fails.
+    /// switch to that CA. Returns `None` if the proxy keeps `current`. The proxy also keeps
+    /// `current` if the store fails.
     ///
-    /// The two can differ after the store has lost its data, because a replica that starts just
+    /// The CAs can differ after the store has lost its data, because a replica that starts just
     /// then creates a second CA. Clients already trust the first CA, so the older CA wins.
     pub async fn reconcile(&self, current: &Ca, now: SystemTime) -> Option<Ca> {
         let text = self.cache.store().get(&self.store_key).await.ok()?;
@@ -103,6 +105,7 @@ impl StoredCa {
 
 /// Serializes `ca` as an entry of the store, which expires when the CA does.
 fn store_entry(ca: &Ca) -> Entry {
+    // Serializing fails only for a time before 1970, which a CA does not have.
     let text = serde_json::to_string(ca).expect("it is text and times after 1970");
     Entry {
         text: text.into(),

@@ -6,6 +6,10 @@
 //!
 //! In this module, a *key* is the client's `Idempotency-Key`. A delivery's *own* package is a
 //! package that the delivery has created, as opposed to an open package that the client has named.
+//! The [`Intake`] holds the request and its unread body.
+//!
+//! The driver changes the delivery's record in two ways. [`Lease::commit`] writes a change to the
+//! store at once. [`Lease::update`] changes the record in memory, and the next write stores it.
 
 mod report;
 
@@ -47,6 +51,7 @@ const UNKNOWN_STATE_WAIT: Duration = Duration::from_secs(3600);
 /// Delivers the body of a request, or continues the delivery that its key names.
 pub async fn deliver(mut intake: Intake<'_>) -> Result<Receipt, Failure> {
     let outcome = deliver_under_lease(&mut intake).await;
+    // The status page and the package's cached file list learn the outcome.
     intake.end(&outcome);
     outcome
 }
@@ -74,8 +79,8 @@ pub struct Driver {
     /// Holds the package's state as MASV last showed it, or as the driver's calls have left it. Is
     /// `None` if MASV has to be asked.
     known_state: Option<PackageState>,
-    /// Is true if this request has run `begin`, so that no earlier request of the delivery has left
-    /// anything in the package.
+    /// Is true if this request has run `begin`. The package then holds nothing from an earlier
+    /// request of the delivery.
     began_in_this_request: bool,
 }
 
@@ -152,9 +157,8 @@ impl Driver {
     /// Loads the journal, which says what earlier requests have added to the package. Does nothing
     /// if the delivery has no package.
     ///
-    /// The journal is also sealed against further writes by those requests. A request that only
-    /// returns the receipt of a finished delivery adds nothing to the journal, and so does not seal
-    /// it.
+    /// This method also seals the journal, so that those requests can no longer write to it. A
+    /// replay leaves the journal unsealed, because a replay only reads it to rebuild the receipt.
     pub async fn load_journal(&self, purpose: Purpose) -> Result<(), Failure> {
         let record = self.lease.record();
         let journal = self.lease.journal();
@@ -246,8 +250,8 @@ impl Driver {
 
     /// Makes the package hold exactly the files of the body.
     async fn fill(&mut self, intake: &mut Intake<'_>) -> Result<Receipt, Failure> {
-        // An earlier request may have left the stage at `Finalizing`, with a call that can no
-        // longer take effect. The stage must go back before any file changes.
+        // An earlier request may have left the stage at `Finalizing`, which says that the package
+        // has all its files. The files are about to change, so `Filling` is stored first.
         if self.lease.record().stage != Stage::Filling {
             self.lease
                 .commit(|record| record.stage = Stage::Filling)
@@ -259,6 +263,7 @@ impl Driver {
         // The link is created before any byte is sent, so that no upload is wasted if MASV refuses
         // to create the link.
         let create_link = self.create_link_for_receipt(intake.request.destination.sharing());
+        // A newer request, a shutdown or the loss of the client's rights interrupts the call.
         unless_interrupted(&self.lease, &package, intake.request, create_link).await?;
         intake.fill(&self.lease).await
     }
@@ -330,10 +335,12 @@ impl Driver {
         }
         let call = Call::finalize_package(&id);
         let send = || self.send_irreversible(&api, &call, Stage::Finalizing);
-        // If an earlier request may have sent the call, `once` checks its effect before it sends.
+        // `once` repeats a call in doubt only if `read_effect` shows that the call had no effect.
+        // `doubt` tells `once` that an earlier request may have sent the call already.
+        let read_effect = || self.effect_of_finalizing();
         let is_in_doubt = self.lease.record().stage == Stage::Finalizing;
         let doubt = is_in_doubt.then(earlier_call_in_doubt);
-        match once(&api.retries, doubt, send, || self.effect_of_finalizing()).await {
+        match once(&api.retries, doubt, send, read_effect).await {
             Ok(()) => {}
             Err(CallError::Uncertain(failure)) => {
                 return Err(report::maybe_finalized(failure, &id));
@@ -383,9 +390,11 @@ impl Driver {
         };
         for (mailed_count, email) in sharing.invited().iter().enumerate().skip(mailed_earlier) {
             let stage = Stage::Mailing(mailed_count);
-            // No call has been sent for a new recipient, so the doubt about the previous call is
-            // cleared. If the stage is the same, an earlier request's call may still be in doubt.
-            if self.lease.record().stage != stage {
+            // If the record has this stage already, an earlier request has reached this recipient.
+            // That request's call may still be in doubt, so `last_call` is kept.
+            let is_new_recipient = self.lease.record().stage != stage;
+            if is_new_recipient {
+                // No call has been sent for this recipient, so nothing is in doubt.
                 self.lease.update(|record| {
                     record.stage = stage;
                     record.last_call = Some(CallOutcome::NoEffect);
@@ -407,15 +416,15 @@ impl Driver {
     /// call may still arrive, this method therefore keeps polling instead of returning `NotTaken`.
     async fn effect_of_mailing(&self, email: &str) -> CallEffect<()> {
         loop {
-            let doubt_left = self.lease.record().doubt_left().unwrap_or_default();
+            let may_arrive_for = self.lease.record().doubt_left().unwrap_or_default();
             match links::find_mail(&self.context.api, &self.package_id(), email).await {
-                CallEffect::NotTaken if !doubt_left.is_zero() => {}
+                CallEffect::NotTaken if !may_arrive_for.is_zero() => {}
                 effect => return effect,
             }
             tokio::select! {
                 biased;
                 _ = self.lease.interrupted() => return CallEffect::Unknown,
-                () = sleep(doubt_left.min(MAIL_POLL)) => {}
+                () = sleep(may_arrive_for.min(MAIL_POLL)) => {}
             }
         }
     }
@@ -450,6 +459,7 @@ impl Driver {
         };
         let announce = |record: &mut DeliveryRecord| {
             record.stage = intent;
+            // `doubt_duration` covers the whole attempt, plus the time in which MASV may still act.
             record.last_call = in_doubt_for(self.lease.terms.doubt_duration);
         };
         let outcome = match self.lease.commit(announce).await {
@@ -463,7 +473,8 @@ impl Driver {
         match &outcome {
             // The announcement stays until the caller records the next stage.
             Ok(_) => {}
-            // The attempt has ended, and MASV acts on a call within `timeouts.reply` or not at all.
+            // The doubt now counts from the end of the attempt, because MASV acts on a call within
+            // `timeouts.reply` or not at all.
             Err(CallError::Uncertain(_)) => self
                 .lease
                 .update(|record| record.last_call = in_doubt_for(timeouts.reply)),
@@ -511,7 +522,7 @@ impl Driver {
     }
 
     /// Keeps or removes what a failed request has left, and returns `failure` with a note on what
-    /// was done.
+    /// was done. `prepared` is `None` if the request failed before it began to fill the package.
     async fn give_up(&mut self, failure: Failure, prepared: Option<&PreparedPackage>) -> Failure {
         // A newer request continues the delivery, so nothing may be removed.
         if failure.reason == Reason::UploadSuperseded {
@@ -521,10 +532,9 @@ impl Driver {
         // A file that MASV may have finalized is not removed, even if the delivery has no key.
         let has_file_in_doubt =
             prepared.is_some_and(|prepared| prepared.package.has_file_in_doubt());
-        // An empty journal proves nothing before the request has reached the package, because the
-        // journal may not have been loaded.
-        let has_reached_package = self.began_in_this_request || prepared.is_some();
-        let has_added_nothing = has_reached_package && self.lease.journal().count() == 0;
+        // After an early failure, the journal may look empty only because it was never loaded.
+        let is_journal_known = self.began_in_this_request || prepared.is_some();
+        let has_added_nothing = is_journal_known && self.lease.journal().count() == 0;
         // A delivery that has added nothing is not worth keeping in two cases. If the package is
         // the client's, dropping the delivery frees the key for another request. If MASV cannot
         // find the delivery's own package, every repeat would fail in the same way.
@@ -542,8 +552,7 @@ impl Driver {
                 None => failure,
             };
         }
-        // The flag is read now, because `with_short_retries` replaces the retry policy that holds
-        // it.
+        // `has_moved_bytes` is read first, because `with_short_retries` resets it.
         let has_moved_bytes = self.context.api.retries.has_moved_bytes();
         // The client is waiting for its error, so the clean-up does not wait out an outage.
         self.context = self.context.with_short_retries();
@@ -603,7 +612,8 @@ impl Driver {
                 self.announce_removal().await?;
                 self.delete_package().await?;
             }
-            // The delivery has added nothing, so there is no removal to announce or to make.
+            // The delivery has added no file to the client's package, so there is no removal to
+            // announce or to make.
             Action::RemoveOwnFiles if self.lease.journal().count() == 0 => {}
             Action::RemoveOwnFiles => {
                 self.announce_removal().await?;

@@ -20,9 +20,9 @@ pub enum Lookup {
     Found(Box<PackageInfo>),
     /// The account has no access to the package, which is either deleted or on another account's
     /// portal.
-    NotReached,
+    NoAccess,
     /// The account may have access to the package, but no look-up shows its state.
-    NotShown,
+    StateHidden,
 }
 
 /// Returns the package's state. An error means that MASV could not be asked just now.
@@ -33,10 +33,10 @@ pub async fn state_of(
 ) -> Result<PackageState, CallError> {
     let has_access = match look_up(api, id).await? {
         Lookup::Found(package) => return Ok(package.state()),
-        Lookup::NotShown => true,
-        Lookup::NotReached => false,
+        Lookup::StateHidden => true,
+        Lookup::NoAccess => false,
     };
-    // The journal may know a file whose multipart upload has started.
+    // Any file in the journal will do, if it has both an id and a started multipart upload.
     let started_file = journal.find(|file| Some((file.id.clone()?, file.upload.clone()?)));
     // No look-up shows the state, but a *probe* can still show whether the package exists. The
     // probe is a harmless call that MASV refuses if the package is gone.
@@ -69,8 +69,9 @@ pub async fn look_up(api: &ClientApi, id: &str) -> Result<Lookup, CallError> {
     let shows_state = |package: &PackageInfo| package.state() != PackageState::Unknown;
     match reply_or_refusal(api.fetch(&Call::package(id)).await)? {
         Ok(package) if shows_state(&package) => return Ok(Lookup::Found(package.into())),
-        // The broker has already searched every team for a token, so more look-ups cannot help.
-        Err(refusal) if lacks_package_token(&refusal) => return Ok(Lookup::NotReached),
+        // To send the call, the broker has searched every team for the package's token. It found no
+        // token, so more look-ups cannot help.
+        Err(refusal) if lacks_package_token(&refusal) => return Ok(Lookup::NoAccess),
         // The route is refused or shows no state, but a team's route may still work.
         Ok(_) | Err(_) => {}
     }
@@ -81,7 +82,7 @@ pub async fn look_up(api: &ClientApi, id: &str) -> Result<Lookup, CallError> {
             return Ok(Lookup::Found(package.into()));
         }
     }
-    Ok(Lookup::NotShown)
+    Ok(Lookup::StateHidden)
 }
 
 /// Infers a package's state from whether the broker has an upload token for it. This inference is
@@ -93,6 +94,7 @@ pub async fn look_up(api: &ClientApi, id: &str) -> Result<Lookup, CallError> {
 async fn state_by_token(api: &ClientApi, id: &str) -> Result<PackageState, CallError> {
     let caller = api.caller();
     let need = Need::upload(id, &caller.client.name);
+    // `attempt` chooses a token for an upload, and fails if there is none. No upload is sent.
     match caller.broker.attempt(need).await {
         Ok(_) => Ok(PackageState::OutOfReach),
         Err(failure) if lacks_package_token(&failure) => Ok(PackageState::Deleted),
@@ -145,8 +147,8 @@ async fn teams(api: &ClientApi) -> Result<Vec<String>, CallError> {
     Ok(teams.into_iter().map(|team| team.id).collect())
 }
 
-/// Moves a lasting refusal into the `Ok` value, so that `?` passes on only transient failures. A
-/// refusal is an answer too, because it says something about the package or the route.
+/// Returns `Err` only for a transient error, which may pass. A refusal that lasts becomes
+/// `Ok(Err(refusal))`, because it says something about the package or the route.
 fn reply_or_refusal<T>(outcome: Result<T, CallError>) -> Result<Result<T, Failure>, CallError> {
     match outcome {
         Ok(reply) => Ok(Ok(reply)),
@@ -161,9 +163,8 @@ pub fn is_transient(error: &CallError) -> bool {
     let CallError::Refused(failure) = error else {
         return true;
     };
-    // A refusal normally lasts. The exception is a 5xx that the proxy raised without an error reply
-    // from MASV, as when its credential does not work. Having no token for the package still counts
-    // as lasting.
+    // A refusal may pass only if it is the proxy's own 5xx, as when the proxy's credential does not
+    // work. A missing token for the package counts as lasting, whatever its status.
     let is_proxy_fault = failure.masv_error.is_none() && failure.reason.status().is_server_error();
     is_proxy_fault && !lacks_package_token(failure)
 }
