@@ -1,4 +1,7 @@
 //! Defines what a source of tokens must do, and pairs a source with the token cache.
+//!
+//! A [`Need`] says which tokens a call accepts. A [`Grant`] is a way to obtain a token, such as
+//! logging in or opening a link.
 
 use std::sync::Arc;
 
@@ -47,8 +50,9 @@ pub trait TokenSource: Send + Sync + 'static {
     /// recent probe for the same call.
     async fn probe(&self, key: &TokenKey, token: &Arc<Token>, call: Option<CallId>) -> Probe;
 
-    /// Returns the error for a client whose need no source has met. By default that is `failure`,
-    /// the error of the fetch. A source that knows the cause better may return another error.
+    /// Returns the error that a client gets if no token was found for its call. By default that is
+    /// `failure`, the error of the fetch. A source that knows the cause better may return another
+    /// error.
     async fn explain(&self, _need: &Need, failure: Failure) -> Failure {
         failure
     }
@@ -56,16 +60,18 @@ pub trait TokenSource: Send + Sync + 'static {
     /// Tells the source that MASV has accepted this token for the first time.
     fn on_first_success(&self, _key: &TokenKey, _token: &Token) {}
 
-    /// Tells the source that MASV has accepted a token which is in the store, or whose link or
-    /// package is in the store. For each token, this method is called at most once a second.
+    /// Tells the source that MASV has accepted a token that relies on an entry in the store. The
+    /// entry holds the token itself, its link or the id of its package. For each token, this method
+    /// is called at most once a second.
     fn on_stored_token_used(&self, _key: &TokenKey) {}
 }
 
 /// Supplies tokens from the cache, or from its source if the cache has none.
 ///
 /// A source may need a token for its own calls. For example, creating a link takes a management
-/// token. Such a source holds the resolver of a lower source, in the order that `sources.rs` gives.
-/// No source can therefore end up waiting for itself.
+/// token. Such a source holds the resolver of another source. `sources.rs` sorts the sources into
+/// levels, and a source uses only earlier levels. No source can therefore end up waiting for
+/// itself.
 pub struct Resolver<S: ?Sized> {
     pub pool: Arc<TokenPool>,
     pub source: Arc<S>,

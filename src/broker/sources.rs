@@ -31,6 +31,7 @@ pub struct AllSources {
     pub packages: Arc<package::PackageSource>,
     pub links: link::LinkSource,
     pub transfers: Arc<transfer::TransferSource>,
+    /// Gives access to the broker's entries in the store.
     pub records: Arc<Records>,
 }
 
@@ -69,7 +70,8 @@ impl TokenSource for AllSources {
     }
 
     fn on_stored_token_used(&self, key: &TokenKey) {
-        // The same step serves every grant, so no source is involved.
+        // Marks the token's entries in the store as in use, so that they are restored after a data
+        // loss. `Records` does that for every grant, so no source is involved.
         self.records.touch(key);
     }
 }

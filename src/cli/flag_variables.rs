@@ -1,7 +1,7 @@
 //! Refuses a variable that is named like one of the command's flags but would have no effect.
 //!
 //! Many flags are also settings, and a setting can be given as an environment variable. So people
-//! expect `MASV_PROXY_SANDBOX` or `MASV_PROXY_DRY_RUN` to work too, although those flags are no
+//! expect `MASV_PROXY_SANDBOX` or `MASV_PROXY_DRY_RUN` to work too, although those flags are not
 //! settings. If such a variable were silently ignored, a test run would mail real recipients.
 
 use std::ffi::OsStr;
@@ -26,6 +26,7 @@ pub fn check(program: &Command, matches: &ArgMatches) -> Result<(), Exit> {
         .any(|flag| flag.get_long() == Some("config"));
     for (name, value) in std::env::vars_os() {
         let name = name.to_string_lossy();
+        // A connection variable tells `send` and `get` how to reach a proxy.
         let command_reads_it =
             is_connection_variable(&name) || (reads_settings && is_setting_variable(&name));
         // An empty variable counts as unset.
@@ -73,7 +74,8 @@ fn is_redundant(flag: &Arg, value: &OsStr, matches: &ArgMatches) -> bool {
                 .any(|word| value.eq_ignore_ascii_case(word));
             is_on_command_line || says_off
         }
-        // A flag that can be repeated must have been given with the variable's very value.
+        // A flag that can be repeated collects values. The variable adds nothing if the flag
+        // already has the same value.
         ArgAction::Append => matches
             .get_raw(id)
             .is_some_and(|mut values| values.any(|given| given == value)),

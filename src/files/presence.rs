@@ -33,7 +33,7 @@ impl Presence {
     /// Fails if the client has closed its connection or cancelled the request.
     ///
     /// A client that has gone cannot learn that its upload succeeded, and may send the files again.
-    /// The failure's message gives that as the reason for not finalizing the package.
+    /// Finalizing its package could therefore deliver the files twice.
     pub fn check(&self) -> Result<(), Failure> {
         let has_gone = self.handler_dropped.is_cancelled() || self.peer.has_closed();
         if !has_gone {

@@ -76,7 +76,7 @@ pub struct RetryPolicy {
 /// Tracks the retries of one step.
 struct Backoff {
     policy: RetryPolicy,
-    /// Holds when the step began, or when it last failed after moving bytes.
+    /// Holds when the step began, or when a [`Setback::AfterProgress`] last restarted the backoff.
     started: Instant,
     first_failure: Option<Instant>,
     retries_used: usize,
@@ -157,9 +157,9 @@ impl RetryPolicy {
 }
 
 impl Backoff {
-    /// Waits until the next attempt is due, and hands `error` back. The result is `Ok` if there is
-    /// to be another attempt, and `Err` if the step has to give up. A step also gives up if
-    /// `Retry-After` asks for a longer pause than is allowed.
+    /// Waits until the next attempt is due, and hands `error` back. `Ok(error)` means that the step
+    /// tries again, and `Err(error)` means that it gives up. The step gives up if its time or
+    /// retries are used up, or if `Retry-After` asks for a longer pause than is allowed.
     async fn wait<E: Borrow<Failure>>(&mut self, error: E) -> Result<E, E> {
         let failure = error.borrow();
         let retry_after = failure.retry_after.unwrap_or_default();
@@ -180,8 +180,8 @@ impl Backoff {
         Ok(error)
     }
 
-    /// Acts like [`Self::wait`], but skips the pause unless the refused URL was itself a
-    /// replacement.
+    /// Returns `Ok(error)` at once, so that the step tries a new URL. If the refused URL was
+    /// already such a replacement, the call acts like [`Self::wait`].
     async fn wait_to_replace_url<E: Borrow<Failure>>(&mut self, error: E) -> Result<E, E> {
         let error = if self.has_replaced_url {
             self.wait(error).await?
@@ -198,6 +198,7 @@ impl Backoff {
         let failing_for = first_failure.elapsed();
         match self.policy.max_retries {
             Some(max_retries) if self.retries_used >= max_retries => Duration::ZERO,
+            // Retries are left, and no time limit applies. Only the single pause is limited.
             Some(_) => MAX_PAUSE,
             None if self.policy.has_moved_bytes() => self.policy.outage.saturating_sub(failing_for),
             None if failure.retry_after.is_some() => RETRY_AFTER_LIMIT.saturating_sub(failing_for),

@@ -13,7 +13,8 @@ use super::messages::Logged;
 use crate::failure::{Failure, Reason};
 use crate::page;
 
-/// Runs the layers below, and turns their failure, if any, into a response.
+/// Runs the layers below, and turns their failure, if any, into a response. Neither this call nor
+/// its future can fail, so both have the error type `Infallible`.
 pub fn respond(
     logged: Logged,
     next: &Next<Logged>,
@@ -62,8 +63,8 @@ impl BrowserVisit {
     /// page, and would be let in.
     fn render_error(self, failure: &Failure) -> String {
         let status = failure.reason.status();
-        // The link to the listing is offered only if the failure may concern just one file, so that
-        // the rest of the package may still be of use.
+        // These two failures may concern just one file. The rest of the package may still be of
+        // use, so the page links to its listing.
         let package_listing = match failure.reason {
             Reason::NotFound | Reason::FileInfected => self.package_listing,
             _ => None,

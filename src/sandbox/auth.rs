@@ -1,7 +1,8 @@
 //! Checks the credential of a request.
 //!
 //! A handler states which credential it needs by taking one of the extractors in this file. A
-//! [`Grant`] is what a token allows: its kind, and the user, package or transfer that it is for.
+//! [`Grant`] is what a token allows: its kind, and its *subject*, which is the id of the user,
+//! package or transfer that it is for. A token is *live* until it expires or is revoked.
 
 use std::collections::HashMap;
 
@@ -13,7 +14,7 @@ use super::app::AppState;
 use super::database::Database;
 use super::error::{ApiError, Result, ensure};
 use super::model::Resource;
-use super::settings::SeveralCredentials;
+use super::settings::{RefusalStatus, SeveralCredentials};
 use super::tokens::{Grant, Kind};
 
 const API_KEY_HEADER: &str = "x-api-key";
@@ -35,9 +36,9 @@ pub fn credentials(headers: &HeaderMap) -> impl Iterator<Item = (&'static str, &
     })
 }
 
-/// Returns the kind of credential that was sent, for the journal. An expired or revoked token is
-/// still named by its kind. An unknown API key, a token that this sandbox did not issue and a token
-/// in the wrong header are all `invalid`.
+/// Returns the kind of credential that was sent, for the sandbox's log of requests. An expired or
+/// revoked token is still named by its kind. An unknown API key, a token that this sandbox did not
+/// issue and a token in the wrong header are all `invalid`.
 pub fn describe(db: &Database, headers: &HeaderMap) -> Value {
     match credentials(headers).collect::<Vec<_>>()[..] {
         [] => json!("none"),
@@ -65,6 +66,7 @@ pub fn live_token(db: &mut Database, headers: &HeaderMap, kind: Kind) -> Result<
     let header = kind.header();
     let is_in_header = |(name, _): &(&str, &str)| *name == header;
     let credential = match db.settings.several_credentials {
+        // The credential in the right header counts, and any other credential is ignored.
         SeveralCredentials::Fitting => credentials(headers).find(is_in_header),
         // Only the first credential counts, and it must be in the right header. With `Refuse`, the
         // middleware has already refused any request that has a second credential.
@@ -77,11 +79,10 @@ pub fn live_token(db: &mut Database, headers: &HeaderMap, kind: Kind) -> Result<
     };
     match db.tokens.read(token) {
         Some(grant) if grant.kind.header() == header && db.tokens.is_live(&grant) => Ok(grant),
-        _ => Err(refuse_token(
-            db,
-            db.settings.expired_status.0,
-            "the token is expired or invalid",
-        )),
+        _ => {
+            let RefusalStatus(status) = db.settings.expired_status;
+            Err(refuse_token(db, status, "the token is expired or invalid"))
+        }
     }
 }
 
@@ -90,11 +91,8 @@ pub fn require_subject(db: &mut Database, grant: &Grant, subject: &str) -> Resul
     if grant.subject == subject {
         return Ok(());
     }
-    Err(refuse_token(
-        db,
-        db.settings.wrong_package_status.0,
-        "the token is for something else",
-    ))
+    let RefusalStatus(status) = db.settings.wrong_package_status;
+    Err(refuse_token(db, status, "the token is for something else"))
 }
 
 /// Refuses the token unless its kind is among `kinds`.
@@ -102,9 +100,10 @@ pub fn require_kind(db: &mut Database, grant: &Grant, kinds: &[Kind]) -> Result<
     if kinds.contains(&grant.kind) {
         return Ok(());
     }
+    let RefusalStatus(status) = db.settings.wrong_variant_status;
     Err(refuse_token(
         db,
-        db.settings.wrong_variant_status.0,
+        status,
         "this kind of token may not do that",
     ))
 }
@@ -150,8 +149,9 @@ impl User {
         self.teams.contains(&team)
     }
 
-    /// Returns a resource of one of the user's teams. Fails with 404 if the resource does not
-    /// exist, is in another collection or belongs to another account.
+    /// Returns a resource of one of the user's teams. `collection` names the kind of resource, such
+    /// as `portals`. Fails with 404 if the resource does not exist, is of another kind or belongs
+    /// to another account.
     pub fn resource<'a>(
         &self,
         db: &'a Database,
@@ -237,8 +237,8 @@ impl FromRequestParts<AppState> for WritablePackage {
             .packages
             .get(&grant.subject)
             .is_ok_and(|package| package.portal.is_some());
-        // A management token may normally upload too. The setting takes that right away for a
-        // package that a portal received.
+        // A write token may always upload. A management token may upload too, unless the package
+        // came through a portal and `management_uploads_to_portal` is off.
         if is_from_portal && !db.settings.management_uploads_to_portal {
             require_kind(&mut db, &grant, &[Kind::Write])?;
         } else {

@@ -1,4 +1,4 @@
-//! Implements the strict store: get, put, delete and compare-and-swap, each within a deadline.
+//! Implements the strict store: get, put, delete and compare-and-swap, each with a timeout.
 //!
 //! The store keeps no entry in memory, so it returns exactly what the backend holds. It encrypts
 //! the values, and notices when the backend fails or loses data.
@@ -6,11 +6,13 @@
 //! A "key" here is the name of an entry, unless it is called an encryption key.
 //!
 //! Three kinds of entry are the store's own bookkeeping. The [`Marker`] shows which format and
-//! encryption key the data has, and is checked before every write. The generation is a random id
-//! that disappears or changes when the backend is emptied. A heartbeat tells other replicas that
-//! this process still needs its encryption key.
+//! encryption key the data has, and is checked before writing. The generation is a random id that
+//! disappears or changes when the backend is emptied. A heartbeat tells other replicas which
+//! encryption key this process is configured with. A *rotation*, which changes that key, waits
+//! until every replica has the new key.
 //!
-//! After a failure, [`Status`] blocks operations until a probe, which is a test write, succeeds.
+//! A failed operation starts an *outage*, during which [`Status`] blocks writes or all operations.
+//! The outage ends when a *probe*, which is a test write, succeeds.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -33,7 +35,7 @@ use crate::clock::timeout_awake;
 
 /// Limits the time to list one page of keys. The limit is generous, because no client's call waits
 /// for a listing.
-const LISTING_DEADLINE: Duration = Duration::from_secs(60);
+const LISTING_TIMEOUT: Duration = Duration::from_secs(60);
 /// Sets how long the store may go without a write before it sends a heartbeat. Sending a heartbeat
 /// also reads the generation, which is how an idle process notices a data loss.
 const HEARTBEAT_AFTER: Duration = Duration::from_secs(3);
@@ -137,9 +139,10 @@ impl Store {
         Ok(entry.map(|entry| entry.text))
     }
 
-    /// Returns the entry of each key, in the order of `keys`.
+    /// Returns the entry of each key, in the order of `keys`. An entry is `None` if it is absent or
+    /// cannot be decrypted.
     ///
-    /// The keys are read in batches, and the deadline applies to each batch separately.
+    /// The keys are read in batches, and the timeout applies to each batch separately.
     pub async fn get_many(
         &self,
         keys: &[impl AsRef<str>],
@@ -174,7 +177,7 @@ impl Store {
             };
             let listing = self.backend.key_page(prefix, cursor);
             let page = self
-                .run_within(LISTING_DEADLINE, Access::Read, listing)
+                .run_within(LISTING_TIMEOUT, Access::Read, listing)
                 .await?;
             let next = page.next.map_or(NextPage::Finished, NextPage::AtCursor);
             Ok(Some((page.keys, next)))
@@ -278,8 +281,9 @@ impl Store {
     /// refuses writes.
     pub(super) async fn snapshot(&self, key: &str) -> Result<Snapshot, StoreError> {
         self.open_once().await;
-        // `swap` does not check the marker, so this read makes that check. The check may have to
-        // write. So while writes are blocked, a plain read lets the caller at least see the value.
+        // `swap` does not check the marker, so this read makes that check. The check counts as a
+        // write, because it creates a missing marker. While writes are blocked, the check is
+        // skipped, so that the caller can still see the value.
         let mut values = if self.status.allows(Access::Write) {
             let keys = [key];
             let prepare = self.read_and_prepare_to_write(&keys);
@@ -314,7 +318,8 @@ impl Store {
                 None if new.is_none() => true,
                 None => self.backend.insert_new(vec![change]).await? == 1,
             };
-            if has_swapped || !self.backend.is_server() {
+            let reply_may_have_been_lost = self.backend.is_server();
+            if has_swapped || !reply_may_have_been_lost {
                 return Ok(has_swapped);
             }
             // The swap may have succeeded although the server reports a conflict. A write is resent
@@ -333,7 +338,8 @@ impl Store {
     /// An error is not logged, so the caller must report it. Calling this method is optional.
     /// Without it, the first operation opens the backend.
     pub async fn open(&self) -> Result<(), StoreError> {
-        self.backend.open(None).await?;
+        let previous_failure = None;
+        self.backend.open(previous_failure).await?;
         let test = async {
             self.prepare_to_write().await?;
             if self.backend.is_server() {
@@ -343,7 +349,7 @@ impl Store {
             }
             Ok(())
         };
-        with_deadline(self.backend.deadline(), test).await?;
+        with_timeout(self.backend.deadline(), test).await?;
         // Mark the backend as open, so that `open_once` does nothing. An error only means that an
         // earlier operation has done so already.
         let _ = self.first_open.set(());
@@ -353,7 +359,7 @@ impl Store {
     /// Opens the backend, and checks that it accepts a write right now.
     pub async fn check(&self) -> Result<(), StoreError> {
         self.open().await?;
-        with_deadline(self.backend.deadline(), self.probe()).await
+        with_timeout(self.backend.deadline(), self.probe()).await
     }
 
     /// Returns a setting of the backend that puts the entries at risk, if there is any.
@@ -361,13 +367,14 @@ impl Store {
         self.backend.risk().await
     }
 
-    /// Probes a failing backend, sends a heartbeat, and advances a key rotation.
+    /// Probes a failing backend, sends a heartbeat, and advances any rotation of the encryption
+    /// key.
     ///
     /// Call this about once a second.
     pub(super) async fn maintain(&self) {
         self.open_once().await;
-        if let Err(error) = self.status.check(Access::Write) {
-            self.recover(error.kind).await;
+        if let Err(outage) = self.status.check(Access::Write) {
+            self.recover(outage.kind).await;
         }
         let last_heartbeat = *self.last_heartbeat.lock();
         if last_heartbeat.is_none_or(|last| last.elapsed() >= HEARTBEAT_AFTER) {
@@ -378,7 +385,7 @@ impl Store {
         if self.status.allows(Access::Write) && self.needs_risk_check.swap(false, Relaxed) {
             self.log_risk().await;
         }
-        // If the rotation is locked, another task is using it, and this call skips its step.
+        // If the rotation is locked, another task is using it, and this call does not advance it.
         if self.status.allows(Access::Write)
             && let Ok(mut rotation) = self.rotation.try_lock()
             && let Err(error) = rotation.advance(self).await
@@ -394,8 +401,8 @@ impl Store {
             self.record_failure(&error, Access::Read);
             return;
         }
-        let deadline = self.backend.deadline();
-        match with_deadline(deadline, self.probe()).await {
+        let timeout = self.backend.deadline();
+        match with_timeout(timeout, self.probe()).await {
             Ok(()) => {
                 self.status.unblock();
                 // After a failover, the new server may have different settings.
@@ -404,7 +411,7 @@ impl Store {
             Err(error) => {
                 // The write has failed. A test read shows whether reads can stay allowed.
                 let can_read = error.kind.may_allow_reads()
-                    && with_deadline(deadline, self.read(&[])).await.is_ok();
+                    && with_timeout(timeout, self.read(&[])).await.is_ok();
                 let failed_access = if can_read {
                     Access::Write
                 } else {
@@ -429,19 +436,20 @@ impl Store {
     /// Opens the backend if nothing has opened it yet. An error starts an outage.
     async fn open_once(&self) {
         let open = async || {
-            if let Err(error) = self.backend.open(None).await {
+            let previous_failure = None;
+            if let Err(error) = self.backend.open(previous_failure).await {
                 self.record_failure(&error, Access::Read);
                 return;
             }
-            let deadline = self.backend.deadline();
-            if let Err(error) = with_deadline(deadline, self.prepare_to_write()).await {
+            let timeout = self.backend.deadline();
+            if let Err(error) = with_timeout(timeout, self.prepare_to_write()).await {
                 self.record_failure(&error, Access::Write);
             }
         };
         self.first_open.get_or_init(open).await;
     }
 
-    /// Runs an operation within the backend's usual deadline.
+    /// Runs an operation within the backend's usual timeout.
     async fn run<T>(
         &self,
         access: Access,
@@ -451,18 +459,18 @@ impl Store {
             .await
     }
 
-    /// Runs an operation within `deadline`, and records any error in the status.
+    /// Runs an operation within `timeout`, and records any error in the status.
     ///
     /// While an outage blocks this kind of access, the call fails at once.
     async fn run_within<T>(
         &self,
-        deadline: Duration,
+        timeout: Duration,
         access: Access,
         operation: impl Future<Output = Result<T, StoreError>>,
     ) -> Result<T, StoreError> {
         self.open_once().await;
         self.status.check(access)?;
-        let outcome = with_deadline(deadline, operation).await;
+        let outcome = with_timeout(timeout, operation).await;
         if let Err(error) = &outcome {
             self.record_failure(error, access);
         }
@@ -470,8 +478,8 @@ impl Store {
     }
 
     /// Starts or continues an outage, after an `access` has failed with `error`. A failed read
-    /// blocks everything. After a failed write, reads stay allowed if that kind of error may spare
-    /// them.
+    /// blocks everything. A failed write blocks only writes if reads may still work, as on a full
+    /// disk.
     fn record_failure(&self, error: &StoreError, access: Access) {
         let blocked = if access == Access::Write && error.kind.may_allow_reads() {
             Blocked::Writes
@@ -496,7 +504,7 @@ impl Store {
             *self.last_heartbeat.lock() = Some(Instant::now());
             return Ok(());
         }
-        // Every batch makes the check and carries the heartbeat, so an empty batch does just that.
+        // `write_batch` checks for a data loss and adds the heartbeat, even to an empty batch.
         self.write_batch(&[]).await
     }
 
@@ -532,8 +540,8 @@ impl Store {
     }
 
     /// Checks that this process can read the data's format and has its encryption key. Later writes
-    /// then use the encryption key of the marker. An empty backend gets a new marker and
-    /// generation.
+    /// then use the encryption key that the marker is encrypted with. An empty backend gets a new
+    /// marker and generation.
     pub(super) fn prepare_to_write(
         &self,
     ) -> impl Future<Output = Result<PreparedWrite, StoreError>> {
@@ -548,8 +556,8 @@ impl Store {
         let stored_marker = match read.values.pop().flatten() {
             Some(stored) => stored.value,
             None => {
-                self.insert_or_get(Marker::change_to_settled(&self.envelope))
-                    .await?
+                let write_new_marker = Marker::change_to_settled(&self.envelope);
+                self.insert_or_get(write_new_marker).await?
             }
         };
         let marker = self.accept_marker(stored_marker).await?;
@@ -557,10 +565,11 @@ impl Store {
         let generation = match read.generation.found.clone() {
             Some(generation) => generation,
             None => {
-                let offered = Change::set(GENERATION, random_id(), FOREVER);
-                self.insert_or_get(offered).await?
+                let write_new_generation = Change::set(GENERATION, random_id(), FOREVER);
+                self.insert_or_get(write_new_generation).await?
             }
         };
+        // Later reads expect this generation, and take any other generation as a data loss.
         self.data_loss.adopt(&read.generation, generation);
         Ok(PreparedWrite {
             marker,
@@ -570,9 +579,10 @@ impl Store {
 
     /// Decrypts the stored marker, or fails if this process cannot use the store.
     ///
-    /// The marker is rewritten in two cases. Either it is unencrypted because it predates the
-    /// store's first encryption key, or a process with the wrong encryption key has set up the
-    /// store after a data loss.
+    /// The marker is rewritten in two cases:
+    ///
+    /// - The marker is unencrypted, because it predates the store's first encryption key.
+    /// - A process with the wrong encryption key has set up the store after a data loss.
     async fn accept_marker(&self, stored: Vec<u8>) -> Result<Marker, StoreError> {
         match Marker::read(stored, &self.envelope) {
             Ok(marker) if self.envelope.needs_encryption(&marker.content) => {
@@ -591,8 +601,9 @@ impl Store {
                     );
                     return self.overwrite_marker().await;
                 }
-                // The data belongs to another encryption key. Forget the generation, so that a
-                // later read does not take that data for a loss and overwrite its marker.
+                // The data belongs to another encryption key. This process forgets its expected
+                // generation. Otherwise a later change of the generation would count as its own
+                // data loss, and it would overwrite the marker.
                 self.data_loss.forget_generation();
                 Err(error)
             }
@@ -600,7 +611,8 @@ impl Store {
         }
     }
 
-    /// Writes a marker with this process's encryption key, and returns that marker.
+    /// Writes a marker that has this process's encryption key and shows no rotation under way.
+    /// Returns that marker.
     async fn overwrite_marker(&self) -> Result<Marker, StoreError> {
         let change = Marker::change_to_settled(&self.envelope);
         self.backend.write(vec![change.clone()]).await?;
@@ -620,7 +632,7 @@ impl Store {
 
     /// Returns the change that writes `entry`, or that deletes the key if `entry` is `None`.
     ///
-    /// The text is encrypted, unless it stands for a random id (see [`id_as_text`]). Such an id is
+    /// The text is encrypted, unless it is an id that [`id_as_text`] has encoded. Such an id is
     /// only ever compared, so it needs no encryption.
     pub(super) fn change_for(&self, key: &str, entry: Option<&Entry>) -> Change {
         let Some(entry) = entry else {
@@ -667,17 +679,17 @@ impl Store {
     }
 }
 
-/// Runs `operation`, and fails with a timeout if it takes longer than `deadline`.
-async fn with_deadline<T>(
-    deadline: Duration,
+/// Runs `operation`, and fails with a timeout if it takes longer than `timeout`.
+async fn with_timeout<T>(
+    timeout: Duration,
     operation: impl Future<Output = Result<T, StoreError>>,
 ) -> Result<T, StoreError> {
-    match timeout_awake(deadline, operation).await {
+    match timeout_awake(timeout, operation).await {
         Some(outcome) => outcome,
         None => Err(ErrorKind::Timeout.because(format_args!(
             "it did not answer within {} (check its load, and the network or disk that leads to \
              it)",
-            humantime::format_duration(deadline)
+            humantime::format_duration(timeout)
         ))),
     }
 }

@@ -1,5 +1,6 @@
-//! Implements `get --inbox`, which fetches each finished package once, into a folder that appears
-//! only when it is complete.
+//! Implements `get --inbox`, which fetches each finished package of the inbox once. The *inbox* is
+//! the list of received packages at `/files/inbox/`. A package's folder appears only when it is
+//! complete.
 //!
 //! A package is first fetched into a *staging folder* inside its [`WorkFolder`]. It is then marked
 //! as fetched in the [`InboxRecord`], and then *published*: the staging folder is moved into the
@@ -51,7 +52,8 @@ struct InboxPage {
 enum Shortfall {
     /// The fetch failed, and the next run tries again.
     Temporary(Exit),
-    /// The missing files can never be fetched. Only this run prints the message.
+    /// The missing files can never be fetched. This run prints the message, and later runs do not
+    /// repeat it.
     Permanent(String),
 }
 
@@ -63,6 +65,9 @@ impl From<Exit> for Shortfall {
 
 /// Fetches each package of the inbox that has not been fetched into `dir` before. If some packages
 /// fail, it still fetches the others, and fails at the end.
+///
+/// `state_dir` remembers which folders have a record. The call fails if the record of `dir` has
+/// vanished, as it does when a network share is not mounted.
 pub fn fetch_new(
     getter: &Getter,
     filter: &InboxFilter,
@@ -71,7 +76,8 @@ pub fn fetch_new(
 ) -> Result<(), Exit> {
     known_folder::ensure_record(dir, state_dir, getter.terminal)?;
     // The record is read before the inbox is listed. Otherwise another run could begin a package
-    // that is newer than the list, and this run would report that package as lost.
+    // that arrived after the listing. This run would find that package in the record but not in the
+    // list, and report it as lost.
     let history = InboxRecord::lock(dir)
         .map_err(cannot_write(dir))?
         .into_history();
@@ -227,7 +233,8 @@ fn give_up(package: &BegunPackage, explanation: String, dir: &Path) -> Result<()
         return Ok(());
     };
     let staging_folder = work_folder.path.join(STAGING_FOLDER);
-    // The staging folder is removed only if it is empty, so any files that did arrive are kept.
+    // `remove_dir` fails if the staging folder has files. That error is ignored, because the files
+    // that did arrive are meant to stay.
     let _ = fs::remove_dir(&staging_folder);
     work_folder.remove_if_empty();
     let mut record = InboxRecord::lock(dir).map_err(cannot_write(dir))?;
@@ -259,10 +266,12 @@ fn fetch_unless_locked(
     let outcome = fetch_and_publish(getter, details, filter, &work_folder, dir);
     work_folder.remove_if_empty();
     let Some(fetched) = outcome? else {
+        // An earlier run has fetched the package.
         return Ok(());
     };
     getter.report(&fetched);
-    // The package is published even if it has unfinished files, since no later run can fetch them.
+    // The sender may have left some files unfinished. No later run can fetch them, so the package
+    // has been published without them.
     fetched
         .refuse_unfinished_files()
         .map_err(|exit| Shortfall::Permanent(exit.message))
@@ -323,7 +332,9 @@ fn publish(
     }
     // Leading dots are dropped, because they would hide the folder.
     let title = details.title().trim().trim_start_matches('.');
-    let name = NamingRules::probe(&work_folder.path)?.fit(&path::single_name(title));
+    // The disk may forbid some names, so the name is adapted to the disk's rules.
+    let disk_rules = NamingRules::probe(&work_folder.path)?;
+    let name = disk_rules.fit(&path::single_name(title));
     // If the name is taken, the folder is called `name (2)`, `name (3)` and so on.
     let mut folder = dir.join(&name);
     let mut number = 1;

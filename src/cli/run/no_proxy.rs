@@ -4,15 +4,18 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 
 const LOOPBACK: [&str; 3] = ["localhost", "127.0.0.1", "::1"];
 
-/// Returns the entries of `lists` and the loopback hosts, without duplicates.
+/// Returns the entries of the inherited `no_proxy` values in `lists`, followed by the loopback
+/// hosts, without duplicates.
 ///
-/// An entry is dropped if some HTTP library could match it with an intercepted host, because the
-/// child would then bypass the proxy.
+/// The child's calls to the `intercepted` hosts must go through the proxy. So an entry is dropped
+/// if some HTTP library could match it with such a host.
 ///
-/// The child then also calls the entry's other hosts through the proxy. That is safe: the proxy has
-/// inherited the same `no_proxy` list, so it connects to those hosts directly.
+/// A dropped entry such as `.test` may cover other hosts too, which the child then also calls
+/// through the proxy. That is safe: the proxy has inherited the same `no_proxy` list, so it
+/// connects to those hosts directly.
 pub fn entries<'a>(lists: &[&'a str], intercepted: &[String]) -> Vec<&'a str> {
-    // Java separates entries with `|`. An empty entry matches every host, so it is dropped too.
+    // Java separates entries with `|`. `may_match` is true for an empty entry, so the filter drops
+    // empty entries too.
     let listed = lists
         .iter()
         .flat_map(|list| list.split([',', '|', ' ', '\t', '\n']))
@@ -63,6 +66,7 @@ fn java_pattern(entry: &str) -> String {
     if host.parse::<Ipv6Addr>().is_ok() {
         format!("[{host}]")
     } else if host.contains(['*', '[']) || host.parse::<Ipv4Addr>().is_ok() {
+        // A wildcard pattern, an address in brackets and an IPv4 address need no change.
         host.to_owned()
     } else {
         format!("{host}|*.{host}")

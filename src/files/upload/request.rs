@@ -44,9 +44,10 @@ pub struct UploadRequest {
     /// Holds the time from `Last-Modified`, which applies only to a single file.
     pub modified: Option<SystemTime>,
     /// Holds a hash of the `Idempotency-Key`, or `None` if the request has no such header.
+    // RENAME idempotency_key_hash
     pub key: Option<String>,
-    /// Holds a hash of the destination, the path, the query and the link password. A later request
-    /// with the same idempotency key must have the same fingerprint.
+    /// Holds a hash of the idempotency key, the destination, the path, the query and the link
+    /// password. A later request with the same idempotency key must have the same fingerprint.
     pub fingerprint: String,
 }
 
@@ -60,6 +61,7 @@ impl UploadRequest {
         length: Option<u64>,
     ) -> Result<Self, Failure> {
         let is_tar = target.flag("unpack")?;
+        // `repair` replaces unsafe names. It fails if the path leaves its folder or is too long.
         let path = path::repair(&target.path).map_err(|fault| {
             Reason::InvalidPath.because(format!(
                 "The path {} {fault}. Choose another.",
@@ -90,6 +92,7 @@ impl UploadRequest {
             query,
             password.map(|value| value.as_bytes())
         ]);
+        // Dropping `.` and extra slashes does not count as renaming the file.
         let given_path = path::normalize(&target.path);
         Ok(Self {
             destination,
@@ -105,7 +108,7 @@ impl UploadRequest {
 }
 
 /// Fails if the query starts with `&` and has thus become part of the path. Without this check, the
-/// file would get an odd name and go to nobody.
+/// file would be named `cut.mov&to=me@example.com`, for example, and would have no recipient.
 fn refuse_misplaced_query(raw_path: &str) -> Result<(), Failure> {
     if MISPLACED_QUERY_FIELDS
         .iter()

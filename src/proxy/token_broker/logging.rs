@@ -27,7 +27,6 @@ pub fn note_waiting_for_token(call: &Outgoing) {
 /// hit, as a miss, or for a replay. Also counts the hit, miss or replay in the metrics.
 pub fn note_sending(call: &Outgoing, sending: &Sending) {
     let token_kind = sending.credential.as_ref().map(|sent| sent.kind.name());
-    // `record` increments the metric, and returns "hit", "miss" or "replayed" for the log.
     let cache_use = sending.cache.count_and_name(call.caller.broker.counters());
     note(call, |fields| {
         fields.token = token_kind;
@@ -54,7 +53,8 @@ pub async fn note_masv_error(
     call: &Outgoing,
     sent_credential: Option<&Credential>,
 ) -> Result<(), Failure> {
-    // This moves the body into `start`, as far as the body is small and arrives quickly.
+    // `gather` buffers the body in its field `start`. If the body is large or slow, the remainder
+    // stays in its field `rest`.
     response.body_mut().gather().await?;
     let account = call.caller.broker.account();
     let login = account.login.as_ref();
@@ -72,7 +72,6 @@ pub async fn note_masv_error(
     let error = if may_log_message {
         error_body.for_log_redacting(&known_secrets)
     } else {
-        // Without a list of secrets to cut out, `for_log` leaves out the whole message.
         error_body.for_log_without_message()
     };
     response.extensions_mut().insert(Arc::new(error));
@@ -81,11 +80,11 @@ pub async fn note_masv_error(
 
 /// Returns whether the call surely carries no secret of the client's, such as a link's password.
 fn surely_carries_no_client_secret(call: &Outgoing) -> bool {
-    // The route table allows logging only for routes that take no secret from the client. That
-    // promise is worthless if MASV may read the path as another route.
+    // The route table allows logging only for routes that take no secret from the client. The route
+    // must also be certain, because MASV may read a path with `..` or `//` as another route.
     let route_takes_no_secret = call.plan.may_log_error_message && call.plan.is_route_certain;
-    // A client may still add a password to a call that needs none, so the call is searched too.
-    // The search sees the whole body only if the body is in memory, as a replayable body is.
+    // A client may still add a password to a call that needs none, so the call is searched too. The
+    // search sees the whole body only if the body is in memory.
     let whole_body_is_searchable = call.payload.is_fully_buffered();
     route_takes_no_secret && whole_body_is_searchable && !call.carries_client_secret()
 }

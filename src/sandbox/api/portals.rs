@@ -59,13 +59,14 @@ pub fn validate(db: &Database, id: &str, fields: &Fields) -> Result<()> {
         "subdomain must have 3 to 53 characters",
     )?;
     ensure(
-        find_by_subdomain(db, subdomain).is_none_or(|holder| holder.id == id),
+        find_by_subdomain(db, subdomain).is_none_or(|portal| portal.id == id),
         StatusCode::CONFLICT,
         "the subdomain is taken",
     )
 }
 
-/// Shows the public details of a portal, without asking for a credential.
+/// Shows the public details of a portal, without asking for a credential. The `form` lists the
+/// questions that the portal asks its senders.
 pub async fn by_subdomain(
     State(app): State<AppState>,
     Path(subdomain): Path<String>,
@@ -84,12 +85,12 @@ pub async fn by_subdomain(
 /// code, and whether the sender must be a member of the portal's team.
 pub async fn create_package(
     State(app): State<AppState>,
-    Path(id): Path<String>,
+    Path(portal_id): Path<String>,
     headers: HeaderMap,
     JsonBody(body): JsonBody<Fields>,
 ) -> Result<(StatusCode, Json<Value>)> {
     let mut db = app.db();
-    let portal = db.resources.get(&id)?;
+    let portal = db.resources.get(&portal_id)?;
     let team = portal.team.clone();
     let fields = &portal.fields;
     ensure(
@@ -116,5 +117,5 @@ pub async fn create_package(
             "the portal is for its team only",
         )?;
     }
-    packages::add(&mut db, &team, Some(id), body)
+    packages::add(&mut db, &team, Some(portal_id), body)
 }

@@ -1,5 +1,6 @@
 //! Keeps the record of `get --inbox`. The record is a file in the user's folder that says which
-//! packages have been fetched into that folder, and which were only begun.
+//! packages have been fetched into that folder, and which were only begun. A begun package is
+//! *lost* once it can no longer be fetched.
 
 use std::collections::{BTreeMap, HashSet};
 use std::fs;
@@ -33,7 +34,7 @@ pub struct BegunPackage {
     pub id: String,
     pub name: String,
     /// Holds the `--portal` of the run that began the package. A later run with another `--portal`
-    /// may not see the package in the inbox, and must not take it for lost.
+    /// may not see the package in the inbox, and must not report it as lost.
     pub portal: Option<String>,
     /// Holds the `--team` of the run that began the package, for the same reason as `portal`.
     pub team: Option<String>,
@@ -73,11 +74,12 @@ impl InboxRecord {
         Ok(())
     }
 
-    /// Locks and reads the record. Fails if the record has gone, as happens when a share is
+    /// Locks and reads the record. Fails if the record has gone, as happens when a network share is
     /// unmounted during a run.
     pub fn lock(dir: &Path) -> io::Result<Self> {
         let path = Self::path(dir);
-        // This call fails if the record is missing. `open_plain_file` would create an empty record.
+        // `symlink_metadata` fails if the record is missing. Without that check, `open_plain_file`
+        // would create an empty record.
         fs::symlink_metadata(&path)?;
         let mut file = JsonLines::lock(open_plain_file(&path)?)?;
         let mut history = InboxHistory::default();

@@ -8,14 +8,15 @@ use super::{damaged, invalid};
 use crate::failure::Failure;
 use crate::files::dates;
 
-/// Limits a field of an extension header. The limit is far above the longest valid path, so that
-/// the error for a long path can quote the path.
+/// Limits a field of an extension header. The limit is far above the longest valid path. A path
+/// that is too long is thus usually still read, and its error can quote it.
 const MAX_FIELD_BYTES: usize = 64 << 10;
 
 /// Holds the values from extension headers that replace the values in the next entry's header.
 #[derive(Default, PartialEq)]
 pub struct Overrides {
     pub path: Option<Vec<u8>>,
+    /// Holds the path that a link points to.
     pub link: Option<Vec<u8>>,
     pub size: Option<u64>,
     pub modified: Option<SystemTime>,
@@ -47,8 +48,8 @@ impl Overrides {
             self.read_value(&key, source, newline_position - value_start)
                 .await?;
             if source.position() < record_end {
-                // `read_value` has not consumed the newline, so any rest of the value is skipped.
-                // With a limit of 0, `read_until` then fails unless the newline comes next.
+                // `read_value` has stopped before the newline. Skip any rest of the value, and then
+                // consume the newline. The limit of 0 makes any other byte there an error.
                 source.skip_to(newline_position).await?;
                 source.read_until(b"\n", 0).await?;
             }
@@ -86,8 +87,8 @@ impl Overrides {
                 sparse.size = Some(source.read_decimal(b"\n").await?)
             }
             b"GNU.sparse.major" => sparse.version = source.read_decimal(b"\n").await?,
-            // Sparse format 0.0 has a record for each number of the map. Format 0.1 has one record
-            // with all the numbers, separated by commas.
+            // A sparse file's map is a list of offsets and lengths. Format 0.0 has a record for
+            // each number. Format 0.1 has one record with all the numbers, separated by commas.
             b"GNU.sparse.offset" | b"GNU.sparse.numbytes" | b"GNU.sparse.map" => {
                 let end = source.position() + length;
                 while source.position() < end {
@@ -113,7 +114,8 @@ pub async fn read_name(source: &mut TarSource, length: u64) -> Result<Vec<u8>, F
     Ok(name)
 }
 
-/// Parses a Unix time in seconds, which may be negative and may have a fraction.
+/// Parses a Unix time in seconds, which may be negative and may have a fraction. Returns `None` for
+/// an invalid time.
 fn parse_time(text: &[u8]) -> Option<SystemTime> {
     let text = str::from_utf8(text).ok()?;
     let (seconds, fraction) = text.split_once('.').unwrap_or((text, ""));

@@ -5,8 +5,8 @@
 //! sparse file with one extent.
 //!
 //! GNU tar has four formats for the map. The *old* format puts the map in the entry's header and in
-//! extra blocks. Versions 0.0 and 0.1 put the map in a pax header, and version 1.0 puts the map at
-//! the start of the file's data.
+//! extra blocks. Versions 0.0 and 0.1 put the map in a pax header, which is an extension header
+//! before the entry. Version 1.0 puts the map at the start of the file's data.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -26,12 +26,13 @@ pub static ZEROS: [u8; 64 << 10] = [0; 64 << 10];
 /// Collects what the headers say about a sparse file, in any of GNU's four formats.
 #[derive(Default, PartialEq)]
 pub struct SparseInfo {
-    /// Holds the file's real name, if the entry's header has a made-up name.
+    /// Holds the file's real name, if a pax header gives it. The name in the entry's own header is
+    /// then only a placeholder.
     pub name: Option<Vec<u8>>,
     /// Holds the file's size including its holes, and is `None` for a file that is not sparse.
     pub size: Option<u64>,
-    /// Holds the format's major version, which is also 0 for the old format and for a file that is
-    /// not sparse.
+    /// Is 1 for version 1.0 of the format. It is 0 for the other three formats, and for a file that
+    /// is not sparse.
     pub version: u64,
     /// Holds two numbers for each extent: its offset and its length.
     map: Vec<u64>,
@@ -49,8 +50,8 @@ impl SparseInfo {
         Ok(())
     }
 
-    /// Reads a map in GNU's oldest format, which starts in the header and continues in extra
-    /// blocks.
+    /// Reads a map in the old format. The map starts in `block`, which is the entry's header, and
+    /// may continue in extra blocks.
     pub async fn read_old_map(
         &mut self,
         block: &Block,
@@ -110,7 +111,7 @@ impl SparseInfo {
         Ok(reader)
     }
 
-    /// Reads a map in version 1. The first line gives the number of extents, and each extent then
+    /// Reads a map in version 1.0. The first line gives the number of extents, and each extent then
     /// has a line for its offset and a line for its length. The map is padded to a whole block.
     async fn read_map_from_data(&mut self, source: &mut TarSource) -> Result<(), Failure> {
         let extent_count = source.read_decimal(b"\n").await?;
@@ -180,8 +181,8 @@ impl EntryReader {
         if self.position == self.size {
             return Ok(None);
         }
-        // If no extent is left, the rest of the file is a hole. An empty extent at the end of the
-        // file stands in, so that the hole has an end like any other hole.
+        // If no extent is left, the rest of the file is a hole. A hole is read up to the next
+        // extent, so an empty extent at the end of the file serves as that next extent.
         let extent = self
             .extents
             .front()
