@@ -73,6 +73,7 @@ impl Server {
     ///
     /// `config` was loaded from `inputs`, and `loaded_files` records which files that load read. A
     /// reload needs all three. `inherited` holds any sockets that systemd has passed.
+    /// `logs_access_by_default` applies if the `access_log` setting is not given.
     pub async fn start(
         inputs: Inputs,
         config: Config,
@@ -93,7 +94,8 @@ impl Server {
         let file_engine = Arc::new(wiring::file_engine(&config, &resources)?);
         let is_sandbox = inputs.sandbox.is_some();
         let instance = Arc::new(Instance::new(&config, file_engine, is_sandbox));
-        let gateway = Gateway::new(&config, resources, None);
+        let previous_gateway = None;
+        let gateway = Gateway::new(&config, resources, previous_gateway);
         let shared = Arc::new(Shared::new(gateway, &config, instance));
         let limit = ConnectionLimit::new(settings.max_connections.get(), listeners.len());
         let addresses = listeners
@@ -114,6 +116,7 @@ impl Server {
         }
 
         if config.mode == Mode::Serve {
+            // The task warns of stored entries whose client is no longer in the settings.
             tokio::spawn(orphans::report(shared.clone()));
         }
         let reload_requested = Arc::new(Notify::new());
@@ -179,18 +182,20 @@ impl Server {
     /// the uploads that remain, and writes its pending changes to the store.
     pub async fn stop(self) {
         let shared = &self.shared;
-        let settings = shared.active.load().shutdown;
+        let shutdown_settings = shared.active.load().shutdown;
         shared.instance.readiness.begin_stopping();
         tracing::info!("shutting down");
-        tokio::time::sleep(settings.delay).await;
+        tokio::time::sleep(shutdown_settings.delay).await;
 
+        // The listeners stop accepting, and each connection closes once its calls have ended.
         shared.closing.cancel();
         // A `TaskTracker` must be closed before `wait` can return. Closing it stops no task.
         self.accept_loops.close();
         self.accept_loops.wait().await;
 
         shared.connections.close();
-        let drained = tokio::time::timeout(settings.deadline, shared.connections.wait()).await;
+        let drained =
+            tokio::time::timeout(shutdown_settings.deadline, shared.connections.wait()).await;
         if drained.is_err() {
             tracing::warn!(
                 "cutting off {} connections that are still busy after shutdown.deadline",
@@ -237,8 +242,8 @@ fn spawn_upkeep(store: Arc<StoreCache>, usage: Arc<Usage>) {
         }
     });
     // Usage is saved in a separate task, so that a long write of the store's cache cannot delay it.
-    // Saving also renews this replica's leases on the clients' quotas, which a delay would let
-    // expire.
+    // Saving also renews the quota that this replica has reserved for running downloads. Those
+    // reservations expire after a few seconds without renewal.
     tokio::spawn(async move {
         loop {
             usage.save().await;

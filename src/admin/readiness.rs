@@ -9,7 +9,7 @@ use crate::proxy::Gateway;
 #[derive(Default)]
 pub struct Readiness {
     /// Is set once any account's credential has worked. The flag stays set through an outage of
-    /// MASV, and through a reload that replaces the brokers.
+    /// MASV, and through a reload that changes the accounts.
     has_credential_worked: AtomicBool,
     is_stopping: AtomicBool,
 }
@@ -23,8 +23,8 @@ impl Readiness {
         self.is_stopping.load(Relaxed)
     }
 
-    /// Remembers for good if the credential of any account in `gateway` has worked. Readiness needs
-    /// that to have happened once.
+    /// Sets `has_credential_worked` if the credential of any account in `gateway` has worked. The
+    /// proxy is not ready until that flag is set.
     pub fn remember_working_credential(&self, gateway: &Gateway) {
         let has_worked = gateway
             .brokers

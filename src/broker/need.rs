@@ -1,4 +1,7 @@
 //! Describes which credentials a call accepts, and turns that into keys of the token cache.
+//!
+//! A key names a *grant* ([`Grant`]), which is a way to obtain a token, such as logging in or
+//! opening a link.
 
 use std::sync::Arc;
 
@@ -27,15 +30,15 @@ pub struct Need {
     /// Names the transfer that the call is about.
     pub transfer: Option<Arc<str>>,
     /// Names the client whose limits apply, and whose private tokens may be used. A token is
-    /// private if only the client that earned it may use it. The name is empty if the broker makes
-    /// the call for no particular client.
+    /// private if only the client that obtained it may use it. The name is empty if the broker
+    /// makes the call for no particular client.
     pub client: Arc<str>,
     /// Is true if the call changes nothing. Such a call works equally well with any kind in
     /// `takes`. So the broker uses a cached token of a later kind, rather than look up a token of
     /// the preferred kind.
     pub is_read_only: bool,
     /// Says why the client may make the call. With [`Access::ByLink`], only the tokens that the
-    /// client earned by opening a link may be used.
+    /// client obtained by opening a link may be used.
     pub access: Access,
     /// Is true if the client has sent the handle of the package's write token or of the transfer's
     /// token. A handle is the text that replaces a token in a reply, so the proxy has probably held
@@ -97,7 +100,9 @@ impl Need {
         let id = match grant {
             Grant::None | Grant::ApiKey | Grant::Login => return Some(TokenKey::of_account(grant)),
             Grant::ClientTransfer | Grant::Transfer => self.transfer.as_ref()?,
-            _ => self.package.as_ref()?,
+            Grant::Portal | Grant::ClientLink | Grant::OwnLink | Grant::Management => {
+                self.package.as_ref()?
+            }
         };
         if !is_usable_id(id) {
             return None;
@@ -111,6 +116,7 @@ impl Need {
         if !self.client_sent_handle {
             return None;
         }
+        // A write token comes only from creating a package on a portal.
         self.keys().find(|key| key.grant == Grant::Portal)
     }
 
@@ -130,15 +136,15 @@ impl Need {
             // The proxy may create a link only for a call whose first choice is a read token,
             // because every link that it creates stays in the account.
             Grant::OwnLink => job.may_create_link = self.takes.first() == Some(&Accepts::Read),
-            // `is_background` stays false for all other grants, as it does for the proxy's link. A
-            // client's call then has the same job as a running refresh and joins it, instead of
-            // logging in or opening the link a second time.
+            // `is_background` stays false here and for `OwnLink`. A client's call then has the same
+            // job as a background refresh of the token, and shares that fetch. Otherwise the proxy
+            // would log in or open the link twice.
             _ => {}
         }
         job
     }
 
-    /// Returns the error that tells the client why no source can meet the need.
+    /// Returns the error that tells the client why the broker has no credential for the call.
     pub(super) fn unmet(&self, account: &str) -> Failure {
         if self.access == Access::ByLink {
             return Reason::OutOfScope.because(

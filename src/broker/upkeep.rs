@@ -1,7 +1,12 @@
 //! Runs a broker's background tasks, which end when the broker is dropped.
 //!
-//! The tasks check that the credential works, read the secrets again while something is wrong,
-//! write the teams into stored entries that lack them, and drop expired tokens.
+//! The tasks do four things:
+//!
+//! - They check that the account's *credential* works. The credential is an API key or a password,
+//!   and its current value is the *secret*.
+//! - They read the secrets from their files and commands again, while a secret has a problem.
+//! - They add the account's teams to entries that were stored before the teams were known.
+//! - They drop expired tokens from the cache.
 
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -16,9 +21,9 @@ use crate::platform;
 /// Sets how often the tasks look for work, and check that the broker still exists.
 const TICK: Duration = Duration::from_secs(1);
 /// Sets how often expired tokens are dropped from the cache.
-const EXPIRY_SWEEP_INTERVAL: Duration = Duration::from_secs(10);
-/// Sets how many tokens a sweep must drop before memory is returned to the system. This many tokens
-/// take over half a MiB.
+const DROP_EXPIRED_INTERVAL: Duration = Duration::from_secs(10);
+/// Sets how many tokens must be dropped at once before memory is returned to the system. This many
+/// tokens take over half a MiB.
 const MIN_DROPPED_TO_FREE_MEMORY: usize = 1000;
 /// Caps the backoff between checks of a credential that MASV has rejected.
 const MAX_BACKOFF_AFTER_REJECTION: Duration = Duration::from_secs(60);
@@ -32,14 +37,14 @@ pub(super) fn start(broker: &Arc<Broker>) {
         broker.records.bind_to_teams().await;
     }));
     tokio::spawn(every(
-        EXPIRY_SWEEP_INTERVAL,
+        DROP_EXPIRED_INTERVAL,
         Arc::downgrade(broker),
         drop_expired_tokens,
     ));
 }
 
 async fn drop_expired_tokens(broker: Arc<Broker>) {
-    // The sweep runs on a blocking thread. It decodes each token to learn its expiry, which for a
+    // The work runs on a blocking thread. Each token is decoded to learn its expiry, which for a
     // full cache would hold up an async worker for too long.
     let dropped = spawn_blocking(move || broker.pool.cache.drop_expired()).await;
     if dropped.is_ok_and(|count| count >= MIN_DROPPED_TO_FREE_MEMORY) {
@@ -65,6 +70,8 @@ async fn every<F: Future<Output = ()>>(
 /// Tries the credential until it has worked once, which makes the proxy ready. Each new secret is
 /// checked in the same way.
 async fn check_each_secret(broker: Weak<Broker>) {
+    // The pool holds the signal that wakes this task. Holding the pool lets the task wait for that
+    // signal without keeping the broker alive.
     let Some(pool) = broker.upgrade().map(|broker| broker.pool.clone()) else {
         return;
     };
@@ -83,7 +90,8 @@ async fn check_each_secret(broker: Weak<Broker>) {
         let was_notified = timeout(pause, pool.wake_credential_check.notified())
             .await
             .is_ok();
-        // Any notification cuts the backoff short, but only a new secret starts a new check.
+        // A reload or a new secret sends the notification, which cuts the backoff short. Only a new
+        // secret starts a new check.
         if was_notified && pool.take_new_secret_flag() {
             unfinished_check = Some(CredentialCheck::default());
         }
@@ -129,7 +137,8 @@ impl CredentialCheck {
         } else {
             MAX_BACKOFF
         };
-        // The backoff starts at one second, and doubles with each failure.
+        // The backoff starts at one second, and doubles with each failure. A failure's own
+        // `retry_after` takes precedence.
         let backoff = Duration::from_secs(2_u64.saturating_pow(self.failures)).min(max_backoff);
         self.failures += 1;
         CheckOutcome::RetryAfter(failure.retry_after.unwrap_or(backoff))

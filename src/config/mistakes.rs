@@ -4,14 +4,14 @@ use figment::error::Kind;
 
 use super::spelling::closest;
 
-/// Limits how many typing mistakes an unknown key may have for a known key to be suggested.
+/// Limits the typing mistakes in a setting's name for which the right name is still suggested.
 const MAX_TYPOS: usize = 2;
 
 const TYPOGRAPHIC_QUOTES: [char; 7] = [
     '\u{201c}', '\u{201d}', '\u{201e}', '\u{2018}', '\u{2019}', '\u{ab}', '\u{bb}',
 ];
 
-/// Names the place and the cause of a mistake in the settings. The message never holds a secret.
+/// Says where the settings have a mistake, and what it is. The message never holds a secret.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct ConfigError(pub String);

@@ -1,9 +1,10 @@
 //! Handles `GET` and `HEAD /files/packages/ID/PATH`, which serve a file, a folder's listing or a
 //! folder as a tar.
 //!
-//! The handler looks the path up in the package's file list, which is held as a [`Tree`] and cached
-//! by the catalog. The body of a file or a tar is a sequence of [`Segment`]s, which [`ReadAhead`]
-//! fetches from storage and hands to the client in order.
+//! The handler looks the path up in the package's file list, which is held as a [`Tree`]. The
+//! *catalog* fetches these lists from MASV and caches them. The body of a file or a tar is a
+//! sequence of [`Segment`]s, which [`ReadAhead`] fetches from storage and hands to the client in
+//! order.
 //!
 //! An *unfinished* file is a file that MASV lists although its upload was never completed. Such a
 //! file cannot be served, and [`Tree::get`] does not find it.
@@ -103,6 +104,7 @@ struct DownloadOptions {
     /// Is set if the URL's path ends with a slash, which asks for a folder's listing.
     has_trailing_slash: bool,
     listing_format: ListingFormat,
+    /// Says whether a person in a browser or a tool such as rclone would read an HTML listing.
     audience: Audience,
 }
 
@@ -117,6 +119,8 @@ enum ListingFormat {
 
 impl DownloadOptions {
     /// Reads the options from the request's URL and headers. Fails if the query is invalid.
+    ///
+    /// For a folder's URL, the function also removes any `utm_` tracking fields from `target`.
     fn of(target: &mut RequestTarget, request: &Parts) -> Result<Self, Failure> {
         let headers = &request.headers;
         let wants_tar = target.flag("tar")?;
@@ -134,8 +138,9 @@ impl DownloadOptions {
         };
         let has_trailing_slash = request.uri.path().ends_with('/');
         if has_trailing_slash {
-            // A folder's URL may have no unknown query fields. If `?zip` were ignored, for example,
-            // the client would get the listing and save it as if it were an archive.
+            // Unknown query fields are refused. If `?zip` were ignored, for example, a tool would
+            // save the listing as if it were an archive. A browser is exempt, because its user sees
+            // the mistake.
             target.allow_only_unless_browser(headers, &["tar", "recursive"])?;
         }
         Ok(Self {
@@ -158,7 +163,7 @@ struct PackageView {
 impl PackageView {
     /// Returns the paths of the unfinished files at or below `path` that a client must be told of.
     /// Returns no paths if the details show that the package is open, because unfinished files are
-    /// normal while files are still being added.
+    /// normal while files are still being added. With blank details, the paths are returned.
     fn unfinished_to_report(&self, path: &str) -> Vec<String> {
         if self.details.is_open() {
             return Vec::new();
@@ -254,8 +259,8 @@ impl Download {
     async fn rechecked_tree(&self) -> Result<Arc<Tree>, Failure> {
         let Context { catalog, api, .. } = &self.context;
         let started = Instant::now();
-        // The steps are those of `tree_for_path` for a missing path. If the first call fetches the
-        // list, the second call returns that list without another fetch.
+        // The request is treated as if its path were missing from the cached list. If no list is
+        // cached, the first call fetches it, and the second call reuses that fetch.
         catalog.tree(api, &self.package, catalog::MAX_AGE).await?;
         catalog.tree_after_miss(api, &self.package, started).await
     }
@@ -269,13 +274,15 @@ impl Download {
         not_before: Instant,
     ) -> Result<Arc<Tree>, Failure> {
         let Context { catalog, api, .. } = &self.context;
+        let top_folder = "";
         if let Some(tree) = catalog.cached(api, &self.package)
             && details.is_finalized()
             && details.total_files == Some(tree.count() as u64)
-            && tree.unfinished_within("").next().is_none()
+            && tree.unfinished_within(top_folder).next().is_none()
         {
             return Ok(tree);
         }
+        // A maximum age of zero rules out any list whose fetch began before `not_before`.
         let tree = catalog
             .tree_since(api, &self.package, not_before, Duration::ZERO)
             .await?;
@@ -316,7 +323,7 @@ impl Download {
         // redirected to the listing, because `curl -O` would save the redirect as an empty file and
         // report success.
         if page::accepts(&request.headers, "text/html") {
-            let location = format!("./{}/", encode(self.last_name()));
+            let location = format!("./{}/", encode(self.base_name()));
             return Ok(Redirect::temporary(&location).into_response());
         }
         Err(self.not_found(
@@ -386,7 +393,7 @@ impl Download {
         let name = if self.path.is_empty() {
             details.title()
         } else {
-            self.last_name()
+            self.base_name()
         };
         let file_name = path::single_name(&format!("{name}.tar"));
         let length = archive.length();
@@ -426,9 +433,10 @@ impl Download {
         let Context {
             files, throttles, ..
         } = &self.context;
-        // At the limit on transfers, the scheduler may evict a download whose client has stopped
-        // reading. The eviction cancels `hang_up`, which closes the client's connection. Nothing
-        // else can end a reply that is not being read.
+        // `client_wait` tells the scheduler for how long the client has not been reading. When too
+        // many transfers are running, the scheduler may end such a download by cancelling
+        // `hang_up`, which closes the client's connection. An error in the body would have no
+        // effect, because nothing polls the body while the client is not reading.
         let client_wait = ClientWait::new(self.context.hang_up.clone());
         let slot = files
             .scheduler
@@ -461,8 +469,8 @@ impl Download {
     /// client is not reading.
     fn spawn_revocation_watcher(&self, transfer: &Arc<Transfer>) -> AbortOnDropHandle<()> {
         let context = self.context.clone();
-        // The watcher checks whether the client may still make this call. The policy does not look
-        // at the file's id, so any id will do.
+        // The client must keep the right to ask MASV for a download from this package. That right
+        // is the same for every file, so `FILE` stands in for a file's id.
         let calls = [Call::download(&self.package, "FILE").into()];
         // The transfer and the log entry write their log lines when they are dropped. The task
         // holds weak references, so that it does not delay those lines.
@@ -490,8 +498,9 @@ impl Download {
         }
     }
 
-    /// Returns the last name of the path, or the package's id for the top folder.
-    fn last_name(&self) -> &str {
+    /// Returns the path's last component, such as `b` for `a/b`. Returns the package's id for the
+    /// top folder.
+    fn base_name(&self) -> &str {
         if self.path.is_empty() {
             return &self.package;
         }

@@ -45,6 +45,7 @@ impl Blueprint {
     /// original server.
     pub fn redirected(&self, url: String) -> Self {
         let private_headers = [AUTHORIZATION, COOKIE, HOST];
+        // Comparing a `HeaderName` with a string ignores letter case.
         let is_private = |name: &str| private_headers.iter().any(|private| private == name);
         let mut redirected = Self {
             url,
@@ -75,7 +76,8 @@ impl Blueprint {
                 single => std::slice::from_ref(single),
             };
             for value in values {
-                // `to_string` would put JSON's quotes around a string, but suits a number.
+                // A string is used without JSON's quotes. Any other value, such as a number, is
+                // written as JSON.
                 let text = match value {
                     Value::String(text) => text.clone(),
                     not_text => not_text.to_string(),

@@ -1,4 +1,4 @@
-//! Reads the names, the subject and the expiry from a caller's certificate.
+//! Reads the names, the subject and the expiry from the TLS certificate that a peer presents.
 
 use std::time::SystemTime;
 
@@ -11,7 +11,7 @@ use crate::config::system_time;
 /// certificate, and the subject of a refused certificate is logged.
 const MAX_SUBJECT_BYTES: usize = 256;
 
-/// Holds what the proxy needs to know of a caller's certificate.
+/// Holds what the proxy needs to know of a peer's certificate.
 pub struct ClientCertificate {
     /// Lists the subject alternative names and the common names. A client's `cert_names` setting is
     /// compared with this list.
@@ -36,6 +36,7 @@ impl ClientCertificate {
     }
 
     /// Returns `expiry` as an RFC 3339 timestamp.
+    // RENAME expiry_as_rfc3339
     pub fn end_date(&self) -> String {
         humantime::format_rfc3339_seconds(self.expiry).to_string()
     }

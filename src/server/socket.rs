@@ -1,5 +1,5 @@
-//! Wraps a client's socket, in order to report its progress, to notice a client that has hung up,
-//! and to end with a reset when a reply is cut off.
+//! Wraps a client's socket, in order to record that the connection is not idle, to notice a client
+//! that has hung up, and to end with a TCP reset when a reply is cut off.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
@@ -56,6 +56,8 @@ impl PeerSocket for SharedStream {
         matches!(ready, Some(Ok(ready)) if ready.is_read_closed())
     }
 
+    /// Returns whether the client has reset the connection. A reset shows as a pending error of the
+    /// socket, which this call clears.
     fn take_reset(&self) -> bool {
         match &*self.0.lock() {
             Stream::Tcp(tcp) => matches!(tcp.take_error(), Ok(Some(_))),
@@ -68,6 +70,7 @@ impl PeerSocket for SharedStream {
 /// Carries the bytes of a client's connection for TLS or HTTP.
 pub struct ClientSocket {
     stream: Arc<SharedStream>,
+    /// Holds the state that the socket shares with the task that serves the connection.
     progress: Arc<ConnectionProgress>,
     /// Is true after the first read. Only the first read is checked for an unexpected PROXY header.
     has_read: bool,
@@ -88,8 +91,9 @@ impl ClientSocket {
     /// Drops the log entry of the reply that is about to be written. Dropping the entry logs and
     /// counts the call, so the call is on record by the time that the client has the reply.
     ///
-    /// If the client has closed its sending side, the entry stays, because it is not known yet
-    /// whether the client has hung up. `serve_http` finds that out when the connection ends.
+    /// The entry is kept if the client has closed its sending side. Such a client may still be
+    /// waiting for the reply, or may have hung up. `serve_http` finds out which when the connection
+    /// ends, and then logs the call.
     fn release_log_entry(&self) {
         let mut log_entry = self.progress.undelivered_log_entry.lock();
         if log_entry.is_some() && !self.stream.has_peer_closed() {
@@ -156,14 +160,14 @@ impl AsyncWrite for ClientSocket {
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        // The shutdown is skipped if a reply was cut off that ends only with its connection. A
-        // normal shutdown would make that reply look complete, so `drop` sends a reset instead.
+        // An HTTP/1.0 reply without a length ends when the connection closes. If such a reply was
+        // cut off, a normal shutdown would make it look complete. So `drop` sends a reset instead.
         if self.progress.must_reset() {
             return Poll::Ready(Ok(()));
         }
-        // A pending error of the socket is returned, so that the call is logged as a hang-up. The
-        // shutdown itself would succeed even if the client has answered the last reply with a
-        // reset.
+        // A client that has hung up answers the last reply with a reset, but the shutdown would
+        // still succeed. So the socket's pending error is returned, and the call is logged as a
+        // hang-up.
         if let Stream::Tcp(tcp) = &*self.lock_stream()
             && let Some(error) = tcp.take_error()?
         {
@@ -178,7 +182,8 @@ impl Drop for ClientSocket {
         if let Stream::Tcp(tcp) = &*self.lock_stream()
             && self.progress.must_reset()
         {
-            // With a linger time of zero, closing the socket sends a reset.
+            // With a linger time of zero, closing the socket sends a reset. An error is ignored,
+            // because the socket is about to close either way.
             let _ = SockRef::from(tcp).set_linger(Some(Duration::ZERO));
         }
     }

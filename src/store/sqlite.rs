@@ -33,16 +33,16 @@ use file::StateFile;
 const BUSY_WAIT: Duration = Duration::from_secs(5);
 /// Limits one operation. The limit exceeds `BUSY_WAIT`, so that a locked file is reported as busy
 /// and not as a timeout.
-const DEADLINE: Duration = Duration::from_secs(6);
-/// Sets the size of a batch of deletions or compare-and-swaps. A transaction rewrites every index
+const OPERATION_TIMEOUT: Duration = Duration::from_secs(6);
+/// Sets the size of a batch of deletions or compare-and-swaps. A transaction rewrites every disk
 /// page that it touches, so a few large transactions write far less than many small transactions.
 const CHANGES_PER_TRANSACTION: usize = 5000;
-/// Limits the keys in one page of a listing. Each page may be read on another blocking thread, and
-/// the allocator keeps the memory that each thread has used. So large pages would hold that memory
-/// many times over.
+/// Limits the keys in one [`KeyPage`] of a listing. The pages may be read on different blocking
+/// threads, and the allocator keeps the memory that each thread has used. With large pages, every
+/// such thread would keep a large block.
 const KEYS_PER_PAGE: usize = 200;
-/// Limits SQLite's page cache during a read. A read seldom needs a page twice, and with the default
-/// size the allocator would keep megabytes for each thread that has read.
+/// Limits SQLite's cache of disk pages during a read. A read seldom needs a disk page twice. With
+/// the default size, the allocator would keep megabytes for each thread that has read.
 const CACHED_PAGES_FOR_A_READ: i64 = 16;
 const MAX_READERS: usize = 4;
 /// Names the entry that holds the revision number.
@@ -58,8 +58,7 @@ pub(super) struct Sqlite {
     /// occupy a blocking thread.
     writer: Arc<Semaphore>,
     revisions: Arc<Revisions>,
-    /// Holds the file's stamp as of the last call of `is_untouched`, which compares the next stamp
-    /// with it.
+    /// Holds the file's size and modification time as `is_untouched` last saw them.
     last_stamp: Mutex<Option<FileStamp>>,
 }
 
@@ -85,14 +84,14 @@ impl Revisions {
     /// was at its first read. After an earlier read, another thread could raise `highest_seen`, and
     /// this transaction's older view would look like an older copy of the file.
     fn observe(&self, connection: &Connection) -> rusqlite::Result<u64> {
-        let expected = self.highest_seen.load(Relaxed);
+        let highest_seen = self.highest_seen.load(Relaxed);
         let stored = select(connection, REVISION)?;
         // The number is in the last eight bytes, after the prefix that `number_as_id` adds.
         let number = stored.and_then(|stored| stored.value.last_chunk().copied());
         let revision = number.map_or(0, u64::from_be_bytes);
-        if revision < expected {
+        if revision < highest_seen {
             self.has_gone_back.store(true, Relaxed);
-            // Counting goes on from the older copy, so that the loss is reported only once.
+            // The older copy's revision becomes the baseline, so the loss is reported only once.
             self.highest_seen.store(revision, Relaxed);
         } else {
             self.highest_seen.fetch_max(revision, Relaxed);
@@ -141,7 +140,7 @@ impl Sqlite {
     }
 
     /// Runs `work` in a read transaction.
-    async fn read<T: Send + 'static>(
+    async fn read_transaction<T: Send + 'static>(
         &self,
         work: impl Fn(&Connection) -> rusqlite::Result<T> + Send + 'static,
     ) -> Result<T, StoreError> {
@@ -160,7 +159,7 @@ impl Sqlite {
 
     /// Runs `work` in a write transaction. If `work` changes anything, the transaction also
     /// increments the revision and prunes the expired entries.
-    async fn change<T: Send + 'static>(
+    async fn write_transaction<T: Send + 'static>(
         &self,
         work: impl Fn(&Connection) -> rusqlite::Result<T> + Send + 'static,
     ) -> Result<T, StoreError> {
@@ -169,7 +168,7 @@ impl Sqlite {
         // this write was lost.
         *self.last_stamp.lock() = None;
         let revisions = self.revisions.clone();
-        let change = move |file: &StateFile| {
+        let write = move |file: &StateFile| {
             let mut connection = file.open()?;
             let transaction =
                 connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
@@ -184,7 +183,7 @@ impl Sqlite {
             }
             Ok(outcome)
         };
-        self.run(&self.writer, change).await
+        self.run(&self.writer, write).await
     }
 }
 
@@ -195,7 +194,7 @@ impl Backend for Sqlite {
     }
 
     fn deadline(&self) -> Duration {
-        DEADLINE
+        OPERATION_TIMEOUT
     }
 
     fn deletions_per_batch(&self) -> usize {
@@ -206,16 +205,17 @@ impl Backend for Sqlite {
         CHANGES_PER_TRANSACTION
     }
 
-    async fn open(&self, failure: Option<ErrorKind>) -> Result<(), StoreError> {
-        // Opening only checks the file for damage. Skip that check after a failure that affects
-        // only writes, such as a lock or a full disk. Such a failure does not suggest damage, and
-        // the check reads the whole file.
-        if failure.is_some_and(ErrorKind::may_allow_reads) {
+    /// Checks the file for damage, before the first operation and again after a failure.
+    async fn open(&self, last_failure: Option<ErrorKind>) -> Result<(), StoreError> {
+        // The check reads the whole file. So it is skipped after a failure that affects only
+        // writes, such as a lock or a full disk, which does not suggest damage.
+        if last_failure.is_some_and(ErrorKind::may_allow_reads) {
             return Ok(());
         }
         self.run(&self.readers, StateFile::check).await
     }
 
+    /// Returns whether the file's stamp is the same as at the last call of this method.
     async fn is_untouched(&self) -> bool {
         let path = self.file.path();
         let read_stamp = tokio::task::spawn_blocking(move || {
@@ -231,6 +231,7 @@ impl Backend for Sqlite {
         stamp.is_some() && stamp == previous
     }
 
+    /// Reports, once, that an older copy of the file was put back.
     fn take_loss(&self) -> Option<Loss> {
         let has_gone_back = self.revisions.has_gone_back.swap(false, Relaxed);
         has_gone_back.then_some(Loss::RolledBack)
@@ -238,8 +239,10 @@ impl Backend for Sqlite {
 
     async fn get_many(&self, keys: &[&str]) -> Result<Vec<Option<StoredBytes>>, StoreError> {
         let keys: Vec<String> = keys.iter().map(ToString::to_string).collect();
-        self.read(move |connection| keys.iter().map(|key| select(connection, key)).collect())
-            .await
+        self.read_transaction(move |connection| {
+            keys.iter().map(|key| select(connection, key)).collect()
+        })
+        .await
     }
 
     /// Returns one page of keys in sorted order. A cursor is the first key of its page.
@@ -257,7 +260,7 @@ impl Backend for Sqlite {
                 .query_map(params![first, last, unix_now(), limit], |row| row.get(0))?
                 .collect()
         };
-        let mut keys: Vec<String> = self.read(list).await?;
+        let mut keys: Vec<String> = self.read_transaction(list).await?;
         let next = if keys.len() > KEYS_PER_PAGE {
             keys.pop()
         } else {
@@ -267,7 +270,7 @@ impl Backend for Sqlite {
     }
 
     async fn write(&self, changes: Vec<Change>) -> Result<(), StoreError> {
-        self.change(move |connection| {
+        self.write_transaction(move |connection| {
             for change in &changes {
                 apply(connection, change)?;
             }
@@ -277,7 +280,7 @@ impl Backend for Sqlite {
     }
 
     async fn insert_new(&self, changes: Vec<Change>) -> Result<usize, StoreError> {
-        self.change(move |connection| {
+        self.write_transaction(move |connection| {
             let mut inserted = 0;
             for change in &changes {
                 if select(connection, &change.key)?.is_none() {
@@ -297,7 +300,7 @@ impl Backend for Sqlite {
 
     /// Applies all swaps in one transaction, because every transaction writes several pages.
     async fn replace_each(&self, changes: Vec<(Vec<u8>, Change)>) -> Result<Vec<bool>, StoreError> {
-        self.change(move |connection| {
+        self.write_transaction(move |connection| {
             let mut outcomes = Vec::new();
             for (expected, change) in &changes {
                 let stored = select(connection, &change.key)?;
@@ -313,7 +316,7 @@ impl Backend for Sqlite {
     }
 }
 
-/// Checks that `directory` could hold the state, and leaves nothing behind.
+/// Checks that the SQLite file could be created in `directory`, and leaves nothing behind.
 pub(super) fn check_new_directory(directory: PathBuf) -> Result<(), StoreError> {
     Ok(StateFile::new(directory).check_creatable()?)
 }

@@ -2,6 +2,9 @@
 //!
 //! In this file, a *client* is an HTTP client, and not a client of the proxy. All clients are
 //! replaced together when they reach the age of `timeouts.connection_age`.
+//!
+//! hyper's clients forward requests to MASV. reqwest's clients make the proxy's *own calls*, such
+//! as logging in.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,9 +18,9 @@ use super::transport::Transport;
 use crate::clock::Moment;
 use crate::platform;
 
-/// Closes an idle connection before a load balancer does, which is commonly after a minute.
+/// Limits a connection's idle time to less than the minute that load balancers commonly allow.
 const LONG_IDLE_TIMEOUT: Duration = Duration::from_secs(50);
-/// Closes an idle connection sooner than any server would.
+/// Limits a connection's idle time to less than any server allows.
 const SHORT_IDLE_TIMEOUT: Duration = Duration::from_millis(900);
 const MAX_IDLE_CONNECTIONS: usize = 512;
 /// Sets how many concurrent calls fill an HTTP/2 client. Such a client has one connection, on which
@@ -45,8 +48,9 @@ const ACK_TIMEOUT: Duration = Duration::from_secs(10);
 /// reference count shows how busy the HTTP client is.
 pub type Forwarder = Arc<Client<Connector, OutgoingBody>>;
 
-/// Holds one generation of HTTP clients, all built from the same transport.
+/// Holds the HTTP clients that are built and replaced together.
 pub struct Clients {
+    /// Holds the settings for outgoing connections: trusted CAs, egress proxy and timeouts.
     pub transport: Transport,
     created: Moment,
     /// Holds the clients for a server that is known to speak HTTP/2. Concurrent calls on such a
@@ -56,12 +60,14 @@ pub struct Clients {
     /// HTTP/2. A connection may have been idle for up to [`LONG_IDLE_TIMEOUT`], so the server may
     /// be closing it just as a request is sent.
     pub long_idle: Forwarder,
-    /// Forwards the requests that are too large or too risky for `long_idle`. A connection is
-    /// closed after [`SHORT_IDLE_TIMEOUT`], before any server would close it.
+    /// Forwards what `long_idle` does not: large requests, requests that cannot safely be repeated,
+    /// and late retries. An idle connection is closed after [`SHORT_IDLE_TIMEOUT`], before any
+    /// server would close it.
     pub short_idle: Forwarder,
     /// Makes the proxy's own calls over pooled connections.
     pub own_calls: reqwest::Client,
-    /// Makes the proxy's own calls over a new connection each time.
+    /// Makes the proxy's own calls over a new connection each time. A call that cannot safely be
+    /// repeated uses this client, because the server may be closing a pooled connection.
     pub own_calls_unpooled: reqwest::Client,
 }
 
@@ -89,8 +95,8 @@ impl Clients {
     /// open only under load. If all clients are full, the least busy client is returned.
     pub fn choose_http2(&self) -> Forwarder {
         for client in &self.http2 {
-            // The clone claims a place before the calls are counted. In the other order, two
-            // threads could both see the last free stream and take it.
+            // Cloning raises the reference count, so it comes before the count is read. In the
+            // other order, two threads could both see the last free stream and take it.
             let candidate = client.clone();
             // The array holds one reference, and each call holds another. So `calls` includes the
             // new call.

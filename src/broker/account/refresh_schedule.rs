@@ -16,7 +16,7 @@ pub struct RefreshSchedule {
 }
 
 impl RefreshSchedule {
-    /// Returns a schedule whose next turn comes after the shortest backoff. Use it when a new
+    /// Returns a schedule that allows the next refresh after the shortest backoff. Use it when an
     /// event, such as a reload, has just caused a refresh outside the schedule.
     pub fn restarted() -> Self {
         Self {
@@ -24,7 +24,8 @@ impl RefreshSchedule {
         }
     }
 
-    /// Returns whether a refresh may run now. If so, the next backoff starts.
+    /// Returns whether a refresh may run now, and if so starts the next backoff. Call this method
+    /// only while a refresh is wanted.
     pub fn take_turn(&mut self) -> bool {
         let backoff = match self.last {
             Some((last, backoff)) if last.elapsed() < backoff => return false,
@@ -33,7 +34,8 @@ impl RefreshSchedule {
             Some((last, backoff)) if last.elapsed() < backoff + MAX_BACKOFF => {
                 MAX_BACKOFF.min(backoff * 2)
             }
-            // Either no refresh has run yet, or none was wanted for a long time.
+            // Either no refresh has run yet, or the last backoff ended at least `MAX_BACKOFF` ago.
+            // No refresh was wanted in that time, so the trouble is new.
             _ => FIRST_BACKOFF,
         };
         self.last = Some((Instant::now(), backoff));

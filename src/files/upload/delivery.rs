@@ -3,11 +3,13 @@
 //! A *delivery* is the work of getting one set of files to its recipients. A client can name a
 //! delivery with an `Idempotency-Key` (the *key*). A later request with the same key (a *repeat*)
 //! then continues the delivery instead of starting a second delivery. The store holds a *record* of
-//! each delivery's stage, and a *journal* of its files and parts.
+//! each delivery's stage, and a *journal* of its files and parts. In a *takeover*, a repeat
+//! replaces the request that was working on the delivery.
 //!
-//! `machine` makes every decision about a stage, and `driver` carries the decisions out. The other
-//! modules each do one kind of I/O for the driver, and none of them sets a stage or deletes a
-//! package. `docs/architecture.md` has the diagram and the rules that must hold.
+//! `machine` makes every decision about a stage, and `driver` carries the decisions out. `sweep`
+//! runs the driver for deliveries that no request continues. The other modules each do one job for
+//! the driver. Only the driver sets a stage or deletes a package. `docs/architecture.md` has the
+//! diagram and the rules that must hold.
 
 mod claims;
 mod create;

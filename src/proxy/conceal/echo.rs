@@ -20,8 +20,8 @@ const ESCAPED_IN_URLS: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'.')
     .remove(b'~');
 
-/// Replaces one credential with its handle, even where the credential is split between two pieces
-/// of a body.
+/// Replaces one credential with its *handle*, which is a harmless text that names the credential.
+/// The credential is found even if it is split between two pieces of a body.
 pub struct EchoFilter<Handle> {
     /// Holds the credential, or `None` if there is nothing to look for.
     credential: Option<HeaderValue>,
@@ -31,7 +31,7 @@ pub struct EchoFilter<Handle> {
     /// Holds the text that replaces the credential. The text is formatted only if the credential
     /// occurs.
     handle: Handle,
-    /// Holds back the end of the previous piece, which could be the start of the credential.
+    /// Holds the end of the previous piece if that end could be the start of the credential.
     held: Vec<u8>,
 }
 
@@ -81,6 +81,8 @@ impl<Handle: Display> EchoFilter<Handle> {
     }
 
     /// Takes the next piece of the body, and returns the bytes that can go to the client now.
+    /// Bytes that could start the credential wait for the next piece, unless this piece is the
+    /// last.
     pub fn push(&mut self, piece: Bytes, is_last: bool) -> Bytes {
         let input = if self.held.is_empty() {
             piece
@@ -135,8 +137,8 @@ impl<Handle: Display> EchoFilter<Handle> {
 
 /// Returns where `credential` first occurs in `text`.
 fn find(text: &[u8], credential: &[u8]) -> Option<Range<usize>> {
-    // The last bytes are searched for first, because a search for a whole credential is slow to set
-    // up. The short search nearly always shows that the credential is absent.
+    // A quick search for only the credential's last bytes comes first, and nearly always shows that
+    // the credential is absent. A search for the whole credential is slow to set up.
     let last_bytes = &credential[credential.len() - MIN_CREDENTIAL_BYTES..];
     if credential.len() > text.len() || memmem::find(text, last_bytes).is_none() {
         return None;

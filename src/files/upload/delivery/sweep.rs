@@ -1,5 +1,9 @@
 //! Runs the *sweep*, a background task that deletes expired records and removes what interrupted
 //! uploads have left at MASV once no request can continue them.
+//!
+//! A running upload keeps *renewing* its record, which updates the record's timestamp. A record is
+//! *due* for the sweep when it has gone without renewal for the *retention* period. An abandoned
+//! delivery is due at once, and a clean-up that was put off is due at the time in its record.
 
 use std::collections::HashSet;
 use std::pin::pin;
@@ -30,9 +34,10 @@ const RECORDS_PER_READ: usize = 50;
 /// single records.
 const RECORDS_PER_DELETION: usize = 5000;
 
-/// Holds a record that is due for the sweep, with the text that it was parsed from.
+/// Holds a record that is due for the sweep.
 struct DueRecord<'a> {
     name: &'a str,
+    /// Holds the record as it was stored, so that a write can check that it is still unchanged.
     text: Arc<str>,
     record: DeliveryRecord,
 }
@@ -40,7 +45,9 @@ struct DueRecord<'a> {
 impl DueRecord<'_> {
     /// Returns whether the record can be deleted without any call to MASV.
     fn needs_no_call(&self) -> bool {
-        self.record.situation(Purpose::Sweep).action_in_any_state() == Some(Action::Forget)
+        // MASV need not be asked if the record is to be dropped whatever state the package is in.
+        let situation = self.record.situation(Purpose::Sweep);
+        situation.action_in_any_state() == Some(Action::Forget)
     }
 }
 
@@ -62,7 +69,8 @@ pub async fn sweep_regularly(shared: RouterState) {
     let _ = sweep(&shared).await;
     loop {
         tokio::time::sleep(interval).await;
-        let is_our_turn = turn_marker.set_if_absent(String::new()).await == Ok(None);
+        let existing_marker = turn_marker.set_if_absent(String::new()).await;
+        let is_our_turn = existing_marker == Ok(None);
         if is_our_turn {
             let _ = sweep(&shared).await;
         }
@@ -126,8 +134,9 @@ async fn caller_of(shared: &RouterState, record: &DeliveryRecord) -> Option<Arc<
         return None;
     }
     let teams = caller.broker.teams().await.ok()?;
-    let teams = Vec::from_iter(teams.iter().map(|team| team.id.clone()));
-    record.belongs_to(&teams).then_some(caller)
+    // Another proxy may use the same name for a different account, so the teams must match too.
+    let team_ids = Vec::from_iter(teams.iter().map(|team| team.id.clone()));
+    record.belongs_to(&team_ids).then_some(caller)
 }
 
 /// Takes the lease on a due record, lets the driver clean up the delivery, and logs the outcome.
@@ -143,6 +152,7 @@ async fn clean_up(
         return Ok(());
     };
     let record = lease.record();
+    // A context has a token that closes the client's connection. The sweep has no such connection.
     let never_cancelled = CancellationToken::new();
     let mut driver = Driver::new(shared.context(caller, never_cancelled), lease.clone());
     // The result is `None` if the store fails to load the journal.
@@ -203,8 +213,8 @@ async fn delete_finished(
     Ok(())
 }
 
-/// Deletes the named records, and returns the ids of their journals. A record that a request has
-/// just taken over is not deleted.
+/// Deletes the named records, and returns the ids of their journals. The records are read again
+/// first, so a record is kept if a request has resumed its delivery in the meantime.
 async fn delete_records(
     deliveries: &DeliveryStore,
     names: &[String],
@@ -222,7 +232,7 @@ async fn delete_records(
     Ok(journal_ids)
 }
 
-/// Deletes all segments of the journals with these ids.
+/// Deletes the journals with these ids. A journal is stored as several entries, called *segments*.
 async fn delete_journals(
     deliveries: &DeliveryStore,
     journal_ids: &HashSet<u64>,

@@ -37,17 +37,17 @@ const PIECES_PER_HASH_BATCH: usize = 255;
 pub struct Part {
     /// Locates the bytes that have been moved to disk.
     disk: Option<(TempFile, Range<u64>)>,
-    pieces: Vec<Bytes>,
+    pieces_in_memory: Vec<Bytes>,
     /// Counts the part's bytes, on disk and in memory together.
     pub length: u64,
-    /// Hashes the part so that a later request can recognize it, and is `None` in an upload that
-    /// cannot be resumed.
+    /// Hashes the part, so that a request that resumes the upload can tell whether its bytes are
+    /// the same. The field is `None` in an upload that cannot be resumed.
     hasher: Option<Box<Xxh64>>,
     /// Holds the part's share of the memory budget, and is `None` for a part that is kept on disk.
     memory: Option<Permit>,
 }
 
-/// Wraps a temporary file. The file has no name, so it cannot outlive the process.
+/// Wraps a temporary file. The file has no name, so the system deletes it when it is closed.
 #[derive(Clone)]
 pub struct TempFile(Arc<Mutex<File>>);
 
@@ -56,7 +56,8 @@ impl Part {
     ///
     /// The part is kept in memory if possible. It moves to a temporary file in `directory` if it is
     /// too large for the memory budget, or if its client is slow while another transfer waits for
-    /// memory.
+    /// memory. A client's bandwidth limit can also move the part there. The upload's `slot` gives
+    /// access to the memory budget, which all transfers share.
     pub async fn read(
         source: &mut Contents,
         limit: u64,
@@ -92,14 +93,18 @@ impl Part {
             let belongs_on_disk = part.memory.is_none();
             let must_move_to_disk =
                 belongs_on_disk || (is_disk_usable && is_slow && slot.is_memory_contended());
-            if must_move_to_disk || buffer.len() as u64 == piece_bytes {
+            let is_piece_full = buffer.len() as u64 == piece_bytes;
+            // Only pieces are moved to disk, so before a move even a half-full buffer becomes a
+            // piece.
+            if is_piece_full || must_move_to_disk {
                 part.push(std::mem::take(&mut buffer));
             }
             if must_move_to_disk && let Err(error) = part.move_to_own_file(directory).await {
                 // With no usable disk, the part stays in memory even if its client is slow. The
                 // upload fails only if the part is too large for memory.
                 is_disk_usable = false;
-                // A part that has already given up its permit needs a new permit.
+                // The pieces that could not be written need a permit. The part has none if it is
+                // too large, or if an earlier move to disk has released the permit.
                 if part.memory.is_none() {
                     let Some(permit) = slot.acquire_part_memory(limit).await else {
                         return Err(no_disk(directory, &error));
@@ -153,7 +158,7 @@ impl Part {
             hasher.update(&piece);
         }
         if !piece.is_empty() {
-            self.pieces.push(piece.into());
+            self.pieces_in_memory.push(piece.into());
         }
     }
 
@@ -164,7 +169,7 @@ impl Part {
             Some((file, _)) => file.clone(),
             None => TempFile::create(directory.to_owned()).await?,
         };
-        file.append(self.pieces.clone()).await?;
+        file.append(self.pieces_in_memory.clone()).await?;
         self.keep_only_on_disk(file, 0..self.length);
         Ok(())
     }
@@ -186,7 +191,7 @@ impl Part {
     /// Records that `range` of `file` holds all of the part's bytes, and frees the part's memory.
     fn keep_only_on_disk(&mut self, file: TempFile, range: Range<u64>) {
         self.disk = Some((file, range));
-        self.pieces = Vec::new();
+        self.pieces_in_memory = Vec::new();
         self.memory = None;
     }
 
@@ -196,7 +201,8 @@ impl Part {
         self.hasher.as_ref().map(|hasher| hasher.digest())
     }
 
-    /// Returns a stream of the part's bytes. Each call starts again from the first byte.
+    /// Returns a stream of all the part's bytes, from disk and from memory. Each call starts again
+    /// from the first byte.
     pub fn pieces(&self) -> impl Stream<Item = io::Result<Bytes>> + Send + use<> {
         let disk_reads = self.disk.clone().into_iter().flat_map(|(file, range)| {
             let starts = range.clone().step_by(PIECE_BYTES as usize);
@@ -207,7 +213,7 @@ impl Part {
         });
         // Each item of `disk_reads` is a future, which `then` awaits.
         let from_disk = stream::iter(disk_reads).then(|read| read);
-        let from_memory = stream::iter(self.pieces.clone()).map(Ok);
+        let from_memory = stream::iter(self.pieces_in_memory.clone()).map(Ok);
         from_disk.chain(from_memory)
     }
 
