@@ -50,8 +50,8 @@ pub use upload::{MANIFEST, NOT_DELIVERED_YET};
 /// Each router starts with an empty catalog, which is the cache of packages' file lists. A reload
 /// builds a new router, so a client whose roles have changed gets no list that was read under its
 /// old roles.
-pub fn router(files: Arc<FileEngine>, service: ApiService) -> Router {
-    // Each constant lists the endings that may follow the root of a route.
+pub fn router(engine: Arc<FileEngine>, service: ApiService) -> Router {
+    // Each constant lists the endings that may follow a route's root, such as `/files/new`.
     const EXACT: &[&str] = &[""];
     const OPTIONAL_SLASH: &[&str] = &["", "/"];
     const ANY_PATH: &[&str] = &["", "/", "/{*path}"];
@@ -88,14 +88,14 @@ pub fn router(files: Arc<FileEngine>, service: ApiService) -> Router {
     add_routes(&mut router, "/files/sent", OPTIONAL_SLASH, get(index::sent));
 
     let mut state = RouterState {
-        files,
+        files: engine,
         service,
         catalog: Arc::default(),
         _sweep: None,
     };
-    // The sweep is aborted when the last copy of its handle is dropped. So the sweep gets its copy
-    // of the state before the handle is added. Otherwise the task would keep itself alive after the
-    // router is dropped.
+    // The sweep's task is aborted when the last clone of `_sweep` is dropped. So the task gets its
+    // copy of the state while `_sweep` is still `None`. Otherwise the task would keep itself alive
+    // after the router is dropped.
     let sweep = tokio::spawn(upload::sweep_regularly(state.clone()));
     state._sweep = Some(Arc::new(AbortOnDropHandle::new(sweep)));
     router
@@ -123,6 +123,7 @@ fn add_routes(
 /// Records the route in the request's log entry, and whether the request was allowed. The request
 /// counts as allowed unless the client's roles or its `deny` list forbid one of the calls to MASV.
 async fn fill_log_entry(State(route): State<Arc<str>>, request: Request, next: Next) -> Response {
+    // The log entry is in the extensions, and is needed again after `next` has taken the request.
     let extensions = request.extensions().clone();
     LogEntry::update(&extensions, |fields| {
         fields.route = Some(route);
@@ -158,5 +159,6 @@ async fn wrong_method(method: Method) -> Response {
 async fn unknown_path(uri: Uri) -> Failure {
     let failure =
         Reason::UnknownPath.because(format!("The file endpoints have no such path. {USAGE}"));
+    // A path such as `/files/packages//a` gets a hint about its empty segment.
     reword_if_segment_is_empty(uri.path(), failure)
 }

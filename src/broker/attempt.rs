@@ -1,13 +1,17 @@
 //! Chooses the token for one call, and replays the call when MASV refuses that token.
 //!
-//! A [`Need`] gives a list of grants, which are the ways to obtain a token, in order of preference.
-//! An [`Attempt`] starts with the first grant that yields a token. After each refusal,
-//! [`retry::decide`] tells the attempt to renew the token, to move on to the next grant, or to pass
-//! MASV's reply on.
+//! A *grant* is a way to obtain a token, such as logging in. A [`Need`] lists the grants that a
+//! call accepts, in order of preference. An [`Attempt`] starts with the first grant that yields a
+//! token. After each refusal, [`retry::decide`] tells the attempt to renew the token, to move on to
+//! the next grant, or to pass MASV's reply on.
 //!
-//! A *refusal* is a reply of 401, 403 or 404. The *negative cache* ([`NegativeCache`]) remembers
-//! the calls that a renewal did not help, so that polling a forbidden call does not renew a token
-//! each time.
+//! - A *refusal* is a reply of 401, 403 or 404.
+//! - A *source* ([`TokenSource`]) obtains tokens from MASV or from the store.
+//! - A *probe* is a cheap call that tests whether MASV still accepts a token.
+//! - A *live* token has neither expired nor been marked as dead.
+//! - A *private* token may be used only by the client whose call obtained it.
+//! - The *negative cache* ([`NegativeCache`]) remembers the calls that a renewal did not help, so
+//!   that polling a forbidden call does not renew a token each time.
 
 use std::hash::Hash;
 use std::sync::Arc;
@@ -27,6 +31,9 @@ use crate::clock::Moment;
 use crate::failure::{Failure, Reason};
 use crate::masv::{Credential, TokenKind};
 use crate::telemetry::BrokerCounters;
+
+/// Stands for the excluded grants before the first refusal, when there are none.
+const NONE_EXCLUDED: &[Grant] = &[];
 
 type Resolver = super::resolver::Resolver<dyn TokenSource>;
 
@@ -94,6 +101,7 @@ enum Recovery {
 /// Tracks the credential of one call, from the first choice through every replay.
 #[derive(Clone)]
 pub struct Attempt {
+    /// Holds the token cache and the source.
     resolver: Resolver,
     need: Need,
     choice: Choice,
@@ -114,7 +122,7 @@ pub struct Attempt {
 impl Attempt {
     /// Chooses the first credential. Fails if no source has a token that meets the need.
     pub(super) async fn start(resolver: Resolver, need: Need) -> Result<Self, Failure> {
-        let cached = choose_cached(&resolver, &need, &[]);
+        let cached = choose_cached(&resolver, &need, NONE_EXCLUDED);
         let was_cache_miss = cached.is_none();
         let choice = match cached {
             Some(choice) => choice,
@@ -176,8 +184,8 @@ impl Attempt {
             // future.
             if !is_replayable {
                 // A streamed body cannot be sent again, but a renewed token will serve the client's
-                // next try. A clone of the attempt does the renewal, because the caller expects
-                // `self` to hold the credential that was sent.
+                // next try. A clone of the attempt does the renewal, so that `self.credential()`
+                // still returns the credential that was sent.
                 Box::pin(self.clone().recover(status, call)).await?;
                 return Ok(reply);
             }
@@ -222,7 +230,8 @@ impl Attempt {
         if earlier_successes == 0 {
             self.resolver.source.on_first_success(key, token);
         }
-        // Tell the store that the token's entry is still in use, at most once a second.
+        // Tell the store that the token's entry is in use, so that the entry is restored if the
+        // store loses its data. `claim_touch` returns true at most once a second.
         if key.grant.is_stored() && token.claim_touch() {
             self.resolver.source.on_stored_token_used(key);
         }
@@ -233,9 +242,9 @@ impl Attempt {
     /// Without such a credential, the refusal normally goes to the client. But if the renewal or
     /// the store has failed, this method fails with that error, which tells the client more.
     async fn recover(&mut self, status: StatusCode, call: impl Hash) -> Result<Recovery, Failure> {
-        let call = self.negative_cache().id_of((&self.need.client, call));
+        let call_id = self.negative_cache().id_of((&self.need.client, call));
         let mut renewal_failure = None;
-        match self.decide(status, call).await {
+        match self.decide(status, call_id).await {
             Action::PassOn => return Ok(Recovery::PassOn),
             Action::Renew => match self.renew().await {
                 Ok(Some(choice)) => {
@@ -257,12 +266,13 @@ impl Attempt {
                 self.prepare_replay(choice);
                 return Ok(Recovery::Replay);
             }
+            // A failed renewal or a store outage tells the client more than MASV's refusal does.
             Err(failure)
                 if renewal_failure.is_some() || failure.reason == Reason::StoreUnavailable =>
             {
                 return Err(most_informative(renewal_failure, failure));
             }
-            // The next grant was only a fallback, so its other errors are dropped.
+            // Any other error is dropped, because the next grant was only a fallback.
             Ok(None) | Err(_) => {}
         }
 
@@ -272,7 +282,7 @@ impl Attempt {
         // The replays did not help, so the same call should not renew a package or transfer token
         // again soon. Logins that do not help are recorded by `record_refusal` instead.
         if self.replays > 0 && self.grant().is_for_package_or_transfer() {
-            self.negative_cache().insert(call, status);
+            self.negative_cache().insert(call_id, status);
         }
         Ok(Recovery::PassOn)
     }
@@ -292,13 +302,13 @@ impl Attempt {
         let grant = self.grant();
         self.excluded.push(grant);
         match grant {
-            // MASV gives these tokens only once, so they are marked as dead only after another
-            // token has worked for the same call.
+            // MASV gives these tokens only once, so a token that is wrongly marked as dead cannot
+            // be replaced. `on_success` marks the token once another token has worked for the call.
             Grant::Portal | Grant::ClientTransfer => {
                 self.suspected_dead = self.choice.token.clone()
             }
-            // A 404 most likely means a wrong file id. The proxy's own link is excluded too,
-            // because trying that grant could create a link for nothing.
+            // A 404 most likely means a wrong file id, which no token can fix. `OwnLink` is
+            // excluded too, because trying that grant could create a link for nothing.
             Grant::ClientLink if status == StatusCode::NOT_FOUND => {
                 self.excluded.push(Grant::OwnLink)
             }
@@ -323,9 +333,10 @@ impl Attempt {
         if action == Action::Probe
             && let Some(token) = token
         {
-            // A 401 is such a strong sign that a token has just died that the result of an earlier
-            // probe must not be reused. An API key is exempt, because every 401 with an API key is
-            // probed. A client that polls a forbidden call would otherwise cause a probe each time.
+            // The source may reuse a recent probe of the same call if it is given the call's id.
+            // A 401 needs a new probe, because the token has probably just died. An API key is
+            // exempt, because the policy wants a probe after each of its 401s. A client that polls
+            // a forbidden call would otherwise cause a new probe each time.
             let needs_new_probe = status == StatusCode::UNAUTHORIZED && key.grant != Grant::ApiKey;
             let reusable_for = if needs_new_probe { None } else { Some(call) };
             facts.probe = Some(self.resolver.source.probe(key, token, reusable_for).await);
@@ -376,9 +387,9 @@ impl Attempt {
 
     /// Switches to the credential of `choice`, and counts the replay.
     fn prepare_replay(&mut self, choice: Choice) {
-        // A link allows only a few download sessions, so concurrent calls may use up several of the
-        // proxy's links before this call gets through. Each new link therefore resets the count of
-        // replays. The loop still ends, because the creation of links is limited.
+        // The count of replays starts again with each new link that the proxy has created. A link
+        // allows only a few download sessions, so concurrent calls may use up several links before
+        // this call gets through. The replays still end, because the creation of links is limited.
         if let Some(old_link) = self.choice.own_link()
             && let Some(new_link) = choice.own_link()
             && old_link != new_link
@@ -391,7 +402,7 @@ impl Attempt {
     }
 }
 
-/// Returns the keys of the tokens that are still worth trying, in order of preference.
+/// Returns the cache keys of the tokens that are still worth trying, in order of preference.
 fn candidates(
     resolver: &Resolver,
     need: &Need,
@@ -409,6 +420,7 @@ fn choose_cached(resolver: &Resolver, need: &Need, excluded: &[Grant]) -> Option
         if let Some(token) = resolver.pool.cache.get(&key) {
             let now = Moment::now();
             if token.is_live(&now) {
+                // When a renewal is due, `claim_refresh` returns true for only one call.
                 if token.claim_refresh(&now) {
                     resolver.refresh_in_background(&key, need, token.clone());
                 }
@@ -423,9 +435,9 @@ fn choose_cached(resolver: &Resolver, need: &Need, excluded: &[Grant]) -> Option
         }
         // The cache has no live token of this grant. Normally its source must be asked, but in two
         // cases a cached token of a later grant will do:
-        // - A private token may not exist at all.
-        // - A call that only reads works with any of its grants. A login is still not skipped. The
-        //   API key is always cached, so a route that prefers a user token would never get it.
+        // - The grant is private. The client may never have obtained such a token.
+        // - The call only reads, and so works with any of its grants. `Login` is an exception: the
+        //   API key is always cached, so a route that prefers a user token would never get one.
         let any_grant_will_do = need.is_read_only && key.grant != Grant::Login;
         let may_skip = key.grant.is_private() || any_grant_will_do;
         if !may_skip {
@@ -437,7 +449,7 @@ fn choose_cached(resolver: &Resolver, need: &Need, excluded: &[Grant]) -> Option
 
 /// Makes the first choice for a call whose token is not cached. Fails if no source has a token.
 async fn choose_first(resolver: &Resolver, need: &Need) -> Result<Choice, Failure> {
-    match choose_from_sources(resolver, need, &[]).await {
+    match choose_from_sources(resolver, need, NONE_EXCLUDED).await {
         Ok(Some(choice)) => Ok(choice),
         Ok(None) => Err(need.unmet(resolver.pool.account_name())),
         Err(failure) => Err(resolver.source.explain(need, failure).await),
@@ -501,9 +513,9 @@ async fn fetch(
     stale: Option<Arc<Token>>,
 ) -> Result<Option<Arc<Token>>, Failure> {
     match resolver.fetch(key, need, stale.clone()).await {
-        // Try once more. Clients share fetches, so this call may have joined the fetch of another
-        // client that was over its limit on look-ups. That failure is not cached, so the second try
-        // can run under this client's limit.
+        // Try once more. Each client has a limit on look-ups, and clients share fetches. So this
+        // call may have joined the fetch of another client that was over its limit. That failure is
+        // not cached, so the second try can run under this client's limit.
         Err(failure) if failure.reason == Reason::LookupsBusy => {
             resolver.fetch(key, need, stale).await
         }

@@ -1,8 +1,11 @@
 //! Collects the tokens in a reply that is on its way to a client.
 //!
 //! The proxy scans the reply piece by piece. It calls [`Learner::learn`] for each token in a piece,
-//! and then [`Learner::end_piece`]. The learner caches the tokens, stores what MASV will not give
-//! again, and tells the directory where the packages were listed.
+//! and then [`Learner::end_piece`]. The learner caches the tokens. It also writes to the store what
+//! MASV will not give again, such as a portal package's write token.
+//!
+//! The learner also tells the [`Directory`], which finds packages at MASV, where the reply's
+//! packages were listed.
 
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -19,6 +22,7 @@ use crate::masv::TokenKind;
 
 /// Describes the call that a reply answers.
 pub struct ReplyContext {
+    /// Names the client that made the call.
     pub client: Arc<str>,
     /// Holds the time just before the request was sent.
     pub asked: Instant,
@@ -39,6 +43,7 @@ pub struct ReplyContext {
 pub struct Learner {
     cache: Arc<TokenCache>,
     records: Arc<Records>,
+    /// Decides each token's cache key, which says who may use the token.
     ownership: Ownership,
     /// Collects the packages in the reply, and tells the directory where they were listed.
     listing: ClientListing,
@@ -69,21 +74,21 @@ impl Learner {
         }
     }
 
-    /// Caches a token that was found in the reply, unless it is unusable or nobody may keep it.
+    /// Caches a token that was found in the reply, unless [`Ownership::key_and_token`] rejects it.
     ///
     /// `id` is the package or transfer id that stands beside the token in the reply.
     pub fn learn(&mut self, kind: TokenKind, id: Option<&str>, secret: &str) {
         let Some((key, token)) = self.ownership.key_and_token(kind, id, secret) else {
             return;
         };
-        // The directory notes where the package is, in order to find its management token later. A
-        // package that came with a write token is noted too, because the management token must take
-        // over if the write token dies.
+        // The directory notes where the package is, in order to find its management token later.
+        // `Grant::Portal` gives a write token. Its package is noted too, because the management
+        // token must take over if the write token dies.
         if matches!(key.grant, Grant::Management | Grant::Portal) {
             self.listing.add_package(key.id.clone());
         }
-        // A management token is not stored, because MASV lists it again on request. It is queued
-        // only if the package's creator must be stored.
+        // A management token is not stored, because MASV lists it again on request. Such a token
+        // goes into `unsaved` only so that `end_piece` stores the package's creator.
         if key.grant != Grant::Management || self.must_save_creator {
             self.unsaved.push((key.clone(), token.clone()));
         }
@@ -92,15 +97,15 @@ impl Learner {
 
     /// Finishes one piece of the reply, after `learn` was called for each token in the piece.
     ///
-    /// This method stores what MASV gives only once or a few times. The caller must await it before
-    /// sending the piece on, or a crash could leave the client with a handle whose token is lost.
+    /// This method writes to the store. The caller must await it before sending the piece on, or a
+    /// crash could leave the client with a handle whose token is lost.
     pub async fn end_piece(&mut self, piece: &[u8], is_last: bool) {
         self.listing.end_piece(piece, is_last);
         if self.unsaved.is_empty() {
             return;
         }
         for (key, token) in std::mem::take(&mut self.unsaved) {
-            // MASV cannot be searched for a token that belongs to one client, so it is stored.
+            // A private token belongs to one client. It is stored, because no look-up finds it.
             if key.grant.is_private() {
                 self.records.save_token(&key, &token).await;
             }
@@ -110,6 +115,7 @@ impl Learner {
             {
                 self.records.save_link(&key, link).await;
             }
+            // The `parent` of a transfer token is the package that the transfer copies.
             if token.credential.kind == TokenKind::Transfer
                 && let Some(package) = &token.parent
             {

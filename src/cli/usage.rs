@@ -11,7 +11,8 @@ use crate::config::{Config, LogLevel};
 use crate::usage::{Counts, Month, read_month};
 use crate::{store, telemetry};
 
-/// Names the columns. [`Counts`] says what each of the three counts means, such as `granted`.
+/// Names the columns. `granted` estimates the bytes that leave MASV without passing the proxy, such
+/// as through download URLs.
 const COLUMNS: [&str; 4] = ["client", "downloaded", "granted", "uploaded"];
 
 /// Holds one row of the output.
@@ -26,6 +27,7 @@ struct ClientUsage {
 pub(super) fn usage(args: &UsageArgs) -> Result<u8, Exit> {
     let (settings, secrets) = Config::store_alone(&args.store.inputs())?;
     telemetry::start_logging(settings.log_format, LogLevel::Error);
+    // If the settings name no store, the usage is read from the user's state directory.
     let store = store::configured(&settings, &secrets, store::DefaultStore::OnDisk)?;
     let month = args.month.unwrap_or_else(Month::current);
     run_on_this_thread(async {
@@ -78,7 +80,7 @@ fn csv(rows: &[ClientUsage]) -> String {
     writer.serialize(COLUMNS).expect("memory takes every write");
     for row in rows {
         // A name that begins like a formula gets a leading apostrophe, or a spreadsheet would
-        // evaluate it. The last four characters are the full-width forms of the first four.
+        // evaluate it. The list also holds the full-width forms of `=`, `+`, `-` and `@`.
         let is_formula = row
             .client
             .trim_start()

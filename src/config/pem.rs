@@ -1,8 +1,8 @@
 //! Reads and writes certificates and private keys. If a file holds something else, the error says
 //! what it holds.
 //!
-//! In the functions that read a file, `setting` is the key of the setting that names the file, such
-//! as `tls.cert_file`.
+//! In the functions that read a file, `setting` says which setting gave the file's path, such as
+//! `tls.cert_file`.
 
 use std::path::Path;
 use std::time::SystemTime;
@@ -17,13 +17,13 @@ use super::expiry::system_time;
 use super::mistakes::ConfigError;
 use super::reader::SettingsReader;
 
-/// Holds the ASN.1 object identifier that marks a PKCS #12 file. Such a file wraps its content in
-/// the type "data" of PKCS #7.
+/// Marks a PKCS #12 file. The bytes are the ASN.1 object identifier of "data", which is the type
+/// that wraps such a file's content.
 const PKCS12_MARKER: &[u8] = b"\x06\x09\x2a\x86\x48\x86\xf7\x0d\x01\x07\x01";
-/// Holds the ASN.1 object identifier that marks a PKCS #7 file, which is that of "signed data".
+/// Marks a PKCS #7 file. The bytes are the ASN.1 object identifier of "signed data".
 const PKCS7_MARKER: &[u8] = b"\x06\x09\x2a\x86\x48\x86\xf7\x0d\x01\x07\x02";
 
-/// Limits how far into a file those object identifiers are searched for.
+/// Limits how far into a file the two markers are searched for.
 const HEADER_BYTES: usize = 32;
 
 /// Reads a file that holds one or more certificates in PEM form, or one certificate in DER form.
@@ -62,7 +62,7 @@ pub fn private_key(
         return Ok(private_key);
     }
     // The file may be a key in DER form. `try_from` looks only at the first bytes and could mistake
-    // another format for a key, so the known other formats are ruled out too.
+    // another format for a key, so a file in a known wrong format, such as PKCS #12, is refused.
     if let Ok(private_key) = PrivateKeyDer::try_from(bytes.clone())
         && describe_wrong_format(&bytes).is_none()
     {
@@ -89,6 +89,7 @@ pub fn encode(label: &str, items: &[impl AsRef<[u8]>]) -> String {
 
 /// Returns the file's text without the indentation that a YAML file or a web page leaves.
 fn pem_text(bytes: &[u8]) -> String {
+    // `decode` removes a byte order mark, and reads UTF-16 if the mark says so.
     let (text, ..) = UTF_8.decode(bytes);
     text.lines().flat_map(|line| [line.trim(), "\n"]).collect()
 }
@@ -96,11 +97,11 @@ fn pem_text(bytes: &[u8]) -> String {
 /// Recognizes the formats that people often give by mistake. Returns the rest of a sentence that
 /// starts with the file's name, or `None` if the format is none of those.
 fn describe_wrong_format(bytes: &[u8]) -> Option<&'static str> {
-    // In the text below, a trailing `-` is the first of the dashes that end a PEM label. So `BEGIN
-    // CERTIFICATE-` does not match `BEGIN CERTIFICATE REQUEST`.
     let header = &bytes[..bytes.len().min(HEADER_BYTES)];
     let header_has = |identifier: &[u8]| memchr::memmem::find(header, identifier).is_some();
     let text = pem_text(bytes);
+    // A pattern's trailing `-` is the first of the dashes that end a PEM label. With that dash,
+    // `BEGIN CERTIFICATE-` does not match `BEGIN CERTIFICATE REQUEST`.
     if header_has(PKCS12_MARKER) {
         Some(
             "is a PKCS #12 (PFX) file. Convert it to PEM with: openssl pkcs12 -in FILE -nodes -out \
@@ -157,8 +158,8 @@ fn validity_fault(certificate: &CertificateDer) -> Option<String> {
     }
 }
 
-/// Returns whether a TLS server may use the certificate. Only an extended key usage that leaves out
-/// servers rules that out. A certificate that cannot be parsed passes.
+/// Returns whether a TLS server may use the certificate. Returns `false` only if the certificate
+/// lists its extended key usages, and none of them covers servers.
 pub(super) fn is_usable_by_server(certificate: &CertificateDer) -> bool {
     let Ok((_, certificate)) = parse_x509_certificate(certificate) else {
         return true;
@@ -169,7 +170,7 @@ pub(super) fn is_usable_by_server(certificate: &CertificateDer) -> bool {
     }
 }
 
-/// Returns whether the certificate can vouch for a caller's certificate. A CA can, and a
+/// Returns whether the certificate can vouch for an mTLS client certificate. A CA can, and a
 /// self-signed certificate vouches for itself. A certificate that cannot be parsed passes.
 pub(super) fn may_be_issuer(certificate: &CertificateDer) -> bool {
     let Ok((_, certificate)) = parse_x509_certificate(certificate) else {

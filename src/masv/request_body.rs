@@ -18,7 +18,7 @@ use super::named_ids::normalize_key;
 pub struct RequestBody(Vec<(String, Value)>);
 
 impl RequestBody {
-    /// Parses a body. A body that is not a JSON object gives no fields.
+    /// Parses a body. The result is empty if the body is not a JSON object.
     pub fn parse(body: &[u8]) -> Self {
         serde_json::from_slice(body).unwrap_or_default()
     }
@@ -35,8 +35,7 @@ impl RequestBody {
     /// A recipient may be a string or an object with an `email`.
     pub fn recipients(&self) -> Option<Vec<String>> {
         let mut values = self.values("recipients").peekable();
-        // Return `None` if the key is absent. An edit without the key does not concern the
-        // recipients, unlike an edit with an empty list.
+        // Return `None` if the key is absent, so that the caller can tell that from an empty list.
         values.peek()?;
         let items = values.flat_map(|value| match value {
             Value::Array(items) => items.as_slice(),

@@ -13,8 +13,8 @@ use hickory_resolver::net::runtime::TokioRuntimeProvider;
 pub fn system_resolver() -> Result<ResolverBuilder<TokioRuntimeProvider>, NetError> {
     use hickory_resolver::config::{NameServerConfig, ResolverConfig};
 
-    // Like glibc, the parser skips the lines that it cannot read, and falls back to this machine if
-    // no server is left.
+    // Like glibc, the parser skips the lines that it cannot read. If the file is missing or names
+    // no server, the resolver asks localhost.
     let text = std::fs::read("/etc/resolv.conf").unwrap_or_default();
     let (file, _skipped_lines) = resolv_conf::Config::parse_with_errors(&text);
     let servers = file.get_nameservers_or_local().into_iter();

@@ -37,8 +37,8 @@ impl Sandbox {
         Self { state, router }
     }
 
-    /// Restores the seed data, and clears the journal and the faults. A reset is much quicker than
-    /// creating a new `Sandbox`, which builds the router again.
+    /// Restores the seed data, and clears the recorded requests and the scripted faults. A reset is
+    /// much quicker than creating a new `Sandbox`, which builds the router again.
     pub fn reset(&self) {
         *self.state.db() = seed::database();
         self.state.journal.clear();
@@ -109,6 +109,7 @@ impl Sandbox {
         assert!(self.state.db().delete_package(id).is_ok());
     }
 
+    /// Discards every open multipart upload, as if storage had expired them.
     pub fn forget_multipart_uploads(&self) {
         self.state.db().forget_multipart_uploads();
     }
@@ -116,9 +117,9 @@ impl Sandbox {
 
 /// Returns the path and the bytes of a file, or `None` for a directory or an unfinished file.
 fn path_and_bytes(file: &File) -> Option<(String, Vec<u8>)> {
-    let object = file.object.as_ref()?;
+    let content = file.object.as_ref()?;
     let folder = text(&file.fields, "path").unwrap_or_default();
     let name = text(&file.fields, "name").unwrap_or_default();
-    let bytes = object.read(0..object.size).concat();
+    let bytes = content.read(0..content.size).concat();
     Some((format!("{folder}{name}"), bytes))
 }

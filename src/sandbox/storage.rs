@@ -26,7 +26,8 @@ pub fn routes() -> Router<AppState> {
     )
 }
 
-/// Reads the whole body into memory, and refuses a body that is over `max_chunk_size`.
+/// Reads the whole body into memory, and refuses a body that is over the sandbox's setting
+/// `max_chunk_size`.
 pub async fn buffer_body(
     State(app): State<AppState>,
     request: Request,
@@ -39,8 +40,8 @@ pub async fn buffer_body(
     Ok(next.run(request).await)
 }
 
-/// Counts the request in the statistics. A request that carries a MASV credential and a request
-/// that fails are also counted separately.
+/// Counts the request in the statistics. Further counters record the requests that fail, and the
+/// requests that leak a MASV credential to storage.
 pub async fn count(State(app): State<AppState>, request: Request, next: Next) -> Response {
     let has_credential = auth::credentials(request.headers()).next().is_some();
     if has_credential {

@@ -1,4 +1,5 @@
-//! Counts requests and errors, both in total and for each 15 seconds of the last 15 minutes.
+//! Counts requests and errors, both in total and as a history. The history covers the last 15
+//! minutes, in intervals of 15 seconds.
 
 use std::ops::AddAssign;
 use std::time::{Duration, SystemTime};
@@ -70,6 +71,7 @@ impl Traffic {
         let current = interval_at(now);
         std::array::from_fn(|index| {
             let intervals_ago = HISTORY_LENGTH - 1 - index;
+            // The subtraction wraps only if the clock is within 15 minutes of the Unix epoch.
             let interval = current.wrapping_sub(intervals_ago);
             let slot = self.slots[interval % HISTORY_LENGTH];
             if slot.interval == interval {

@@ -1,7 +1,8 @@
 //! Keeps a *note* for each package, which says where the package was last seen. A note lets a
 //! search find the package again with few calls to MASV.
 //!
-//! The notes are kept only in memory. They outlast the packages' tokens and a change of secret.
+//! The notes are kept only in memory. A note stays when the package's token expires, and when the
+//! account's API key or password changes.
 
 use std::hash::{BuildHasher, RandomState};
 use std::num::NonZeroU32;
@@ -50,12 +51,12 @@ impl PackagePlace {
 /// Says where one package was last seen, and when the package was created.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Note {
-    /// Says where the package was seen. Consecutive notes share one allocation where possible,
-    /// because a place takes as much memory as all the rest of a note.
+    /// Says where the package was seen. Notes that are written in a row with equal places share one
+    /// `Arc`, because a place takes as much memory as all the rest of a note.
     pub place: Arc<PackagePlace>,
     /// Counts the packages that came before this package in its list. Is 0 if the list is unknown.
     position: u32,
-    /// Holds the length that the list had at the time, if that is known.
+    /// Holds the length that the list had when the package was seen, if that is known.
     list_length: Option<NonZeroU32>,
     pub created: Option<CreatedAt>,
 }
@@ -124,8 +125,8 @@ struct Tables {
     listed: LruCache<u64, Note>,
     /// Holds the notes of *served* packages, whose token a search has found or a call has used.
     served: LruCache<u64, Note>,
-    /// Counts every offer of a note, even if the earlier note was kept. The count serves as a
-    /// logical clock.
+    /// Counts the calls of `Notes::put`, including those that keep the earlier note. The count
+    /// serves as a logical clock for [`Notes::oldest_kept`].
     write_count: u64,
     /// Is true once `listed` has evicted a note.
     has_evicted: bool,
@@ -176,13 +177,13 @@ impl Notes {
 
     /// Writes a note in place of any earlier note for the package.
     pub fn replace(&self, id: &str, note: Note) {
-        self.put(id, note, |_, _| true);
+        self.put(id, note, |_old, _new| true);
     }
 
     /// Writes a note, unless the package has an earlier note that is at least as precise.
     ///
-    /// Use this method unless the directory has itself read the package's position in a team's
-    /// list. A client may have filtered its list, so positions from its replies are only rough.
+    /// Use this method if the position is only rough, as in a list that a client may have filtered.
+    /// Use [`Self::replace`] if the broker has itself read the position in a team's list.
     pub fn suggest(&self, id: &str, note: Note) {
         self.put(id, note, |old, new| new.precision() > old.precision());
     }
@@ -219,6 +220,7 @@ impl Notes {
     pub fn mark_served(&self, id: &str) {
         let key = self.hasher.hash_one(id);
         let mut tables = self.tables.lock();
+        // A note that is in `served` already is inserted again, which marks it as recently used.
         if let Some(note) = tables.listed.remove(&key).or(tables.served.remove(&key)) {
             tables.served.insert(key, note);
         }
@@ -231,13 +233,13 @@ impl Notes {
         tables.served.remove(&key);
     }
 
-    /// Returns how many notes have been written or offered so far.
+    /// Returns how many times a note has been written or suggested so far.
     pub fn write_count(&self) -> u64 {
         self.tables.lock().write_count
     }
 
-    /// Returns a value of [`Self::write_count`] after which no written note has been evicted. Notes
-    /// that were written earlier may be gone.
+    /// Returns a past value of [`Self::write_count`]. Only notes that were written up to that count
+    /// may have been evicted.
     pub fn oldest_kept(&self) -> u64 {
         let tables = self.tables.lock();
         if tables.has_evicted {

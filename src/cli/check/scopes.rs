@@ -6,8 +6,8 @@ use super::report::{Finding, Report};
 use crate::config::Client;
 use crate::masv::{Api, Call, Credential, Resource};
 
-/// Adds one finding for each confined client among `clients`. If the portals are needed and MASV
-/// does not list them, it adds a single finding that skips the check.
+/// Adds one finding for each confined client among `clients`. If MASV fails to list the portals,
+/// adds a single "skipped" finding instead. MASV is asked only if some scope names a portal.
 ///
 /// `user` is the account's API key or user token, and `teams` holds the ids of the account's teams.
 pub(super) async fn check(

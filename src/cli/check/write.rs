@@ -1,8 +1,9 @@
 //! Implements `check --write`, which makes a round trip on the account through a private proxy.
+//! The *private proxy* runs inside this process, and has one built-in client.
 //!
 //! The round trip is a series of steps that create, fill, finalize and download a small package.
-//! Each step adds one finding to the report, and the first [`StepError`] ends the series. The
-//! packages are deleted at the end, whatever has happened.
+//! Each step adds one [`Finding`] to the report, and the first [`StepError`] ends the series. All
+//! packages that the steps have created are deleted at the end, even after a failure.
 //!
 //! Between the steps, the round trip makes *observations* of how MASV behaves where that is not
 //! documented. An observation is not a step: it adds no finding, and it cannot fail.
@@ -45,8 +46,8 @@ struct StepError(String);
 
 /// Holds the value that a step has produced for later steps, and the step's finding.
 ///
-/// `Ok` means that the round trip can go on, so its finding may still be a minor failure. `Err`
-/// ends the round trip, and becomes a fatal finding.
+/// `Ok` means only that the round trip can go on. The finding may still report a minor failure.
+/// `Err` ends the round trip, and becomes a fatal finding.
 type StepResult<T = ()> = Result<(T, Finding), StepError>;
 
 impl<E: Into<crate::failure::Failure>> From<E> for StepError {
@@ -133,6 +134,7 @@ pub(super) async fn check(
             "masv-proxy: {package} may be left. Delete it in MASV's web app."
         ));
     }
+    // Each open question about MASV that no observation has answered is listed as "not seen".
     report.note_unseen(&unknowns::ALL);
     if trip.stop.is_cancelled() {
         Ok(INTERRUPTED)

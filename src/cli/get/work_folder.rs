@@ -72,6 +72,7 @@ impl WorkFolder {
             if !lock_file(&file)? {
                 return Ok(None);
             }
+            // Two `Handle`s are equal if they refer to the same file on disk.
             let held = Handle::from_file(file)?;
             let is_still_the_lock_file =
                 Handle::from_path(path.join(LOCK_FILE)).is_ok_and(|current| current == held);
@@ -82,7 +83,7 @@ impl WorkFolder {
     }
 
     /// Returns the path where a file is kept until it is whole. The path depends on the file's id
-    /// and size, so a different file never continues the same partial file.
+    /// and size, so a download never resumes from the bytes of a different file.
     pub fn partial_path(&self, file_id: &str, size: u64) -> PathBuf {
         // The size enters the hash as its seed.
         let hash = xxh64(file_id.as_bytes(), size);
@@ -92,8 +93,8 @@ impl WorkFolder {
     /// Removes every file in the folder except the lock file. The caller must make sure that the
     /// package needs none of the partial files.
     ///
-    /// Failures are ignored. In particular, `remove_file` fails on the staging folder of
-    /// `get --inbox`, which must stay.
+    /// Failures are ignored. `get --inbox` collects finished files in a subfolder, which stays
+    /// because `remove_file` fails on a folder.
     pub fn remove_partial_files(&self) {
         let Ok(entries) = fs::read_dir(&self.path) else {
             return;

@@ -22,13 +22,13 @@ use crate::config::{ConfigError, StoreSecrets};
 
 /// Limits both the time to connect and the time to wait for a reply.
 const TIMEOUT: Option<Duration> = Some(Duration::from_secs(2));
-/// Sets how often the proxy looks for a new primary while its server is a read-only replica.
+/// Sets the least time between two searches for the primary, while connected to a replica.
 const PRIMARY_SEARCH_INTERVAL: Duration = Duration::from_secs(3);
 
 /// Keeps one shared connection to Redis, and reconnects when that connection breaks.
 pub(in crate::store) struct Connection {
-    /// Holds the server's address and settings. With sentinels, the host is the name under which
-    /// they know the primary.
+    /// Holds the server's address and settings. With sentinels, the host field holds their name for
+    /// the primary, such as `mymaster`.
     server: ConnectionInfo,
     password: Password,
     /// Lists the host and port of each sentinel.
@@ -82,6 +82,7 @@ impl Connection {
         })
     }
 
+    /// Says where the store is, for messages. An example is `in Redis at localhost:6379`.
     pub fn describe(&self) -> String {
         match host_of(&self.server) {
             Some(name) if !self.sentinels.is_empty() => {
@@ -91,12 +92,13 @@ impl Connection {
         }
     }
 
-    /// Returns whether a new connection was made since the last call of this method.
+    /// Returns whether a new connection was made since the last call of this method. A new
+    /// connection may mean that Redis has restarted and lost its last writes.
     pub fn take_new_connection(&self) -> bool {
         self.has_new_connection.swap(false, Relaxed)
     }
 
-    /// Sends `commands` on the shared connection. If the connection turns out to be closed, this
+    /// Sends `commands` on the shared connection. If the connection turns out to be closed,
     /// reconnects and sends them once more.
     pub async fn run<T: FromRedisValue>(&self, commands: &Pipeline) -> Result<T, RedisFailure> {
         let connection = self.get_or_connect().await?;
@@ -129,7 +131,7 @@ impl Connection {
         if let Some(shared) = self.shared.lock().clone() {
             return Ok(shared);
         }
-        // The passwords may have changed since the last connection was made.
+        // A password's file or command may give a new value since the last connection was made.
         self.password.read_again().await;
         self.sentinel_password.read_again().await;
         let connection = self.connect_separately().await?;
@@ -165,8 +167,8 @@ impl Connection {
         self.shared.lock().insert(Arc::new(connection)).clone()
     }
 
-    /// Opens a new connection and leaves the shared connection alone. The passwords are not read
-    /// again.
+    /// Opens a new connection with the passwords that were last read, and leaves the shared
+    /// connection alone.
     ///
     /// All sentinels are asked at once, so that a hanging sentinel causes no delay. The redis
     /// crate's own look-up is not used, because it has a fixed timeout of half a second and cannot
@@ -228,13 +230,13 @@ impl Connection {
 
     /// Returns the server's connection settings, including TLS, with a different address.
     fn server_at(&self, address: &(String, u16)) -> ConnectionInfo {
-        let mut moved = self.server.addr().clone();
+        let mut new_address = self.server.addr().clone();
         if let ConnectionAddr::Tcp(host, port) | ConnectionAddr::TcpTls { host, port, .. } =
-            &mut moved
+            &mut new_address
         {
             (*host, *port) = address.clone();
         }
-        self.server.clone().set_addr(moved)
+        self.server.clone().set_addr(new_address)
     }
 }
 

@@ -36,7 +36,7 @@ const PARALLEL_REMOVALS: usize = 8;
 pub trait Fence: Send + Sync {
     /// Waits until the journal is stored up to `position` and the request is sure that it still
     /// holds the delivery's lease. With `Position::START`, only the lease is checked. Fails if a
-    /// newer request has taken over, or if the wait for the store ends.
+    /// newer request has taken over, or if the store stays down for too long.
     async fn pass(&self, position: Position) -> Result<(), Failure>;
 }
 
@@ -71,6 +71,7 @@ impl OpenPackage {
         journal: Arc<Journal>,
         fence: Arc<dyn Fence>,
     ) -> Self {
+        // An interrupted request may have left paths in the journal whose entry has no id.
         let unconfirmed_paths =
             journal.select(|path, file| file.id.is_none().then(|| path.clone()));
         Self {
@@ -120,9 +121,10 @@ impl OpenPackage {
         } else {
             // In the client's package, the event must be stored first. After a crash, nothing else
             // shows that an unknown entry at this path is a stray and not another upload's entry.
-            // The fence stores the event only for an upload with an `Idempotency-Key`, so the event
-            // is also flushed here. An error is ignored, because an upload with no key goes on
-            // without the store, and for any other upload the fence tries again.
+            //
+            // The flush is for an upload with no `Idempotency-Key`, whose fence does nothing. An
+            // error is ignored, because such an upload goes on without the store. For an upload
+            // with a key, the fence retries the flush.
             let _ = self.journal.flush_to(adding_event).await;
             self.fence.pass(adding_event).await?;
         }
@@ -136,8 +138,8 @@ impl OpenPackage {
             modified: &modified,
         };
         let call = Call::add_entry(&self.id, &entry);
-        let attempt = |attempt| self.try_to_add(path, &call, attempt);
-        let reply = self.context.api.retries.run(attempt).await?;
+        let try_once = |attempt| self.try_to_add(path, &call, attempt);
+        let reply = self.context.api.retries.run(try_once).await?;
         let id = reply.file.id.clone().ok_or_else(|| {
             Reason::UpstreamError.because("MASV gave no id for an added file. Report this.")
         })?;
@@ -194,8 +196,8 @@ impl OpenPackage {
     /// the journal. Nothing happens if the client is not allowed to list the package.
     pub async fn reconcile(&self) -> Result<(), CallError> {
         let mut list = match self.list().await {
-            // A refusal with `Retry-After`, such as a rate limit, is temporary, so it stays an
-            // error.
+            // The client may not list the package. A refusal with `Retry-After`, such as a rate
+            // limit, is only temporary, so the next arm returns it as an error.
             Err(CallError::Refused(failure)) if failure.retry_after.is_none() => return Ok(()),
             list => list?,
         };
@@ -211,7 +213,7 @@ impl OpenPackage {
         });
         self.remove_strays(list).await?;
 
-        // MASV's list may omit unfinished files and folders, so only a finalized file counts as
+        // MASV's list may omit folders and unfinished files, so only a finalized file counts as
         // gone when it is not listed.
         let is_gone = |file: &StoredFile| match &file.id {
             Some(id) => file.finalized.is_some() && !listed_ids.contains(id),
@@ -281,8 +283,7 @@ impl OpenPackage {
             let id = file.id.clone()?;
             choose(path, file).then(|| (path.clone(), id))
         });
-        // The journal's order is arbitrary, so the removals are started in the order of their
-        // paths.
+        // Sorting by path makes the order of the removals repeatable. The journal's order is not.
         chosen.sort();
         let removals =
             stream::iter(chosen).map(|(path, id)| async move { self.remove(&path, &id).await });
@@ -294,8 +295,8 @@ impl OpenPackage {
 
     /// Removes an entry that the journal knows.
     ///
-    /// The entry is first recorded as spoiled, which means that no request may rely on it. If this
-    /// request is interrupted, its removal may still take effect while a later request is running.
+    /// The entry is first recorded as *spoiled*, so that no later request relies on it. Otherwise
+    /// an interrupted removal could take effect while a later request is using the entry.
     async fn remove(&self, path: &Arc<str>, id: &str) -> Result<(), CallError> {
         let spoiled_event = self.journal.note(path, Event::Spoiled);
         self.remove_id(id, spoiled_event).await?;
@@ -322,9 +323,9 @@ impl OpenPackage {
         let call = Call::remove_entry(&self.id, id);
         match self.context.api.send(&call).await {
             Ok(_) => Ok(()),
-            // A 404 may mean that a retried call has already removed the entry, or that MASV does
-            // not have this route. The removal has failed only if the file list still shows the
-            // entry. If the list is refused, the entry is taken to be gone.
+            // A 404 may mean that an earlier try has removed the entry, or that MASV has no route
+            // for removals. The removal has failed only if the file list still shows the entry. If
+            // the list is refused, the entry is taken to be gone.
             Err(CallError::Refused(failure)) if failure.reason == Reason::NotFound => {
                 match self.list().await {
                     Ok(list) if list.iter().any(|item| item.id == id) => {
