@@ -21,10 +21,6 @@ pub use unix::*;
 #[cfg(windows)]
 pub use windows::*;
 
-/// Sets how long the thread of [`return_free_memory`] waits. The wait must be longer than the one
-/// second for which mimalloc keeps freed memory.
-const PURGE_WAIT: Duration = Duration::from_secs(2);
-
 /// Says what the operating system asks of the server.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Signal {
@@ -59,11 +55,13 @@ pub fn own_state_directory() -> Option<std::path::PathBuf> {
 
 /// Makes the allocator give the memory that has just been freed back to the system.
 ///
-/// The allocator, mimalloc, keeps freed memory for a second. After that, it returns the memory the
-/// next time that it frees a page or that a thread ends. Neither happens in an idle process, and
+/// The allocator, mimalloc, keeps freed memory for a second. After that, two events make it return
+/// the memory: it frees another page, or a thread ends. Neither happens in an idle process, and
 /// asking mimalloc directly would need unsafe code. So this function starts a thread that waits out
 /// the second and then ends.
 pub fn return_free_memory() {
+    /// The wait must be longer than the second for which mimalloc keeps freed memory.
+    const PURGE_WAIT: Duration = Duration::from_secs(2);
     let wait_and_end = || {
         std::thread::sleep(PURGE_WAIT);
         // The thread allocates a byte, because mimalloc notices the end of a thread only if that

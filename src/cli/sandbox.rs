@@ -51,8 +51,9 @@ impl Sandbox {
         })
     }
 
-    /// Binds a sandbox to a free local port. Changes `inputs` so that the proxy calls that sandbox
-    /// in place of MASV, with the credentials of the sandbox's sample user.
+    /// Binds a sandbox to a free local port. Changes `inputs`, from which the proxy's settings are
+    /// made, so that the proxy calls that sandbox in place of MASV. The proxy then uses the
+    /// credentials of the sandbox's sample user.
     pub fn embed(inputs: &mut Inputs) -> Result<Self, Exit> {
         let sandbox = Self::bind((Ipv4Addr::LOCALHOST, 0).into())?;
         let account = Account {
@@ -62,6 +63,7 @@ impl Sandbox {
                 password: seed::PASSWORD.into(),
             }),
             team_id: Some(seed::TEAM.into()),
+            // This map stays empty, because none of these credentials comes from a setting.
             secret_settings: Default::default(),
         };
         let url = format!("http://{}", sandbox.address);
@@ -77,16 +79,21 @@ impl Sandbox {
         audience: Audience,
     ) -> Result<(), Exit> {
         let listener = tokio::net::TcpListener::from_std(self.listener).map_err(Exit::failed)?;
-        let admits = move |stream: &tokio::net::TcpStream| match audience {
+        let may_connect = move |stream: &tokio::net::TcpStream| match audience {
             Audience::Anyone => true,
             Audience::OwnUser => platform::check_own_user(stream).is_ok(),
         };
-        tokio::spawn(sandbox::serve(listener, tls, self.token_seconds, admits));
+        tokio::spawn(sandbox::serve(
+            listener,
+            tls,
+            self.token_seconds,
+            may_connect,
+        ));
         Ok(())
     }
 }
 
-/// Runs the sandbox alone, until a signal stops it.
+/// Runs the sandbox alone, until a signal stops it. Returns the exit code.
 pub(super) fn sandbox(args: SandboxArgs) -> Result<u8, Exit> {
     // clap makes sure that the two flags are given together or not at all.
     let tls = match (args.tls_cert, args.tls_key) {
@@ -97,7 +104,8 @@ pub(super) fn sandbox(args: SandboxArgs) -> Result<u8, Exit> {
     sandbox.token_seconds = args.token_life;
     let scheme = if tls.is_some() { "https" } else { "http" };
     let origin = format!("{scheme}://{}", sandbox.address);
-    run_on_workers(None, async {
+    let default_worker_count = None;
+    run_on_workers(default_worker_count, async {
         let mut signals = Signals::new().map_err(Exit::failed)?;
         sandbox.spawn(tls, Audience::Anyone)?;
         let key = seed::API_KEY;

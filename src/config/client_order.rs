@@ -1,7 +1,8 @@
 //! Refuses a list of clients whose order gives a caller other rights than were meant.
 //!
-//! The first client that matches a caller applies, and is said to *take* that caller. So an earlier
-//! client can *hide* a later client, whose callers then get the earlier client's rights.
+//! A *caller* here is whoever connects to the proxy. The first client that matches a caller
+//! applies, and is said to *take* that caller. So an earlier client can *hide* a later client,
+//! whose callers then get the earlier client's rights.
 
 use std::fmt;
 
@@ -21,9 +22,13 @@ enum CallerGroup<'a> {
     },
 }
 
-/// Checks `client` against the clients before it. Fails if one of them has the same name, if they
-/// take all of its callers, or if a client with more rights takes a group of its callers. An error
-/// starts with `place`, which says where the settings list `client`.
+/// Checks `client` against the `earlier` clients, and fails in these cases:
+///
+/// - An earlier client has the same name.
+/// - The earlier clients together take every caller of `client`.
+/// - An earlier client with more rights takes a [`CallerGroup`] of `client`.
+///
+/// An error starts with `place`, which says where the settings list `client`.
 pub(super) fn check(client: &Client, earlier: &[Client], place: &str) -> Result<(), ConfigError> {
     let name = &client.name;
     if earlier
@@ -99,10 +104,11 @@ impl<'a> CallerGroup<'a> {
             }
             Self::OnNetwork { cert_name, network } => (cert_name, network),
         };
-        // "Any address" is narrowed to IPv4. So an earlier client with `from = "0.0.0.0/0"` counts
-        // as taking the whole group, although it leaves out IPv6.
+        // A group for any address is checked for its IPv4 addresses only. An earlier client with
+        // `from = "0.0.0.0/0"` thus counts as taking the whole group, although it leaves out IPv6.
         let network = network.unwrap_or_else(Network::every_ipv4_address);
-        // A group without a certificate name presents no names.
+        // This list is empty if the group stands for any certificate. Only a client that requires
+        // no certificate name accepts the empty list.
         let presented_names = cert_name.as_slice();
         // A rival is a client that takes at least some callers of the group.
         let rivals: Vec<_> = clients

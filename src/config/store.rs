@@ -20,9 +20,9 @@ const DEFAULT_SENTINEL_PORT: u16 = 26379;
 
 /// Holds the store's encryption keys, and what the proxy needs to connect to Redis.
 ///
-/// A key or a password from a variable may end with a line ending, which is kept here. An existing
-/// store or Redis server may have been set up with that ending, so the store tries each secret both
-/// with and without it.
+/// A key or a password from an environment variable may have a line ending. The ending is kept
+/// here, because an existing store or Redis server may have been set up with it. The store tries
+/// each secret both with and without the ending.
 #[derive(Default)]
 pub struct StoreSecrets {
     /// Holds `store_key`, which encrypts the store's entries.
@@ -30,7 +30,8 @@ pub struct StoreSecrets {
     /// Holds the key that is being rotated out, so that older entries can still be decrypted.
     pub previous_key: Option<SecretString>,
     pub password: Option<StorePassword>,
-    /// Holds the CA certificates as PEM, which is the only form that the Redis client takes.
+    /// Holds the CA certificates that verify the Redis server. They are PEM, which is the only form
+    /// that the Redis client takes.
     pub ca: Option<String>,
     /// Holds the certificate chain and its private key, both as PEM.
     pub client_certificate: Option<(String, SecretString)>,
@@ -40,11 +41,13 @@ pub struct StoreSecrets {
     pub sentinel_password: Option<StorePassword>,
 }
 
-/// Holds a password for Redis, which is read again from its origin for each new connection.
+/// Holds a password for Redis.
 #[derive(Clone)]
 pub struct StorePassword {
     /// Holds the password as it was when the settings were loaded.
     pub value: SecretString,
+    /// Says where the password comes from, such as a file or a command. Each new connection reads
+    /// the password from there again.
     pub origin: SecretOrigin,
 }
 
@@ -62,6 +65,7 @@ impl StoreSecrets {
         settings: &Settings,
         reader: &mut SettingsReader,
     ) -> Result<Self, ConfigError> {
+        // A secret can be given in three forms: directly, in a file, or by a command.
         let key_forms = Forms {
             direct: &settings.store_key,
             file: &settings.store_key_file,
@@ -107,7 +111,8 @@ impl StoreSecrets {
         settings: &Settings,
         reader: &mut SettingsReader,
     ) -> Result<(), ConfigError> {
-        // `check --no-secrets` is meant to run where the store key is not available, such as in CI.
+        // `check --no-secrets` gets a dummy key, because that command is meant to run where the
+        // real key is not available, such as in CI. The command reads no certificates either.
         if self.key.is_none() && reader.skips_secrets {
             self.key = Some(secret::stand_in("store_key"));
         }
@@ -170,8 +175,9 @@ impl StoreSecrets {
     }
 }
 
-/// A reload compares the old and the new secrets to see whether a restart is needed. Passwords are
-/// compared by their origins, because each new connection reads its password again anyway.
+/// A reload compares the old and the new secrets, and a difference calls for a restart. Passwords
+/// are compared by their origins. A new password in the same file needs no restart, because each
+/// new connection reads the file again.
 impl PartialEq for StoreSecrets {
     fn eq(&self, other: &Self) -> bool {
         let origins = self.passwords().map(|password| &password.origin);
@@ -185,8 +191,8 @@ impl PartialEq for StoreSecrets {
     }
 }
 
-/// Reads a store key or a password. Such a secret may hold any character, so quotes or spaces
-/// around it are kept, and only get a warning.
+/// Reads a store key or a password. Quotes or spaces around the secret cause a warning. They are
+/// kept, because such a secret may hold any character.
 fn read_secret(
     setting_key: &str,
     forms: Forms,
@@ -235,7 +241,7 @@ fn read_previous_key(
 }
 
 /// Loads the certificate chain and the private key for mTLS with Redis, and checks that they belong
-/// together. Returns both as PEM. Returns `None` if neither is set, or if the load skips secrets.
+/// together. Returns both as PEM. Returns `None` if neither is set, or for `check --no-secrets`.
 fn load_client_certificate(
     settings: &Settings,
     reader: &mut SettingsReader,

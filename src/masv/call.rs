@@ -19,8 +19,9 @@ use crate::failure::{Failure, Reason};
 /// Names the header that carries a link's password.
 pub const LINK_PASSWORD: HeaderName = HeaderName::from_static("x-link-password");
 
-// A purpose says what a call is for, as in "the call to sign in". The purposes below are constants
-// because several calls share them, or because `AnyCall` recognizes a call by them.
+// Each call has a *purpose*, which messages quote, as in "the call to sign in". The purposes below
+// are constants because several calls share them, or because methods such as `is_sign_in` compare
+// against them.
 const SIGN_IN: &str = "sign in";
 const LOOK_UP: &str = "look up a package";
 const LIST_PORTAL: &str = "list a portal's packages";
@@ -160,7 +161,8 @@ impl<Reply> Call<Reply> {
         self
     }
 
-    /// Appends a field to the query, unless `value` is `None`. The call must already have a query.
+    /// Percent-encodes `value` and appends it to the query. Does nothing if `value` is `None`. The
+    /// call must already have a query.
     pub fn with_query(mut self, name: &str, value: Option<&str>) -> Self {
         if let Some(value) = value {
             self.untyped.target += &format!("&{name}={}", encode_id(value));
@@ -190,7 +192,7 @@ impl Call {
     }
 
     /// Builds the call that finds a team's package by its id. The reply holds the package's
-    /// management token.
+    /// management token, which allows editing, sharing and deleting the package.
     pub fn look_up(team: &str, package: &str) -> Call<PackageInfo> {
         Call::get(
             LOOK_UP,
@@ -204,10 +206,10 @@ impl Call {
 
     /// Builds the call that reads one page of a team's packages, newest first. Pages count from 1.
     ///
-    /// The query names every state, because MASV leaves out unfinished and archived packages by
+    /// The query names every `status`, because MASV leaves out open and archived packages by
     /// default.
-    pub fn page(team: &str, listing: PackageListKind, page: usize) -> Call<PackagePage> {
-        let list = match listing {
+    pub fn page(team: &str, kind: PackageListKind, page: usize) -> Call<PackagePage> {
+        let list = match kind {
             PackageListKind::Sent => "packages",
             PackageListKind::Inbox => "inbox",
         };
@@ -222,18 +224,18 @@ impl Call {
     }
 
     /// Builds the call that lists one kind of a team's resources, such as `portals` or `tags`.
-    pub fn collection(team: &str, name: &str) -> Call {
+    pub fn collection(team: &str, kind: &str) -> Call {
         Call::get(
             "list what a team has",
-            format!("/v1/teams/{}/{name}", encode_id(team)),
+            format!("/v1/teams/{}/{kind}", encode_id(team)),
         )
     }
 
     /// Builds the call that lists all packages of a portal. MASV sends this list whole, without
     /// pagination.
     ///
-    /// In the `/v1` list of a team's packages, `new=true` includes the unfinished packages. The
-    /// proxy assumes that it does the same here.
+    /// The query `new=true` is meant to include open packages. The query has that effect on
+    /// `/v1/teams/{team}/packages`, and the proxy assumes the same for a portal.
     pub fn portal_packages(portal: &str) -> Call<Vec<PackageInfo>> {
         Call::get(
             LIST_PORTAL,
@@ -351,7 +353,8 @@ impl Call {
     }
 
     /// Builds the call that fetches the blueprints for `count` parts of a file. `start` is the
-    /// index of the first part, counted from 0.
+    /// index of the first part, counted from 0. `upload_id` is storage's id for the file's
+    /// multipart upload.
     pub fn part_blueprints(
         package: &str,
         file: &str,
@@ -360,7 +363,7 @@ impl Call {
         count: u64,
     ) -> Call<Vec<Blueprint>> {
         let target = file_path(package, file, &format!("?start={start}&count={count}"));
-        // A repeat only asks for the blueprints of the same parts again, so this `POST` is safe.
+        // This `POST` is safe to repeat, because it only asks for the same blueprints again.
         Call::post("upload a file", target, &json!({ "upload_id": upload_id })).idempotent()
     }
 
@@ -431,8 +434,8 @@ impl Call {
         )
     }
 
-    /// Returns a call for each path at which MASV might report a transfer's status, so that `check`
-    /// can try them all. Each call is paired with the template of its path.
+    /// Returns a call for each path at which MASV might report a transfer's status, so that the
+    /// `check` command can try them all. Each call is paired with the template of its path.
     pub fn transfer_status_guesses(
         package: &str,
         transfer: &str,
@@ -452,9 +455,9 @@ impl Call {
 }
 
 impl Call<TransferInfo> {
-    /// Returns the calls that might cancel a transfer, so that `check` can find out which call
-    /// works. `self` is the call that reads the transfer's status. Each call is paired with a
-    /// description.
+    /// Returns the calls that might cancel a transfer, so that the `check` command can find out
+    /// which call works. `self` is the call that reads the transfer's status. Each call is paired
+    /// with a description.
     pub fn cancel_guesses(&self) -> [(&'static str, Call); 2] {
         const CANCEL: &str = "cancel a transfer";
         let post = Call::post(CANCEL, format!("{}/cancel", self.target), &Value::Null);
@@ -464,10 +467,11 @@ impl Call<TransferInfo> {
 }
 
 impl AnyCall {
-    /// Returns the passwords, access codes and link secrets that the call carries.
+    /// Returns the passwords, portal access codes and link secrets that the call carries.
     pub fn secrets(&self) -> Vec<String> {
         let mut secrets = Vec::new();
-        // Every header counts as a secret, except the two that all calls have.
+        // Every header counts as a secret, except the two that all calls have. MASV does not
+        // document which header carries an access code.
         for (name, value) in &self.headers {
             if name != CONTENT_TYPE && name != ACCEPT {
                 secrets.push(String::from_utf8_lossy(value.as_bytes()).into_owned());
@@ -479,6 +483,7 @@ impl AnyCall {
                 secrets.push(value.into_owned());
             }
         }
+        // A missing or empty body becomes `null`, which has no password.
         let body = self.body.as_deref().unwrap_or_default();
         let json: Value = serde_json::from_slice(body).unwrap_or_default();
         if let Some(password) = json["password"].as_str() {
@@ -510,6 +515,8 @@ impl AnyCall {
     }
 
     /// Returns the call as the request that a client of the proxy would send, without a credential.
+    ///
+    /// Ids and secrets are percent-encoded, so the only error is a target that is too long.
     pub fn request(&self) -> Result<Request<Bytes>, Failure> {
         let request = Request::builder().method(&self.method).uri(&self.target);
         let mut request = request

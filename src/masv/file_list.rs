@@ -1,5 +1,5 @@
 //! Reads MASV's list of a package's files item by item, so that the whole JSON is never in memory.
-//! [`ListReader`] takes any JSON array, and also reads a portal's list of packages.
+//! [`ListReader`] works for any JSON array, so the proxy also uses it for a portal's packages.
 
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
@@ -52,8 +52,8 @@ impl ListedFile {
 /// Says which part of the JSON array the reader expects next.
 #[derive(Clone, Copy, Default, PartialEq)]
 enum ArrayPosition {
-    #[default]
     /// The opening `[` comes next.
+    #[default]
     Start,
     /// An item or the closing `]` comes next.
     BeforeItem,
@@ -101,7 +101,7 @@ impl ListReader {
                 (_, []) => return Ok(None),
                 (Start, [b'[', ..]) | (AfterItem, [b',', ..]) => self.advance(1, BeforeItem),
                 (BeforeItem | AfterItem, [b']', ..]) => self.advance(1, End),
-                // A server written in Go sends an empty list as `null`.
+                // `null` counts as an empty list, because a server written in Go may send it so.
                 (Start, _) if rest.starts_with(NULL) => self.advance(NULL.len(), End),
                 // Only a part of `null` has arrived so far.
                 (Start, _) if NULL.starts_with(rest) => return Ok(None),
@@ -114,9 +114,9 @@ impl ListReader {
     /// Parses the item at the current position. Returns `None` if the item is still incomplete.
     fn parse_item<T: DeserializeOwned>(&mut self) -> Result<Option<T>, Failure> {
         let rest = &self.buffer[self.consumed..];
-        // A piece may end in the middle of a number, as in `1.` or `2e-`. serde would call that
-        // invalid and not incomplete, so such trailing characters are hidden from it until more
-        // arrives.
+        // A piece may end in the middle of a number, as in `1.` or `2e-`. serde would report a
+        // syntax error there, although the number is only incomplete. So such trailing characters
+        // are hidden from serde until the next piece arrives.
         let visible_length = rest
             .iter()
             .rposition(|byte| !b"-+.eE".contains(byte))
@@ -135,9 +135,9 @@ impl ListReader {
         }
     }
 
-    fn advance(&mut self, bytes: usize, position: ArrayPosition) {
-        self.consumed += bytes;
-        self.position = position;
+    fn advance(&mut self, parsed_bytes: usize, next_position: ArrayPosition) {
+        self.consumed += parsed_bytes;
+        self.position = next_position;
     }
 }
 

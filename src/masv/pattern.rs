@@ -1,9 +1,12 @@
 //! Matches calls against patterns of method and path, for the route table and for clients' `allow`
 //! and `deny` lists. Those lists are settings that permit or forbid calls regardless of the role.
 //!
-//! Patterns ignore letter case and the version prefix. The wildcard `**` matches many segments, and
-//! may stand in the middle of a pattern. That is needed because a file's id can be a whole path,
-//! such as `clips/a.mov`, if the file is on a MASV storage gateway.
+//! Patterns ignore letter case and the version prefix, such as `/v1`. The wildcard `*` matches one
+//! segment, and so does a *placeholder* such as `{package}`.
+//!
+//! The wildcard `**` matches any number of segments. It may stand in the middle of a pattern,
+//! because a file's id can be a whole path, such as `clips/a.mov`. Files have such ids on a storage
+//! gateway, which is a kind of cloud connection.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -32,7 +35,7 @@ const MAX_DOUBLE_STARS: usize = 2;
 /// Describes what one element of a path pattern matches.
 #[derive(Clone, Debug, PartialEq)]
 enum Part {
-    /// Matches this word, which is kept in lower case.
+    /// Matches a fixed word, such as `packages`. The word is kept in lower case.
     Literal(String),
     /// Matches one segment as a package's id, and is written `{package}`.
     Package,
@@ -53,7 +56,8 @@ impl Part {
 /// Holds the ids that a pattern's placeholders have matched in a path.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Ids<'a> {
-    /// Holds the first segment that a placeholder or `*` has matched, whatever it identifies.
+    /// Holds the first segment that a placeholder or `*` has matched. For
+    /// `/teams/{team}/tags/{tag}`, that segment is the team's id.
     pub first: Option<&'a str>,
     pub package: Option<&'a str>,
     pub transfer: Option<&'a str>,
@@ -75,7 +79,9 @@ impl CallPattern {
     pub fn new(method: &str, path: &str) -> Result<Self, String> {
         let method = parse_method(method)?;
         // Text that looks like an IP address was probably meant for the client's `from` setting.
-        if path.starts_with(|first: char| first.is_ascii_digit()) || path.contains("::") {
+        let looks_like_ipv4 = path.starts_with(|first: char| first.is_ascii_digit());
+        let looks_like_ipv6 = path.contains("::");
+        if looks_like_ipv4 || looks_like_ipv6 {
             return Err(format!(
                 "{path:?} is no path. A client's addresses go in from"
             ));
@@ -106,7 +112,7 @@ impl CallPattern {
     }
 
     /// Returns the ids in the path if the call matches, and `None` otherwise. A pattern for `GET`
-    /// also matches `HEAD`.
+    /// also matches `HEAD`. The path's `segments` must exclude the version prefix.
     #[inline]
     pub fn matches<'a>(&self, method: &Method, segments: &'a [Cow<'_, str>]) -> Option<Ids<'a>> {
         // Most patterns in the table end in a word, which must equal the path's last segment.
@@ -127,7 +133,9 @@ impl CallPattern {
     }
 
     /// Returns whether some call matches both this pattern and `route`, which is the pattern of a
-    /// row in the route table. A route that starts with `**` has a stricter rule, explained below.
+    /// row in the route table. A pattern that overlaps no route is probably mistyped.
+    ///
+    /// If the route starts with `**`, this pattern must also contain the route's fixed words.
     pub(super) fn overlaps_route(&self, route: &Self) -> bool {
         let methods_overlap = match (&self.method, &route.method) {
             (Some(ours), Some(theirs)) => {
@@ -135,9 +143,8 @@ impl CallPattern {
             }
             _ => true,
         };
-        // A route such as `/**/billing/**` overlaps every pattern that has a wildcard, because the
-        // wildcard could match `billing`. Even the mistyped `/pakages/*` would then seem to name a
-        // route. So such a route counts only if this pattern contains the route's words.
+        // Without this check, even the mistyped `/pakages/*` would overlap the route
+        // `/**/billing/**`, because the `*` could match `billing`.
         let route_matches_anywhere = route.parts.first() == Some(&Part::Many);
         if route_matches_anywhere && !self.has_all_words_of(route) {
             return false;
@@ -248,8 +255,8 @@ fn placeholder(segment: &str) -> Option<&str> {
         .find_map(|(open, close)| segment.strip_prefix(open)?.strip_suffix(close))
 }
 
-/// Parses one segment of a pattern. Only `{name+}`, which matches one or more segments, gives two
-/// parts.
+/// Parses one segment of a pattern. The result is one part, except for a placeholder such as
+/// `{name+}`. That form matches one or more segments, and so gives the parts of `*/**`.
 fn parts_of(segment: &str) -> Result<Vec<Part>, String> {
     let name = placeholder(segment);
     Ok(match (segment, name) {

@@ -1,4 +1,4 @@
-//! Refuses malformed requests, and requests that a foreign web page makes.
+//! Refuses malformed requests, and requests from a *foreign* web page: a page of another site.
 //!
 //! The proxy trusts callers by their address. Without these checks, any page that is open in a
 //! trusted user's browser could use the MASV account.
@@ -38,6 +38,8 @@ impl Guard {
                  --intercept.",
             ));
         }
+        // hyper decodes only `chunked`, and the proxy does not forward this header. A body in any
+        // other coding would thus reach MASV still encoded, with nothing to say so.
         let mut codings = headers.get_all(TRANSFER_ENCODING).iter();
         if codings.any(|coding| !coding.as_bytes().eq_ignore_ascii_case(b"chunked")) {
             return Err(Reason::InvalidBody
@@ -53,7 +55,7 @@ impl Guard {
     /// browser would then treat the proxy as part of that site.
     fn check_host<'a, B>(&self, request: &'a Request<B>, peer: &Peer) -> Result<&'a str, Failure> {
         let host_headers = request.headers().get_all(HOST);
-        // A header that is not text becomes `?`, and is then checked like any other name.
+        // A value that is not ASCII text is checked as if it were the host name `?`.
         let mut hosts = host_headers.iter().map(|host| host.to_str().unwrap_or("?"));
         let host_header = hosts.next();
         // The URL names a host too in HTTP/2, and in an HTTP/1 request with a whole URL.
@@ -90,7 +92,8 @@ impl Guard {
     /// allowed, because a foreign site cannot use them for DNS rebinding.
     fn allows_host(&self, name: &str, peer: &Peer) -> bool {
         // A client on a Unix socket has no host name to send, so it makes one up, such as a single
-        // word or the socket's path. Such a name is allowed, because no web page has it.
+        // word or the socket's path, which may be percent-encoded. Such a name is allowed, because
+        // no web page has it.
         let is_made_up = peer.is_unix() && (!name.contains('.') || name.contains(['/', '%']));
         let is_ip_address = || name.trim_matches(['[', ']']).parse::<IpAddr>().is_ok();
         is_made_up
@@ -123,6 +126,7 @@ impl Guard {
     /// `Sec-Fetch-Mode` is not taken as a sign of a browser, because Node's fetch sends it too.
     fn check_site(&self, headers: &HeaderMap, host: &str) -> Result<(), Failure> {
         let page_url = headers.get(ORIGIN).or_else(|| headers.get(REFERER));
+        // A value that is not ASCII text becomes `?`, which never equals the proxy's origin.
         let page_origin = page_url.map(|url| origin_of(url.to_str().unwrap_or("?")));
         let is_proxys_origin = |origin: &str| {
             origin
@@ -137,7 +141,7 @@ impl Guard {
         if !is_foreign || page_origin.is_some_and(|origin| self.lists_origin(origin.as_bytes())) {
             return Ok(());
         }
-        // The advice shows an example if the page's origin is missing or is `null`.
+        // The message shows a made-up origin if the page's origin is missing or is `null`.
         let origin = match page_origin {
             Some(origin) if origin.contains("://") => shortened(origin),
             _ => "https://its.origin",
@@ -150,8 +154,8 @@ impl Guard {
     }
 }
 
-/// Refuses a request whose connection is over the limit on connections, or whose head is too large.
-/// The admin listener is exempt from the limit on connections.
+/// Refuses a request whose connection exceeds `max_connections`, or whose head is too large. The
+/// admin listener is exempt from `max_connections`, so that a full proxy still answers there.
 pub(super) fn check_limits<B>(request: &Request<B>, peer: &Peer) -> Result<(), Failure> {
     if let Some(limit) = peer.exceeded_limit
         && !peer.is_on_admin_listener

@@ -13,8 +13,8 @@ use tower::{Layer, Service};
 
 use crate::failure::Failure;
 
-/// Resolves to a layer's reply. Each layer boxes its future, because compile time grows steeply
-/// with nested futures.
+/// Holds the future of a layer's reply. The future is boxed, because compile time grows steeply
+/// when future types are nested.
 pub type Pending<Out = Response, Error = Failure> = BoxFuture<'static, Result<Out, Error>>;
 
 /// Runs all the layers below the current layer, as one service that turns an `In` into an `Out`.

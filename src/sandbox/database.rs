@@ -1,4 +1,4 @@
-//! Holds all data behind the API and its storage.
+//! Holds all data of the sandbox, for both its API and its storage.
 
 use std::collections::HashMap;
 use std::time::{Duration, Instant, SystemTime};
@@ -69,8 +69,9 @@ pub struct Database {
     pub stats: Stats,
     pub tokens: Tokens,
     pub accounts: Vec<Account>,
-    /// Maps each API key to the id of the resource that describes the key.
+    /// Maps each API key to the id of its row in `resources`.
     pub api_keys: HashMap<String, String>,
+    /// Holds the teams' portals, cloud connections, API keys, teamspaces, tags and webhooks.
     pub resources: Table<Resource>,
     pub packages: Table<SandboxPackage>,
     pub links: Table<SandboxLink>,
@@ -83,7 +84,7 @@ pub struct Database {
     pub mails: Vec<Value>,
     pub rate_window: RateWindow,
     /// Holds the URI and the body of the previous API request, if that request was a successful
-    /// POST. The setting `repeated_post` compares the next request with it.
+    /// POST. The setting `repeated_post` can make the sandbox refuse an identical next request.
     pub last_post: Option<(Uri, Bytes)>,
     /// Lets a test expire all storage URLs at once. Each URL carries the value that this number had
     /// when the URL was signed, and storage accepts only the current value.
@@ -97,7 +98,8 @@ pub struct Database {
 impl Database {
     /// Returns a new token for `subject`, which is the id of a user, a package or a transfer.
     pub fn issue_token(&mut self, kind: Kind, subject: &str) -> String {
-        self.tokens.issue(&self.settings, kind, subject, None)
+        let link_id = None;
+        self.tokens.issue(&self.settings, kind, subject, link_id)
     }
 
     /// Returns the account that owns a team, or `None` if the team is unknown.
@@ -114,8 +116,8 @@ impl Database {
         self.team_owner(&resource.team)
     }
 
-    /// Returns the recent tokens, and the secret and password of each link. Tests check that none
-    /// of these values appears in a log.
+    /// Returns the most recently issued tokens, and the secret and password of each link. Tests
+    /// check that none of these values appears in a log.
     pub fn secrets(&self) -> Vec<String> {
         let link_secrets = self
             .links
@@ -157,7 +159,7 @@ impl Database {
         Ok(())
     }
 
-    /// Adds an open package with no files. The package expires after `package_seconds`.
+    /// Adds an open package with no files. The setting `package_seconds` gives its lifetime.
     pub fn add_package(&mut self, id: &str, team: &str, mut fields: Fields) -> &mut SandboxPackage {
         // Each package is dated at least a microsecond after the previous package, so that sorting
         // by the time of creation is unambiguous.
@@ -180,8 +182,9 @@ impl Database {
         self.packages.insert(id, package)
     }
 
-    /// Adds a link to a package. The link gets the package's access limit, or the setting
-    /// `link_access_limit` if the package has no limit.
+    /// Adds a link to a package. The link's `access_limit`, a number of downloads, is copied from
+    /// the package. The setting `link_access_limit` applies if the package has no limit or is
+    /// unknown.
     pub fn add_link(
         &mut self,
         id: &str,
@@ -205,8 +208,8 @@ impl Database {
         self.links.insert(id, link)
     }
 
-    /// Records a mail that sends the link with this id to its recipient. Does nothing if the link
-    /// has no recipient.
+    /// Pretends to mail a link to its recipient, by adding the mail to `mails`. Does nothing if the
+    /// link has no recipient.
     pub fn mail(&mut self, link_id: &str) -> Result<()> {
         let link = self.links.get(link_id)?;
         let package = self.packages.get(&link.package)?;
@@ -226,8 +229,8 @@ impl Database {
         Ok(())
     }
 
-    /// Adds a pending transfer to a package. The transfer stays pending unless the caller schedules
-    /// its end.
+    /// Adds a pending transfer to a package. The transfer stays pending unless the caller uses
+    /// [`Transfer::schedule_end`]. `direction` is `masv_to_cloud` or `cloud_to_masv`.
     pub fn add_transfer(
         &mut self,
         id: &str,
@@ -249,6 +252,7 @@ impl Database {
         self.transfers.insert(id, transfer)
     }
 
+    /// Adds a resource to a team. `collection` names the kind of resource, such as `portals`.
     pub fn add_resource(
         &mut self,
         id: &str,

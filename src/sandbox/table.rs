@@ -30,25 +30,25 @@ impl<T> Table<T> {
         let _ = self.remove(id);
         let position = self.rows.last_key_value().map_or(0, |(last, _)| last + 1);
         self.positions.insert(id.to_owned(), position);
-        // The position is always vacant. Unlike `insert`, `or_insert` returns the new row.
+        // `or_insert` is used because it returns the new row. The position is always vacant.
         self.rows.entry(position).or_insert(row)
     }
 
     pub fn get(&self, id: &str) -> Result<&T> {
-        let row = self.positions.get(id).and_then(|at| self.rows.get(at));
+        let position = self.positions.get(id);
+        let row = position.and_then(|position| self.rows.get(position));
         row.ok_or_else(|| ApiError::not_found(id))
     }
 
     pub fn get_mut(&mut self, id: &str) -> Result<&mut T> {
-        let row = self.positions.get(id).and_then(|at| self.rows.get_mut(at));
+        let position = self.positions.get(id);
+        let row = position.and_then(|position| self.rows.get_mut(position));
         row.ok_or_else(|| ApiError::not_found(id))
     }
 
     pub fn remove(&mut self, id: &str) -> Result<T> {
-        let row = self
-            .positions
-            .remove(id)
-            .and_then(|at| self.rows.remove(&at));
+        let position = self.positions.remove(id);
+        let row = position.and_then(|position| self.rows.remove(&position));
         row.ok_or_else(|| ApiError::not_found(id))
     }
 

@@ -2,8 +2,8 @@
 //!
 //! [`with_retries`] is the only retry loop for these calls. Most temporary failures get a few
 //! retries. An *outage* is retried for up to ten minutes. A failure is an outage if the proxy is
-//! busy, or if the proxy went away after the transfer had made progress. Both limits start again
-//! whenever an attempt gets further than all earlier attempts.
+//! busy, or if the proxy went away after the transfer had made progress. The count of retries and
+//! the ten minutes both start again whenever an attempt gets further than all earlier attempts.
 
 use std::time::Duration;
 
@@ -19,8 +19,8 @@ const MAX_PAUSE: Duration = Duration::from_secs(10);
 const MAX_QUOTA_WAIT: Duration = Duration::from_secs(5);
 /// Limits how long a call is retried without making progress.
 const MAX_OUTAGE: Duration = Duration::from_secs(600);
-/// Limits the retries of a failure that is not an outage. Longer patience would not help: either
-/// the proxy has never been seen to work, or it has already retried the failure itself.
+/// Limits the retries of a failure that is not an outage. More retries would not help. Either no
+/// attempt has made progress yet, or the proxy has already retried the failure itself.
 const FEW_RETRIES: u32 = 3;
 
 /// Says why one attempt of [`with_retries`] failed.
@@ -107,11 +107,11 @@ impl Retry {
             pause = pause.max(*asked_for);
         }
         let failing_since = self.failing_since.get_or_insert_with(Instant::now);
-        let outage_after_pause = failing_since.elapsed().saturating_add(pause);
+        let failing_time_after_pause = failing_since.elapsed().saturating_add(pause);
         if patience == Patience::FewRetries {
             self.non_outage_failures += 1;
         }
-        if self.non_outage_failures > FEW_RETRIES || outage_after_pause > MAX_OUTAGE {
+        if self.non_outage_failures > FEW_RETRIES || failing_time_after_pause > MAX_OUTAGE {
             return Err(error);
         }
         self.retries += 1;
@@ -122,26 +122,34 @@ impl Retry {
     /// Returns how long `error` is worth retrying, or `None` if a retry would not help.
     fn patience_for(&self, error: &ClientError) -> Option<Patience> {
         let has_progress = self.furthest > 0;
-        let is_outage = match error {
-            ClientError::Unreachable(_) | ClientError::Broken(_) => has_progress,
+        match error {
+            ClientError::Unreachable(_) | ClientError::Broken(_) => {
+                if has_progress {
+                    Some(Patience::WholeOutage)
+                } else {
+                    Some(Patience::FewRetries)
+                }
+            }
             ClientError::Refused { status, reason, .. } if is_temporary(*status, reason) => {
                 let is_busy = error.is(Reason::RateLimited) || error.is(Reason::TooManyConnections);
-                // A reply with no reason comes from a load balancer that cannot reach the proxy.
+                // The proxy names a `Reason` in each of its errors. An empty `reason` thus comes
+                // from a load balancer that cannot reach the proxy.
                 let is_restarting = reason.is_empty() || error.is(Reason::NotReady);
-                is_busy || (is_restarting && has_progress)
+                if is_busy || (is_restarting && has_progress) {
+                    Some(Patience::WholeOutage)
+                } else {
+                    Some(Patience::FewRetries)
+                }
             }
-            // A quota that frees up soon gets a few retries. A download that was killed still holds
-            // part of the quota, but only for seconds.
+            // A quota that frees up soon gets a few retries. For example, a download that was
+            // killed counts against the quota for some seconds more.
             ClientError::Refused {
                 retry_after: Some(wait),
                 ..
-            } if error.is(Reason::QuotaExceeded) && *wait <= MAX_QUOTA_WAIT => false,
-            _ => return None,
-        };
-        if is_outage {
-            Some(Patience::WholeOutage)
-        } else {
-            Some(Patience::FewRetries)
+            } if error.is(Reason::QuotaExceeded) && *wait <= MAX_QUOTA_WAIT => {
+                Some(Patience::FewRetries)
+            }
+            _ => None,
         }
     }
 

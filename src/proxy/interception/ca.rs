@@ -1,4 +1,4 @@
-//! Creates a CA that can sign for the intercepted names and for nothing else.
+//! Creates a CA that can sign only for the hosts whose TLS connections the proxy intercepts.
 //!
 //! Name constraints in the CA's certificates enforce that limit. Java checks name constraints on an
 //! intermediate certificate, but not on a root. The CA therefore has a root and an intermediate,
@@ -47,17 +47,21 @@ impl Ca {
         let id = format!("{:08x}", rand::random::<u32>());
         let expires = now + CA_LIFETIME;
         let root_name = format!("root CA {id}");
-        let mut root = common_params(&root_name, now, expires);
+        let mut root_params = common_params(&root_name, now, expires);
         // The root may have one CA below it, and the intermediate may have none.
-        constrain_ca(&mut root, hosts, BasicConstraints::Constrained(1));
-        let mut intermediate = common_params(&format!("issuing CA {id}"), now, expires);
-        constrain_ca(&mut intermediate, hosts, BasicConstraints::Constrained(0));
+        constrain_ca(&mut root_params, hosts, BasicConstraints::Constrained(1));
+        let mut intermediate_params = common_params(&format!("issuing CA {id}"), now, expires);
+        constrain_ca(
+            &mut intermediate_params,
+            hosts,
+            BasicConstraints::Constrained(0),
+        );
 
         let root_key = KeyPair::generate()?;
         let intermediate_key = KeyPair::generate()?;
-        let intermediate =
-            intermediate.signed_by(&intermediate_key, &Issuer::from_params(&root, &root_key))?;
-        let root = root.self_signed(&root_key)?.pem();
+        let root_issuer = Issuer::from_params(&root_params, &root_key);
+        let intermediate = intermediate_params.signed_by(&intermediate_key, &root_issuer)?;
+        let root = root_params.self_signed(&root_key)?.pem();
         Ok(Self {
             id,
             created: now,
@@ -73,11 +77,12 @@ impl Ca {
         // The certificate must not outlast the CA.
         let expires = self.expires.min(now + SERVER_CERTIFICATE_LIFETIME);
         let mut server = common_params("server", now, expires);
+        // `CertificateParams::new` is called only to parse the host names.
         server.subject_alt_names = CertificateParams::new(hosts)?.subject_alt_names;
         server.is_ca = IsCa::ExplicitNoCa;
         server.key_usages = vec![KeyUsagePurpose::DigitalSignature];
-        // rcgen takes the issuer as parameters, so the intermediate's parameters are built again.
-        // The name must equal the name that `generate` gave the intermediate.
+        // rcgen needs the issuer's `CertificateParams`, which are not stored, so they are built
+        // again. The name must equal the name that `generate` gave the intermediate.
         let issuer_params = common_params(
             &format!("issuing CA {}", self.id),
             self.created,

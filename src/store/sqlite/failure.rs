@@ -7,7 +7,7 @@ use rusqlite::ffi::{SQLITE_IOERR_SHMMAP, SQLITE_IOERR_SHMSIZE};
 
 use crate::store::error::{ErrorKind, StoreError};
 
-/// Says why an operation on the file has failed. In the messages, "it" is the store.
+/// Says why an operation on the SQLite file has failed. In the messages, "it" is the store.
 #[derive(Debug, thiserror::Error)]
 pub(super) enum SqliteFailure {
     #[error(transparent)]
@@ -27,8 +27,9 @@ impl SqliteFailure {
         self.kind() == ErrorKind::Busy
     }
 
-    /// Returns whether the cause may be a write that the disk has refused, in which case the file
-    /// may still be readable. `Refused` is included because it covers all unclassified I/O errors.
+    /// Returns whether the cause may be a failed write, in which case the file may still be
+    /// readable. `ErrorKind::Refused` counts too, because every unclassified error has that kind.
+    // RENAME may_be_failed_write
     pub fn is_refused_write(&self) -> bool {
         matches!(
             self.kind(),

@@ -1,12 +1,12 @@
 //! Keeps two uploads, on any replicas, from writing to the same path of an open package. MASV's
-//! file list would show such a conflict too late.
+//! file list is not enough for that, because both uploads could see the path as free.
 //!
 //! Before an upload uses a path, it stores a *claim* that names the upload's record. A claim is
 //! never released. Instead, a later upload may overwrite the claim if the first upload has ended,
 //! and if a file list that was fetched after that end shows that the path is free.
 //!
-//! An upload is known by the name of its record in the store, which is `Lease::name`. A *rival* is
-//! another upload whose claim conflicts with the claim that this upload wants to make.
+//! An upload is known by the name of its record in the store, which is `Lease::record_name`. A
+//! *rival* is another upload whose claim conflicts with the claim that this upload wants to make.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -66,9 +66,10 @@ impl From<StoreError> for ClaimError {
 
 #[async_trait]
 impl PathClaims for Claims {
-    /// Claims the path and each folder above it. A store that fails does not fail the upload.
+    /// Claims the path and each folder above it. If the store fails, the upload goes on anyway.
     async fn take(&mut self, path: &str, kind: EntryKind) -> Result<(), Failure> {
-        // Claims are only needed in a package that the client has named, which uploads can share.
+        // A package that this delivery has created needs no claims. Uploads share only an existing
+        // package that the client has named.
         if self.package.is_created_by_delivery {
             return Ok(());
         }
@@ -76,8 +77,8 @@ impl PathClaims for Claims {
             Vec::from_iter(path::ancestors(path).map(|folder| (folder, EntryKind::Folder)));
         wanted.push((path, kind));
         for (path, kind) in wanted {
-            let deliveries = self.lease.deliveries();
-            let store_key = deliveries.path_claim_name(&self.package.id, path);
+            let delivery_store = self.lease.deliveries();
+            let store_key = delivery_store.path_claim_name(&self.package.id, path);
             if kind == EntryKind::Folder {
                 let is_new = self.claimed_folders.insert(store_key.clone());
                 if !is_new {
@@ -112,14 +113,15 @@ impl Claims {
         kind: EntryKind,
     ) -> Result<(), ClaimError> {
         let lease = self.lease.clone();
-        let deliveries = lease.deliveries();
-        let cell = Cell::new(&deliveries.store, store_key, deliveries.retention);
+        let delivery_store = lease.deliveries();
+        // A `Cell` changes one entry of the store by compare-and-swap.
+        let cell = Cell::new(&delivery_store.store, store_key, delivery_store.retention);
         let prefix = match kind {
             EntryKind::File => FILE_PREFIX,
             EntryKind::Folder => FOLDER_PREFIX,
         };
-        // A round that meets a rival checks that rival. If the check passes, `cleared_rival` names
-        // the rival, and the next round may overwrite its claim.
+        // `cleared_rival` names a rival that has ended and has left the path free. The next pass of
+        // the loop may overwrite that rival's claim.
         let mut cleared_rival: Option<String> = None;
         loop {
             // The closure returns the change to the store, and the rival that is in the way, if
@@ -147,8 +149,9 @@ impl Claims {
         }
     }
 
-    /// Returns a time by which the upload `rival` had ended, or `None` if the upload still holds
-    /// its paths. An upload whose record is missing or unreadable counts as ended.
+    /// Returns a time by which the upload `rival` had ended, or `None` if the upload is still
+    /// adding files or may be continued by a repeat. An upload whose record is missing or
+    /// unreadable counts as ended.
     async fn time_known_ended(&mut self, rival: &str) -> Result<Option<Instant>, StoreError> {
         if let Some(ended) = &self.last_ended
             && ended.record_name == rival
@@ -175,12 +178,13 @@ impl Claims {
         since: Instant,
     ) -> Result<(), Failure> {
         let context = &self.package.context;
+        // The age is measured at `since`, so zero accepts any list that was fetched from then on.
         let max_age = Duration::ZERO;
-        let tree = context
+        let file_list = context
             .catalog
             .tree_since(&context.api, &self.package.id, since, max_age)
             .await;
-        match tree.map(|tree| tree.get(path)) {
+        match file_list.map(|list| list.get(path)) {
             // Uploads can share a folder.
             Ok(Some(Node::Folder)) if kind == EntryKind::Folder => Ok(()),
             Ok(Some(_)) => Err(path_taken(path)),
@@ -198,5 +202,5 @@ impl Claims {
 fn conflicting_holder(claim: &str, kind: EntryKind) -> Option<&str> {
     let (held_kind, holder) = claim.split_at_checked(1)?;
     let is_shared = kind == EntryKind::Folder && held_kind.starts_with(FOLDER_PREFIX);
-    (!is_shared).then_some(holder)
+    if is_shared { None } else { Some(holder) }
 }
