@@ -1,4 +1,5 @@
-//! Finds the account's packages at MASV, and with them their management tokens.
+//! Finds the account's packages at MASV, and with them their management tokens. A *management
+//! token* is the token that MASV gives the account when the account lists or looks up a package.
 //!
 //! MASV has a look-up by id, but that may not find every package. The other way to find a package
 //! is to read the two paged lists that each team has: its sent packages and its inbox. Those lists
@@ -54,9 +55,10 @@ pub struct WantedPackage<'a> {
     pub client: &'a Arc<str>,
     /// Confines the search. With `None`, the whole account is searched.
     pub scope: Option<SearchScope<'a>>,
-    /// Holds the old token that the caller wants to replace, if there is such a token.
+    /// Holds the old token, if the caller wants to replace a token. The search passes over that
+    /// token in the cache.
     pub stale: Option<&'a Arc<Token>>,
-    /// Is true if no client's call is waiting for the token.
+    /// Is true if the token is being refreshed ahead of time, so no client's call waits for it.
     pub is_background: bool,
 }
 
@@ -72,15 +74,16 @@ pub struct SearchScope<'a> {
 pub struct SearchLimits {
     /// Limits how many pages of each list are read for a package that has no note.
     pub max_pages: usize,
-    /// Limits the time of the whole search, including the wait for the client's turn.
+    /// Limits the time of the whole search, including any wait behind the client's other searches.
+    // RENAME timeout
     pub deadline: Duration,
 }
 
 /// Holds the ids of the newest packages, and what it cost to list them.
 pub struct NewestPackages {
     pub ids: Vec<Arc<str>>,
-    /// Counts the calls to MASV that this caller started. Joining another caller's fetch is not
-    /// counted.
+    /// Counts the calls to MASV that this caller started, which may be charged to the client's
+    /// budget for look-ups. Joining another caller's fetch is free.
     pub calls: u32,
 }
 
@@ -101,6 +104,8 @@ pub struct Directory {
 }
 
 impl Directory {
+    /// Creates a directory. Failed fetches are cached for a short while, and advancing `epoch`
+    /// forgets those failures.
     pub fn new(
         masv: Arc<dyn PackageLists>,
         cache: Arc<TokenCache>,
@@ -140,6 +145,7 @@ impl Directory {
         // may have evicted it since.
         let key = TokenKey::shared(Grant::Management, id.clone());
         self.cache.insert(key, token.clone());
+        // The package is in use, so protect its note from eviction by the notes of long lists.
         self.notes.mark_served(id);
         Ok(token)
     }
@@ -188,12 +194,17 @@ impl Directory {
     /// Fetches a page of a list, or joins a running fetch of that page. Pages are numbered from 1.
     fn read_page(self: &Arc<Self>, list: &TeamList, number: usize) -> Pending<Arc<Page>> {
         let fetch = self.clone().fetch_page(list.clone(), number);
-        self.page_fetches.run((list.clone(), number), None, fetch)
+        let ignore_failures_before = None;
+        self.page_fetches
+            .run((list.clone(), number), ignore_failures_before, fetch)
     }
 
     /// Fetches page `number`, which a search has chosen as the next page of the list's walk.
     /// Returns `None` if another search has moved the walk since, so that the caller must choose
     /// again.
+    ///
+    /// A walk that read the list's top before `search_began` starts again at page 1, because the
+    /// list may have gained packages.
     fn read_next_page(
         self: &Arc<Self>,
         list: &TeamList,
@@ -208,8 +219,10 @@ impl Directory {
             walk.next_page(search_began, no_page_limit) != NextPage::Read(number)
         };
         let fetch = self.clone().fetch_page(list.clone(), number);
+        let key = (list.clone(), number);
+        let ignore_failures_before = None;
         self.page_fetches
-            .run_unless(has_walk_moved, (list.clone(), number), None, fetch)
+            .run_unless(has_walk_moved, key, ignore_failures_before, fetch)
     }
 
     /// Asks MASV for a page, and adds the page to the token cache, the notes and the list's walk.
@@ -225,6 +238,7 @@ impl Directory {
         // passed already has a note.
         let mut walks = self.walks.lock();
         let walk = walks.entry(list).or_default();
+        // The count of written notes lets the walk tell later whether its notes have been evicted.
         walk.add_page(number, &page, self.notes.write_count());
         Ok(Arc::new(page))
     }
@@ -244,12 +258,14 @@ impl Directory {
             directory.learn(&list, PackagePlace::Portal(portal_id), 0);
             Ok(Arc::new(list))
         };
+        let ignore_failures_before = None;
         self.portal_fetches
-            .run_unless(is_found, portal.clone(), None, fetch)
+            .run_unless(is_found, portal.clone(), ignore_failures_before, fetch)
     }
 
     /// Caches the tokens on a page, and writes a note for each package.
     ///
+    /// `place` says where the page came from: a team's list, a look-up in a team, or a portal.
     /// `first_position` is the position of the page's first package in its list. Notes keep a
     /// position only for a team's list, so callers pass 0 for any other place.
     fn learn(&self, page: &Page, place: PackagePlace, first_position: usize) {
@@ -261,8 +277,8 @@ impl Directory {
                 self.cache.insert(key, token.clone());
             }
             let note = Note::new(&place, first_position + index, page.total, package.created);
-            // A page of a team's list is the best and latest information. Any other place must not
-            // overwrite a note that says more.
+            // A page of a team's list gives exact, fresh positions, so its notes always win. A note
+            // from any other place replaces only a less precise note.
             if has_exact_positions {
                 self.notes.replace(&package.id, note);
             } else {

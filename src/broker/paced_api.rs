@@ -67,6 +67,7 @@ pub struct PacedApi {
     api: Api,
     /// Holds the account's name in the settings.
     pub account: Arc<str>,
+    /// Sets the lifetime of a renewable token that states no usable expiry.
     max_token_age: Duration,
     pauses: Pauses,
     /// Holds the seconds by which MASV's clock was last seen to be ahead of the local clock.
@@ -108,7 +109,7 @@ impl PacedApi {
     /// Sends a call once any pause on its kind of call is over, and returns MASV's answer.
     ///
     /// - A 429 starts a pause, after which the call is tried again.
-    /// - A sign-in's 429 without `Retry-After` is the exception. It is returned, with no pause.
+    /// - A login's 429 without `Retry-After` is the exception. It is returned, with no pause.
     /// - A 503 with `Retry-After` is returned too, but starts a pause for later calls.
     ///
     /// Fails with `UpstreamRateLimited` if the pause is too long to wait for, or if every try gets
@@ -188,6 +189,7 @@ impl PacedApi {
         }
     }
 
+    /// Ends all pauses, so that the next call goes to MASV at once.
     pub fn clear_pauses(&self) {
         self.pauses.clear();
     }
@@ -199,8 +201,8 @@ pub struct Answer {
     pub issued: Issued,
     /// Is true if the call looked up a package by its id, and got a 404.
     ///
-    /// Any 404 counts here, although `Reply::is_definite_4xx` accepts only a 404 with a JSON body.
-    /// The server may lack the look-up route altogether, and its 404 might then not be JSON.
+    /// MASV's own 404 normally has a JSON body, but any 404 counts here. The server may lack the
+    /// look-up route altogether, and its 404 might then not be JSON.
     pub is_look_up_miss: bool,
 }
 
@@ -217,14 +219,15 @@ impl Refusable for Answer {
 }
 
 impl Answer {
-    /// Checks that a search can go on after this answer.
+    /// Checks that this answer settles whether the account has what the call asked for, such as a
+    /// package.
     ///
-    /// Fails unless the call succeeded, or MASV said that the thing does not exist or is not the
-    /// account's.
+    /// Returns `Ok` if the call succeeded, or if MASV said that the thing is missing or belongs to
+    /// someone else. Any other reply, such as a 500, is an error.
     pub fn ensure_found_or_absent(&self) -> Result<(), Failure> {
         let reply = &self.reply;
-        // A 401 is a denial too, but it is about the credential. It does not show whether the
-        // account has the thing, so the search must fail instead of reporting "not found".
+        // A definite 4xx is MASV's own "no", as opposed to a sign of an outage. A 401 is left out,
+        // because it is only about the credential and must not be reported as "not found".
         let is_missing_or_foreign =
             reply.is_definite_4xx() && reply.status != StatusCode::UNAUTHORIZED;
         if reply.status.is_success() || self.is_look_up_miss || is_missing_or_foreign {
@@ -247,7 +250,8 @@ impl Answer {
     ///
     /// `earned_by` says with whose rights the call was made, which decides who may use the tokens.
     /// `subject` holds the ids that the call named, such as its package. A token is left out if it
-    /// is unusable, or if such a call gives nobody the right to keep it.
+    /// is unusable, or if the broker may not keep it. For example, all clients share management
+    /// tokens, so the broker keeps none from a call that was made with one client's own rights.
     pub fn take_tokens_for(
         &mut self,
         earned_by: EarnedBy,

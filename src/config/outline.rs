@@ -1,5 +1,5 @@
-//! Describes the settings as text and without their secrets, so that two loads or two replicas can
-//! be compared.
+//! Describes the settings as text and without their secrets. Such an *outline* shows what a reload
+//! has changed, and whether two replicas have the same settings.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -24,7 +24,7 @@ pub struct Outline {
     clients: Vec<(String, String)>,
 }
 
-/// Lists the names of the clients or the accounts that differ between two loads.
+/// Lists the names of the clients or the accounts that a reload has added, removed or changed.
 #[derive(Default)]
 pub struct Difference {
     pub added: Vec<String>,
@@ -53,10 +53,11 @@ impl Difference {
 }
 
 impl Outline {
-    /// Builds the outline from the merged values of the file, the variables and the flags. The
-    /// outline has no clients until [`Self::with_clients`] adds them.
+    /// Builds the outline from the merged values of the settings file, the environment variables
+    /// and the flags. The outline has no clients until [`Self::with_clients`] adds them.
     pub(super) fn of(merged: &figment::value::Value) -> Self {
         let mut outline = Self::default();
+        // The empty key stands for the top level.
         outline.add("", &serde_json::to_value(merged).unwrap_or_default());
         outline
     }
@@ -73,12 +74,12 @@ impl Outline {
         if key == "clients" {
             return;
         }
-        // A command's arguments may hold a secret, and an email address is half of a login.
+        // A command's arguments may hold a secret, and an email address is a login's user name.
         let is_sensitive =
             is_secret_setting(key) || key.ends_with("_command") || key.ends_with(".email");
         // The store's URL is sensitive too, but its host can be kept.
         let text = if key == "store" {
-            without_password(&plain_text(value)).to_owned()
+            host_and_path(&plain_text(value)).to_owned()
         } else if is_sensitive {
             "set".to_owned()
         } else {
@@ -121,7 +122,7 @@ impl Outline {
             .into_iter()
             .filter(|key| self.values.get(*key) != earlier.values.get(*key));
         let mut changes: Vec<String> = differing.cloned().collect();
-        // Both lists hold the same clients, so they can differ only in their order.
+        // Only the clients that both outlines have are compared, so only their order can differ.
         if self.clients_also_in(earlier) != earlier.clients_also_in(self) {
             changes.push("the order of clients".into());
         }
@@ -145,8 +146,8 @@ impl Outline {
     }
 }
 
-/// Writes a value as a variable would give it, so that the text does not depend on where the
-/// setting came from.
+/// Returns a value as it would be written in an environment variable, such as `a,b` for a list. The
+/// text is thus the same wherever the setting came from.
 fn plain_text(value: &Value) -> String {
     match value {
         Value::String(text) => text.clone(),
@@ -157,7 +158,7 @@ fn plain_text(value: &Value) -> String {
 
 /// Returns the part of a URL between the credentials and the query, since either may hold a
 /// password. For example, `redis://user:secret@host/0?a=b` gives `host/0`.
-fn without_password(url: &str) -> &str {
+fn host_and_path(url: &str) -> &str {
     let address = url.rsplit_once('@').map_or(url, |(_, rest)| rest);
     address.split('?').next().unwrap_or_default()
 }

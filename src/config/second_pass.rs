@@ -1,9 +1,10 @@
 //! Resolves the paths in the deserialized settings, and warns of values that may not mean what
 //! their writer intended.
 //!
-//! The first pass merges the values from the file, the variables and the flags, and deserializes
-//! them. The second pass walks the same values again. It needs them because a warning quotes a
-//! value as it was written, and a typed setting such as a `Duration` does not keep that text.
+//! The first pass merges the values from the settings file, the environment variables and the
+//! flags, and deserializes them. The second pass walks the same values again. It needs them because
+//! a warning quotes a value as it was written, and a typed setting such as a `Duration` does not
+//! keep that text.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -20,6 +21,7 @@ use super::{audit, network, paths, quantities};
 /// Resolves each path in `settings`, and adds the warnings to `reader`. `merged` holds the values
 /// that `settings` was deserialized from.
 pub(super) fn run(settings: &mut Settings, merged: Value, reader: &mut SettingsReader) {
+    // A listener may be a Unix socket whose path starts with `~`.
     for listener in settings.listen.iter_mut().chain(&mut settings.admin_listen) {
         listener.expand_home();
     }
@@ -65,6 +67,8 @@ impl SecondPass<'_> {
     }
 
     /// Returns the items of the list `key`, which may also be written as text with commas.
+    ///
+    /// Errors are ignored, because the first pass has already accepted the value.
     fn list_items(&self, key: &str, value: Value) -> Vec<Value> {
         let list = Lenient::new(key, value, &self.reader.sources);
         list.list_items().unwrap_or_default()
@@ -94,7 +98,8 @@ impl SecondPass<'_> {
             return;
         }
         let sources = &self.reader.sources;
-        // A variable's raw text still has the quotes and spaces that the deserializer has removed.
+        // The deserializer removes quotes and spaces around a variable's value. The raw text is
+        // passed on too, because it is used if a file exists only under that literal name.
         let as_written = sources.variable_text(key).unwrap_or(&text);
         // A path from a variable or a flag stays relative to the working directory.
         let directory = sources.directory(key).unwrap_or_default();

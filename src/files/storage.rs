@@ -21,14 +21,14 @@ use crate::proxy::intercept::Reach;
 use crate::upstream::Transport;
 use crate::upstream::connector::{self, Connector};
 
-/// Sets after how many bytes the reading of an XML reply stops.
+/// Limits how much of an XML reply is read.
 const MAX_XML_BYTES: usize = 64 << 10;
 /// Limits how long an idle connection is kept. S3 closes idle connections after about 20 s, and the
 /// proxy must not reuse a connection that S3 is closing.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
-const MAX_IDLE_CONNECTIONS: usize = 48;
-/// Sets the minimum of the ACK timeout, after which the kernel drops a connection whose sent bytes
-/// storage has not acknowledged. The proxy cannot see the progress of bytes in the kernel's
+const MAX_IDLE_CONNECTIONS_PER_HOST: usize = 48;
+/// Sets a lower bound for the ACK timeout. The kernel drops a connection if sent bytes stay
+/// unacknowledged for that long. The proxy cannot see the progress of bytes in the kernel's
 /// buffers, so it relies on that timeout to notice a dead connection.
 const MIN_ACK_TIMEOUT: Duration = Duration::from_secs(60);
 const MAX_REDIRECTS: usize = 5;
@@ -61,12 +61,14 @@ impl StorageError {
     }
 }
 
+/// Makes `?` treat a plain failure as fatal.
 impl From<Failure> for StorageError {
     fn from(failure: Failure) -> Self {
         Self::Fatal(failure)
     }
 }
 
+/// Lets the retry loop look at the failure, for example at its `Retry-After`.
 impl Borrow<Failure> for StorageError {
     fn borrow(&self) -> &Failure {
         let (Self::Transient(failure)
@@ -77,6 +79,7 @@ impl Borrow<Failure> for StorageError {
     }
 }
 
+/// Tells the retry loop whether and how to make another attempt.
 impl From<StorageError> for Setback<Failure> {
     fn from(error: StorageError) -> Self {
         match error {
@@ -135,9 +138,10 @@ impl Storage {
         let client = platform::with_ack_timeout(transport.http1_client_builder(), ack_timeout);
         let client = client
             .pool_idle_timeout(IDLE_TIMEOUT)
-            .pool_max_idle_per_host(MAX_IDLE_CONNECTIONS)
+            .pool_max_idle_per_host(MAX_IDLE_CONNECTIONS_PER_HOST)
             .build()?;
         let connector = connector::new(transport, Some(ack_timeout));
+        // The verbatim client keeps no idle connections, so it needs no idle timeout.
         let verbatim_client = Client::builder(TokioExecutor::new())
             .pool_max_idle_per_host(0)
             .build(connector);
@@ -160,13 +164,14 @@ impl Storage {
         blueprint: &Blueprint,
         prepare: impl Fn(&mut Request<Body>),
     ) -> Result<Response, StorageError> {
+        // Unlike a plain timer, the stopwatch leaves out any time in which the process is stopped.
         let mut stopwatch = Stopwatch::start();
         let stalled = stopwatch.wait_until(self.stall_timeout);
         self.send_until(blueprint, prepare, stalled).await
     }
 
-    /// Acts like [`Self::send`], but gives up when the future `stalled` completes, and not after a
-    /// fixed time. A long body may take any time to send, so its sender has to watch the progress.
+    /// Acts like [`Self::send`], but gives up when the future `stalled` completes. No fixed timeout
+    /// suits a long body, so the caller watches the body's progress and reports a stall.
     pub async fn send_until(
         &self,
         blueprint: &Blueprint,

@@ -85,7 +85,7 @@ impl PackageList {
                 total: reply.metadata.total,
             };
         }
-        // An object with neither `records` nor `id` is no page and no package.
+        // An object with neither `records` nor `id` is neither a page nor a package.
         if reply.id.is_none() {
             return Self::default();
         }

@@ -2,6 +2,9 @@
 //!
 //! The routers are `api` (MASV's API), `storage` (an imitation of S3) and `control` (the endpoints
 //! with which a test steers the sandbox).
+//!
+//! A *fault* is a misbehaviour that a test has scripted, such as a delay or a made-up reply. The
+//! sandbox's *journal* records the API requests, so that a test can inspect them.
 
 use std::sync::Arc;
 
@@ -53,13 +56,13 @@ impl AppState {
 /// Builds the whole application. A request passes each list of layers from top to bottom.
 pub fn router(app: AppState) -> Router {
     // The default rule would leave small bodies uncompressed. This layer compresses those bodies
-    // too, so that the setting `gzip` applies to every reply that has a body.
+    // too, so that the sandbox's setting `gzip` applies to every reply that has a body.
     let gzip = CompressionLayer::new()
         .quality(CompressionLevel::Fastest)
         .compress_when(SizeAbove::new(1));
-    // A fault is selected before the request is recorded or counted. Once a fault is selected, the
-    // request listens for `POST /_sandbox/release`. So a test that sees a held request in the
-    // journal can release it, with no risk that the request misses the signal.
+    // A fault may hold a request until the test calls `POST /_sandbox/release`. The request listens
+    // for that signal from the moment its fault is selected. So the fault is selected before the
+    // request is recorded or counted: a request that a test can see is already listening.
     let select_fault = map_request_with_state(app.faults.clone(), faults::select);
 
     let api = api::routes(&app).layer(
@@ -98,7 +101,7 @@ pub fn router(app: AppState) -> Router {
 
     api.merge(storage)
         .nest("/_sandbox", control)
-        // `masv-proxy wait` polls this path.
+        // The sandbox answers the proxy's readiness path, so that `masv-proxy wait` can poll it.
         .route("/_proxy/readyz", get(async || "ready\n"))
         // The default limit of axum is turned off, because each of the three routers limits the
         // size of a body itself.

@@ -1,6 +1,8 @@
 //! Tests whether MASV still accepts the API key or the user token.
 //!
 //! Such a probe tells a dead credential from a call that even a working credential may not make.
+//! Both credentials are held as a [`Token`]: the API key with [`Grant::ApiKey`], and the user token
+//! with [`Grant::Login`].
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -53,7 +55,8 @@ impl UserProbe {
 
     /// Probes the token. The result [`Probe::Refused`] tells the caller to renew the token.
     ///
-    /// If `call` is given, a recent result for the same call may be reused.
+    /// `call` identifies the call that MASV has refused. If it is given, a recent result for the
+    /// same call may be reused.
     pub async fn run(&self, token: &Arc<Token>, call: Option<CallId>) -> Probe {
         let works = self.works(token, call).await;
         match (token.grant, works) {
@@ -61,9 +64,8 @@ impl UserProbe {
             (Grant::ApiKey, Ok(false)) => Probe::Refused,
             // This user token has worked before, so it has died and a new login should help.
             (Grant::Login, Ok(false)) if token.successes.load(Relaxed) > 0 => Probe::Refused,
-            // Either the probe has failed, or this token has never worked, in which case MASV may
-            // refuse the next token too. A new login may not help, so the token is reported as
-            // refused only within a rate limit.
+            // Either the probe got no clear answer, or this token has never worked. In both cases a
+            // new login may not help, so such renewals are rate-limited.
             (Grant::Login, _) if self.may_renew_without_proof(token) => Probe::Refused,
             _ => Probe::Inconclusive,
         }
@@ -82,10 +84,14 @@ impl UserProbe {
         // Concurrent callers share a probe, so repeat until a result applies to this caller.
         loop {
             let probe = probe_once(self.pool.clone(), token.clone());
-            let result = self.running.run(token.grant, None, probe).await?;
+            let ignore_failures_before = None;
+            let result = self
+                .running
+                .run(token.grant, ignore_failures_before, probe)
+                .await?;
             // A shared probe may be about another token, or may have started before this method
-            // did. An early "works" is out of date, because the token may have died since. An early
-            // refusal still holds.
+            // did. A success from such an earlier probe is out of date, because the token may have
+            // died since. A refusal still holds.
             let is_up_to_date = result.asked >= started || !result.works;
             if Arc::ptr_eq(&result.token, token) && is_up_to_date {
                 // Without a call to reuse it for, the result is not kept.
@@ -97,8 +103,8 @@ impl UserProbe {
 
     /// Returns whether the token may be renewed although nothing proves that it is dead.
     ///
-    /// The first token to ask starts a [`MIN_INTERVAL`], during which every other token is turned
-    /// down. The same token is allowed again, because all its callers share one renewal.
+    /// Only one token may be renewed in each [`MIN_INTERVAL`]. That token gets `true` every time,
+    /// because all its callers share one renewal.
     fn may_renew_without_proof(&self, token: &Arc<Token>) -> bool {
         let mut last_renewal = self.last_unproven_renewal.lock();
         if let Some((last_token, at)) = &*last_renewal

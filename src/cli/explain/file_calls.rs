@@ -9,7 +9,8 @@ use crate::masv::{AnyCall, Call, PackageListKind, UploadCalls};
 
 /// Returns the method and path of each API call, or `None` if no file endpoint takes the request.
 ///
-/// An id that only MASV can supply is written as a word in capitals, such as `TEAM`.
+/// An id that only MASV can supply is written as a word in capitals, such as `FILE`.
+/// [`UNNAMED_TEAM`] is that word for the team, if the request names no team.
 pub(super) fn file_calls(
     method: &Method,
     path: &str,

@@ -44,9 +44,9 @@ pub struct StoredObject {
     /// storage.
     blueprint_call: Call<Blueprint>,
     size: u64,
-    /// Holds how many bytes of the file the download wants. The first call for a blueprint reports
-    /// that number to the audit log, and then clears the field. A later call, which replaces an
-    /// expired blueprint, thus does not count the file again.
+    /// Holds how many bytes of the file the download wants, until the first fetch of a blueprint
+    /// has reported that number to the audit log. The field is then `None`, so that replacing an
+    /// expired blueprint does not count the file again.
     unaudited_bytes: parking_lot::Mutex<Option<u64>>,
     /// Caches the blueprint. The field is `None` before the first fetch, and after the blueprint
     /// has expired.
@@ -101,12 +101,13 @@ impl StoredObject {
         // `rest` holds the bytes that are still to be sent. Attempts never overlap, and the mutex
         // only lets each attempt's future change the range.
         let rest = Mutex::new(range);
-        let attempt = |_| async {
+        let attempt = |_attempt| async {
             let mut rest = rest.lock().await;
             let start_before = rest.start;
             let blueprint = self.blueprint().await?;
             match self.read_once(&blueprint, &mut rest, pieces).await {
                 Ok(()) => Ok(()),
+                // This attempt sent some bytes before it failed, so the backoff starts anew.
                 Err(StorageError::Transient(failure)) if rest.start > start_before => {
                     Err(Setback::AfterProgress(failure))
                 }
@@ -115,7 +116,7 @@ impl StoredObject {
                     // blueprint. If the read of another range has already replaced it, the
                     // replacement stays.
                     let mut current = self.blueprint.lock().await;
-                    current.take_if(|current| Arc::ptr_eq(current, &blueprint));
+                    current.take_if(|cached| Arc::ptr_eq(cached, &blueprint));
                     Err(Setback::ExpiredUrl(failure))
                 }
                 Err(error) => Err(error.into()),
@@ -161,13 +162,15 @@ impl StoredObject {
             let length = piece.len() as u64;
             reservation.count_downloaded(length);
             if self.ignores_ranges() {
-                // `ReadAhead` normally applies the bandwidth limit before each request. It does not
-                // do so once storage ignores ranges, so the limit is applied here, piece by piece.
+                // Wait until the bandwidth limit lets this piece pass. Normally `ReadAhead`, which
+                // plans the reads, waits before each small range. But if storage ignores ranges, it
+                // asks for the rest of the file in one read, and leaves the waiting to this loop.
                 context.throttles.down.clone().pass(length).await;
             }
             // A reply with the whole file also has bytes outside the range, which are skipped.
             let wanted = overlap(&piece, position, range);
             position += length;
+            // A download that has moved bytes is retried for longer during an outage.
             context.api.retries.note_progress();
             range.start += wanted.len() as u64;
             // The bytes are copied, because a slice would keep the connection's whole buffer alive,

@@ -7,6 +7,14 @@
 //! object as the token, as in `{"access_token": "...", "id": "..."}`. If the id comes after the
 //! token, the token *waits*: the output stops at the token until the id has arrived or the object
 //! has ended.
+//!
+//! The scanner recognizes a token in two ways:
+//!
+//! - The route table lists *locations*, which are paths from the top of the reply to a token.
+//! - A value's *context* ([`ValueContext`]) follows from the keys above the value. A key such as
+//!   `access_token` marks a token at any depth. The context also says what must be redacted.
+//!
+//! A token's *place* ([`TokenPlace`]) says which location or which kind of key has matched.
 
 use std::borrow::Cow;
 use std::ops::Range;
@@ -32,10 +40,10 @@ const LOWERCASE_BIT: u8 = 0x20;
 /// Decides what happens to the tokens and the blueprints that the scanner finds.
 pub trait Replacer {
     /// Returns the text that replaces `token`, or `None` to leave the token in the reply. `id` is
-    /// the id beside the token.
+    /// the package or transfer id from the same JSON object, if that object has such an id.
     fn replace(&mut self, place: TokenPlace, token: &str, id: Option<&str>) -> Option<String>;
 
-    /// Receives the URL of a blueprint.
+    /// Receives the URL of a blueprint, so that the proxy can allow tunnels to its storage host.
     fn note_blueprint(&mut self, url: &str);
 }
 
@@ -121,7 +129,7 @@ pub struct Scanner {
     string_start: Option<usize>,
     /// Lists the open objects and arrays, with the innermost last.
     containers: Vec<Container>,
-    /// Lists the replacements to make in `held` when it goes out.
+    /// Lists the replacements that are still to be applied to the bytes in `held`.
     edits: Vec<Edit>,
 }
 
@@ -149,8 +157,8 @@ impl Scanner {
     /// Returns whether the scan can be skipped, because it would change nothing and report nothing.
     ///
     /// `last_piece` must be the reply's last piece. The scan can be skipped only if that piece is
-    /// also the first, the route gives the scanner nothing to look for, and no key in the piece can
-    /// name a token.
+    /// the whole reply, the route gives the scanner nothing to look for, and the piece lacks the
+    /// word `token`. Every key that marks a token contains that word.
     pub fn can_skip(&self, last_piece: &[u8]) -> bool {
         let is_only_piece = self.scanned == 0;
         let route_needs_scan = !self.token_locations.is_empty()
@@ -249,7 +257,8 @@ impl Scanner {
                 continue;
             }
             // Inside a container, the scan jumps over colons, numbers and literals, which say
-            // nothing about tokens. Outside, any byte could show that the body is not JSON.
+            // nothing about tokens. Outside all containers, every byte is examined, because any
+            // byte could show that the body is not JSON.
             let is_significant = |byte: &u8| {
                 self.containers.is_empty()
                     || matches!(byte, b'"' | b',' | b'{' | b'[' | b'}' | b']')
@@ -277,7 +286,7 @@ impl Scanner {
                 _ => {}
             }
         }
-        // Any input that the loop has left holds nothing of interest.
+        // If the loop has stopped early, the rest of the input holds nothing of interest.
         self.scanned = end;
         Ok(())
     }
@@ -317,7 +326,7 @@ impl Scanner {
     fn is_at_blueprint(&self) -> bool {
         self.blueprints
             .iter()
-            .any(|location| self.is_at(&location.0))
+            .any(|BlueprintLocation(steps)| self.is_at(steps))
     }
 
     /// Returns whether the current string in `innermost` may be a token, or may need redacting.
@@ -350,6 +359,8 @@ impl Scanner {
     /// Returns whether the string at `span` counts as a token in this place.
     fn is_token(&self, place: TokenPlace, span: &Range<usize>) -> bool {
         match place {
+            // Under a key that merely ends in `token`, only a JWT counts. Other text there may be a
+            // paging token, which the client needs.
             TokenPlace::OtherToken => is_jwt(&self.text_at(span)),
             _ => !span.is_empty(),
         }
@@ -484,10 +495,10 @@ impl Scanner {
 /// Returns whether `body` has the word `token` in any letter case, or a `\u` escape that could
 /// stand for a letter of that word.
 fn may_spell_token(body: &[u8]) -> bool {
-    // This first pass rules out most bodies by looking for a backslash or the letters `ok` of
-    // `token`. It has no early exit, so the compiler can check 16 bytes at a time. The exact search
-    // below is slower, because it stops at every letter k, and file lists and ids are full of that
-    // letter.
+    // This first pass rules out most bodies. It looks for a backslash, or for an `o` followed by a
+    // `k`, as in `token`. It has no early exit, so the compiler can check 16 bytes at a time. The
+    // exact search below is slower, because it stops at every `k`, and file lists and ids are full
+    // of that letter.
     let mut has_o_k_or_backslash = false;
     for (first, second) in body.iter().zip(body.get(1..).unwrap_or_default()) {
         let is_o_k = (first | LOWERCASE_BIT == b'o') & (second | LOWERCASE_BIT == b'k');

@@ -1,7 +1,7 @@
 //! Opens the connection from the proxy to the host at the remote end of a tunnel.
 //!
-//! The connection is direct, or goes through an *egress proxy*, which is the proxy that this
-//! process has as its own `HTTPS_PROXY`.
+//! The connection is direct, or goes through an *egress proxy*, which is the proxy named in this
+//! process's `HTTPS_PROXY` variable.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -28,7 +28,8 @@ pub struct Dial<'a> {
     pub endpoint: &'a Endpoint,
     /// Limits the addresses that the connection may lead to.
     pub reach: Reach,
-    /// Is `http` or `https`. A connection for `http` never goes through the egress proxy.
+    /// Is `http` or `https`. A connection for `http` never goes through the egress proxy, which
+    /// could read its plain text.
     pub scheme: &'static str,
     /// Lists the proxy's own listeners, which no tunnel may reach. A request through such a tunnel
     /// would seem to come from this machine, and could match a client with more rights.
@@ -95,8 +96,9 @@ impl Dial<'_> {
                 .boxed()
                 .await;
         };
-        // The egress proxy resolves the name itself, so this look-up is only advisory. A forbidden
-        // address refuses the tunnel, but a failed look-up does not.
+        // The egress proxy resolves the name itself, so this look-up is only advisory. The tunnel
+        // is refused if all of the host's addresses are forbidden, which gives a `Failure`. A DNS
+        // error or a timeout lets the tunnel go ahead.
         if self.reach != Reach::Anywhere
             && let Ok(Err(error)) = timeout(ADVISORY_LOOKUP_TIMEOUT, self.allowed_addresses()).await
             && error.is::<Failure>()
@@ -110,7 +112,7 @@ impl Dial<'_> {
     }
 
     /// Resolves the host, and returns the addresses that `reach` includes. Fails with a [`Failure`]
-    /// if there are none.
+    /// if there are none, and with an I/O error if the DNS look-up fails.
     async fn allowed_addresses(&self) -> Result<Vec<SocketAddr>, BoxError> {
         let mut addresses = match &self.endpoint.host {
             // The port 0 is a stand-in. The connector takes the real port from the destination's
@@ -135,7 +137,8 @@ impl Dial<'_> {
     }
 }
 
-/// Returns whether `stream` is connected to any of the proxy's own `listeners`.
+/// Returns whether `stream` is connected to any of the proxy's own `listeners`. Returns `false` if
+/// the socket's addresses cannot be read.
 fn leads_to_own_listener(stream: &TcpStream, listeners: &[SocketAddr]) -> bool {
     let Ok(local) = stream.local_addr() else {
         return false;

@@ -15,7 +15,7 @@ pub const MANIFEST: &str = "checksums.xxh64";
 #[derive(Clone, Copy, PartialEq)]
 enum PathKind {
     File,
-    /// This request has added the folder, and nothing below the folder so far.
+    /// This request has added the folder, and the folder is still empty.
     EmptyFolder,
     /// The folder has contents, or the package already had the folder.
     Folder,
@@ -27,8 +27,8 @@ pub struct Paths {
     /// Lists what the package held before this request. Is `None` if the delivery has created the
     /// package, or if the client may not list the package.
     existing: Option<Arc<Tree>>,
-    /// Holds the paths that earlier requests for the same delivery have added. This request may use
-    /// these paths again.
+    /// Holds the paths that earlier requests for the same delivery have added. A repeat sends the
+    /// same files again, so these paths count as free.
     reusable: HashSet<Arc<str>>,
     /// Holds the paths that this request has added, and all folders above them. Hashes stand in for
     /// the paths to save memory, because one deep path implies hundreds of folders with long paths.
@@ -49,9 +49,10 @@ impl Paths {
         }
     }
 
-    /// Adds the paths that are known before the body is read, which are those of the manifest and
-    /// of a single file, and fails if either is taken. For a tar, it only checks that no file is in
-    /// the way of the folder that the tar is unpacked into.
+    /// Adds the paths that are known before the body is read, and fails if any is taken.
+    ///
+    /// These paths are the manifest's, if the request wants a manifest, and the file's, if the body
+    /// is a single file. A tar's paths are not known yet, so only its target folder is checked.
     pub fn add_known_in_advance(&mut self, request: &UploadRequest) -> Result<(), Failure> {
         if request.wants_manifest {
             self.add_file(MANIFEST)?;
@@ -63,7 +64,7 @@ impl Paths {
         }
     }
 
-    /// Takes `path` for a file. Fails if the path is taken, or lies below a file.
+    /// Adds a file at `path`. Fails if the path is taken, or lies below a file.
     pub fn add_file(&mut self, path: &str) -> Result<(), Failure> {
         if self.kind_at(path).is_some() {
             return Err(path_taken(path));
@@ -71,7 +72,7 @@ impl Paths {
         self.add(path, PathKind::File)
     }
 
-    /// Takes `path` for a folder, unless the folder exists already. Fails if the path is a file, or
+    /// Adds a folder at `path`, unless the folder exists already. Fails if the path is a file, or
     /// lies below a file.
     pub fn add_folder(&mut self, path: &str) -> Result<(), Failure> {
         match self.kind_at(path) {

@@ -18,7 +18,8 @@ use crate::files::upload::parts::{Journal, OpenPackage};
 pub struct Receipt {
     package_id: String,
     files: Vec<ReceiptFile>,
-    /// Holds the URL of a download link, if a team's package has no recipients.
+    /// Holds the URL of a download link. The proxy creates a link only for a team's package that
+    /// has no recipients.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(super) link: Option<String>,
     /// Is true if an earlier request had already delivered the package.
@@ -50,8 +51,8 @@ pub enum SamenessProof {
 }
 
 impl Receipt {
-    /// Returns the receipt for `files`, which must all be finalized in the package. Their ids come
-    /// from the journal.
+    /// Returns the receipt for `files`. Each file must be finalized, which means that MASV has been
+    /// told that its upload is complete. The files' ids come from the journal.
     pub(super) fn new(package: &OpenPackage, files: Vec<ReadFile>) -> Self {
         let id_of = |path: &str| package.journal.get(path)?.id;
         Self::build(package, files, id_of)
@@ -62,27 +63,27 @@ impl Receipt {
     pub(super) async fn of_same_body(
         package: &OpenPackage,
         contents: &mut Contents,
-        evidence: SamenessProof,
+        proof: SamenessProof,
     ) -> Result<Option<Self>, Failure> {
         let journal = &package.journal;
-        // The client's package may also hold files of other uploads, so its list does not show what
-        // this delivery has added.
-        let may_use_list =
-            evidence == SamenessProof::JournalOrList && package.is_created_by_delivery;
+        // MASV's file list is proof only for a package that this delivery created. An existing
+        // package that the client named may also hold files of other uploads.
+        let may_use_list = proof == SamenessProof::JournalOrList && package.is_created_by_delivery;
         // MASV's file list is fetched only once the journal lacks a file's checksum.
         let mut list: Option<Arc<Tree>> = None;
         while let Some(new_file) = contents.next().await? {
             // Reading the file to its end computes its size and checksum.
             while contents.read(u64::MAX).await?.is_some() {}
             let file = contents.end_file(new_file);
+            // `file.new` holds what was known before the bytes were read, such as the path.
+            let path = &file.new.path;
             let is_same = match matches_journal(journal, file) {
                 Some(is_same) => is_same,
                 None if may_use_list => {
                     if list.is_none() {
                         list = fetch_file_list(package).await?;
                     }
-                    file_in_list(&list, &file.new.path)
-                        .is_some_and(|listed| listed.size == file.size)
+                    file_in_list(&list, path).is_some_and(|listed| listed.size == file.size)
                 }
                 None => false,
             };
@@ -91,9 +92,10 @@ impl Receipt {
             }
         }
         // Every file of the body is in the package, so equal counts mean that the package has no
-        // other file. If the list was needed, the journal is incomplete, so the list is counted
-        // instead and empty folders are not compared.
+        // other file.
         let has_no_other_files = match &list {
+            // The list was fetched because the journal is incomplete. So the list's files are
+            // counted, and the journal's empty folders are not compared.
             Some(list) => {
                 let root = Folder::new(list.clone(), "");
                 root.totals().files == contents.files.len()
@@ -114,7 +116,8 @@ impl Receipt {
         Ok(Some(Self::build(package, files, id_of)))
     }
 
-    /// Builds a receipt whose files are sorted by path. `id_of` gives MASV's id for a path.
+    /// Builds a receipt whose files are sorted by path. `id_of` gives MASV's id for a path. If it
+    /// gives `None`, the file's id is left empty.
     fn build(
         package: &OpenPackage,
         files: Vec<ReadFile>,
@@ -158,8 +161,10 @@ impl Receipt {
 /// `None` if the journal lacks them.
 fn matches_journal(journal: &Journal, file: &ReadFile) -> Option<bool> {
     let stored = journal.get(&file.new.path)?;
+    // The journal has a file's size and checksum only once the file is finalized.
     let checksum = stored.finalized?;
-    let has_same_date = stored.upload?.shape.modified == file.new.modified.map(dates::seconds);
+    let stored_date = stored.upload?.shape.modified;
+    let has_same_date = stored_date == file.new.modified.map(dates::seconds);
     Some(checksum.size == file.size && checksum.xxh64 == file.xxh64 && has_same_date)
 }
 
