@@ -15,8 +15,10 @@ use crate::telemetry::UsageMetrics;
 pub use meter::{Meter, QuotaState, Reservation};
 pub use record::{Counts, Month, read_month};
 
-/// Holds the [`Meter`] of each client. The process has one `Usage`, which outlasts a reload. A
-/// meter stays even if a reload removes its client, so that the client's counts are not lost.
+/// Holds the [`Meter`] of each client, which counts that client's bytes.
+///
+/// The process has one `Usage`, which outlasts a reload of the settings. A meter stays even if a
+/// reload removes its client, so that the client's counts are not lost.
 pub struct Usage {
     store: Arc<Store>,
     metrics: UsageMetrics,
@@ -52,6 +54,7 @@ impl Usage {
     ///
     /// Call it about once a second. Counts that the store does not accept stay in memory for the
     /// next call.
+    // RENAME sync_with_store
     pub async fn save(&self) {
         let meters: Vec<_> = self
             .meters

@@ -24,8 +24,8 @@ use super::status::Status;
 use crate::failure::{Failure, Reason};
 use crate::proxy::{Caller, Gateway, LogEntry, check_local};
 
-/// Limits how long a request for the status waits for the store, which has the usage on other
-/// replicas.
+/// Limits how long a request for the status waits to read the other replicas' usage counts from
+/// the store.
 const USAGE_WAIT: Duration = Duration::from_millis(500);
 const OPEN_METRICS_CONTENT_TYPE: &str =
     "application/openmetrics-text; version=1.0.0; charset=utf-8";
@@ -63,9 +63,11 @@ pub fn router(gateway: Arc<Gateway>, instance: Arc<Instance>) -> Router {
         .with_state(Admin { gateway, instance })
 }
 
-/// Says who is looking at an admin endpoint. Extracting a viewer refuses an unknown peer, and a
-/// request that fails the checks of `gateway.guard`, such as those of `Host` and `Origin`. So a
-/// handler may extract a viewer just for those checks.
+/// Says who is looking at an admin endpoint.
+///
+/// Extracting a viewer fails if the peer is neither a client nor the operator. It also fails if
+/// `gateway.guard` refuses the request, for example for its `Host` or `Origin`. Some handlers
+/// extract a viewer only to run these checks.
 enum Viewer {
     /// The peer is on the proxy's own machine, uses the admin listener and matches no client. The
     /// operator sees every client.
@@ -80,16 +82,17 @@ impl FromRequestParts<Admin> for Viewer {
         request: &mut Parts,
         Admin { gateway, .. }: &Admin,
     ) -> Result<Self, Failure> {
-        let entry = LogEntry::of(&request.extensions)?;
-        let peer = &entry.peer;
-        let viewer = match gateway.callers.identify(&request.headers, entry) {
+        // The request's entry in the access log knows the peer. `identify` adds the client to it.
+        let log_entry = LogEntry::of(&request.extensions)?;
+        let peer = &log_entry.peer;
+        let viewer = match gateway.callers.identify(&request.headers, log_entry) {
             Ok(caller) => Self::Client(caller),
             Err(_) if peer.is_on_admin_listener && check_local(peer, &request.headers).is_ok() => {
                 Self::Operator
             }
             Err(refusal) => return Err(refusal),
         };
-        // The guard takes a whole request, but does not look at its body.
+        // The guard wants a `Request` but reads no body, so the head is given an empty body.
         let request = Request::from_parts(request.clone(), ());
         gateway.guard.check(&request, peer)?;
         Ok(viewer)
@@ -152,7 +155,8 @@ fn check_may_read_metrics(caller: &Caller) -> Result<(), Failure> {
         return Err(Reason::OutOfScope
             .because("The metrics cover every client. Read them on --admin-listen."));
     }
-    if caller.client.roles.are_all_narrow() {
+    let lacks_manage_and_admin = caller.client.roles.are_all_narrow();
+    if lacks_manage_and_admin {
         return Err(Reason::RoleForbids.because(
             "The metrics cover every client, so they need role = \"manage\" in the [[clients]] \
              entry. Or read them on --admin-listen.",
@@ -219,7 +223,8 @@ async fn unknown_route(
 
 /// Collects the status that `viewer` may see, after syncing the clients' usage with the store.
 async fn sync_and_gather_status(Admin { gateway, instance }: &Admin, viewer: &Viewer) -> Status {
-    let (client, visible_callers) = match viewer {
+    // The operator is no client, and sees all callers. A client sees only itself.
+    let (viewing_client, visible_callers) = match viewer {
         Viewer::Operator => (None, &gateway.callers.all[..]),
         Viewer::Client(caller) => (Some(&**caller), std::slice::from_ref(caller)),
     };
@@ -231,5 +236,5 @@ async fn sync_and_gather_status(Admin { gateway, instance }: &Admin, viewer: &Vi
         .iter()
         .map(|caller| tokio::spawn(caller.meter.clone().sync()));
     let _ = tokio::time::timeout(USAGE_WAIT, join_all(syncs)).await;
-    Status::gather(gateway, instance, client)
+    Status::gather(gateway, instance, viewing_client)
 }

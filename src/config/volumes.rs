@@ -7,8 +7,8 @@ use serde::Deserialize;
 
 const BITS_PER_BYTE: u64 = 8;
 
-/// Sets the lowest bandwidth limit, which is 100 kbit/s. Under a lower limit, a transfer would wait
-/// so long for its turn that storage might close the connection.
+/// Sets the lowest bandwidth limit, which is 100 kbit/s. Under a lower limit, a transfer would
+/// pause for so long between its pieces that storage might close the connection.
 const MIN_BYTES_PER_SECOND: u64 = 100_000 / BITS_PER_BYTE;
 
 /// Says whether a quota renews each day or each month. Days and months start at midnight in UTC.
@@ -45,6 +45,7 @@ impl TryFrom<toml::Value> for DownloadQuota {
     type Error = &'static str;
 
     fn try_from(value: toml::Value) -> Result<Self, Self::Error> {
+        // A value that is not a string counts as empty text, and so gets the error below.
         let text = value.as_str().unwrap_or_default();
         parse_quota(text).ok_or(
             "it must be a size for each day or month, such as \"2TB/month\" or \"500GiB/day\". For \
@@ -91,6 +92,7 @@ impl TryFrom<toml::Value> for Bandwidth {
     type Error = &'static str;
 
     fn try_from(value: toml::Value) -> Result<Self, Self::Error> {
+        // A value that is not a string counts as empty text, and so gets the error below.
         let text = value.as_str().unwrap_or_default().trim();
         let is_off = ["off", "none", "unlimited"]
             .iter()
@@ -114,8 +116,8 @@ impl TryFrom<toml::Value> for Bandwidth {
 /// off by a factor of 8.
 fn parse_bandwidth(text: &str) -> Option<u64> {
     // `200Mbit/s` is taken apart from its end: the time suffix is `/s`, the unit is `bit`, and the
-    // number is `200M`. The time suffix may be missing. Both are searched in `lower_case`, but cut
-    // from `text`, because the letter case tells `b` from `B`.
+    // number is `200M`. The time suffix may be missing. The search ignores letter case, but the
+    // pieces are cut from the original `text`, because `b` and `B` are different units.
     let lower_case = text.to_ascii_lowercase();
     let time_suffix = ["/second", " per second", "/sec", "/s", "ps", ""]
         .into_iter()
@@ -127,9 +129,9 @@ fn parse_bandwidth(text: &str) -> Option<u64> {
     let (number, unit_as_written) = amount.split_at(amount.len() - unit.len());
 
     let is_bits = if unit_as_written == "b" {
-        // A small `b` means bits, unless the writer has simply typed `MB` in lower case. That is
-        // ruled out by the usual spelling `mbps`, and by a prefix in its correct case, as in `Mb`
-        // or `kb`.
+        // A small `b` means bits, but `mb/s` may also be `MB/s` typed in lower case. So a small `b`
+        // is accepted in only two forms: before `ps`, as in `mbps`, and after a prefix in its
+        // correct letter case, as in `Mb` or `kb`.
         let has_correct_case = number.contains(char::is_uppercase) || number.ends_with('k');
         let surely_means_bits = time_suffix == "ps" || has_correct_case;
         if !surely_means_bits {

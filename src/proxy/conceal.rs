@@ -66,16 +66,18 @@ struct CallFacts {
     /// Says whether the client's settings let it see tokens.
     token_visibility: TokenVisibility,
     is_head: bool,
-    /// Collects the storage hosts that the reply names, if tunnels depend on them.
+    /// Collects the storage hosts that the reply names. See [`storage_host_collector`].
     storage_hosts: Option<NamedHosts>,
 }
 
 /// Returns a collector for the storage hosts in the reply's blueprints. A client that has the proxy
 /// as its `HTTPS_PROXY` may then open tunnels to those hosts.
 ///
-/// Returns `None` if the route has no blueprints, or if MASV might read the path as another route.
-/// Also returns `None` if the proxy keeps no list of storage hosts, because it opens no tunnels or
-/// tunnels to every host.
+/// Returns `None` in these cases:
+///
+/// - The path is ambiguous, as with `..` or `//`, so the reply may be that of another route.
+/// - The route has no blueprints.
+/// - The proxy keeps no list of storage hosts, because it allows either no tunnels or all tunnels.
 fn storage_host_collector(call: &Authorized) -> Option<NamedHosts> {
     if !call.plan.is_route_certain || call.plan.blueprint_locations.is_empty() {
         return None;
@@ -112,8 +114,10 @@ async fn conceal_reply(reply: Unconcealed, facts: CallFacts) -> Result<Response,
     let token_locations = &plan.token_locations;
     let mut scanner = Scanner::new(token_locations.clone(), redact, declared_type);
     if storage_hosts.is_some() {
+        // The scanner then reports the URL of each blueprint to `handles`, which collects its host.
         scanner.blueprints = plan.blueprint_locations.to_vec();
     }
+    // `provenance` says which credential the proxy sent, and how the broker learns new tokens.
     let handles = Handles::new(token_visibility, &plan, provenance, storage_hosts);
     let must_check_brackets = declared_type == DeclaredType::Json && body.ends_with_connection;
     let mut concealer = Concealer {
@@ -128,6 +132,8 @@ async fn conceal_reply(reply: Unconcealed, facts: CallFacts) -> Result<Response,
     // Once the head is sent, a failure can only break the body off. So the layer first gathers as
     // much of the body as arrives within a short wait, up to a size limit. A failure in that part,
     // which is usually the whole body, still becomes an error status.
+    //
+    // `body.start` holds the bytes that are in memory, and `body.rest` streams any others.
     let has_more_to_come = body.rest.is_some();
     if has_more_to_come {
         // Boxing keeps this large future out of the future that every call allocates.
@@ -176,7 +182,7 @@ fn declared_type(headers: &HeaderMap) -> DeclaredType {
 }
 
 /// Replaces the value of each header whose name ends in `token` or `tokens`, if that value is a
-/// JWT.
+/// JWT. The replacement is [`Handle::Concealed`], which names no particular token.
 fn conceal_token_headers(headers: &mut HeaderMap) {
     for (name, value) in headers {
         if names_a_token(name.as_ref()) && value.to_str().is_ok_and(is_jwt) {
@@ -211,6 +217,8 @@ impl Concealer {
             return Err(Reason::UpstreamInterrupted
                 .because("MASV's reply was cut off. The call may have taken effect."));
         }
+        // The piece's tokens and storage hosts are stored first, because the client may use a
+        // handle or a URL as soon as it has the piece.
         self.handles.save_learned(&input, is_last).await;
         Ok(self.echo.push(output, is_last))
     }

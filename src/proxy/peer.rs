@@ -35,13 +35,14 @@ pub struct Peer {
     pub is_intercepted: bool,
     /// Holds the host name from the TLS handshake (SNI), if the connection is intercepted.
     pub server_name: Option<String>,
-    /// Names the host that was asked for, if this connection is inside a `CONNECT`.
+    /// Names the host that the peer asked for with `CONNECT`, if this connection runs inside the
+    /// resulting tunnel.
     pub connect_host: Option<String>,
     pub is_on_admin_listener: bool,
     /// Holds the value of `max_connections` if this connection is over that limit, so that the
     /// refusal can quote the value.
     pub exceeded_limit: Option<usize>,
-    /// Cancelling this token closes the connection.
+    /// Closes the connection when it is cancelled.
     pub hang_up: CancellationToken,
     /// Refers to the connection's socket. The server sets the field before the first request.
     pub socket: Option<Weak<dyn PeerSocket>>,
@@ -72,8 +73,8 @@ impl Peer {
         }
     }
 
-    /// Returns whether the connection has ended, or the peer has closed only its sending side. TCP
-    /// shows both in the same way, so the two cases cannot be told apart.
+    /// Returns whether the connection has ended. Also returns `true` if the peer has closed only
+    /// its sending side, because TCP shows both cases in the same way.
     pub fn has_closed(&self) -> bool {
         let socket = self.socket.as_ref().and_then(Weak::upgrade);
         socket.is_none_or(|socket| socket.has_peer_closed())

@@ -18,6 +18,8 @@ use crate::usage::Usage;
 
 /// Builds all resources of a server. `own_addresses` holds the addresses on which this proxy
 /// listens, so that interception can recognise a request that leads back to the proxy.
+///
+/// The access log follows `logs_access_by_default` if the settings turn it neither on nor off.
 pub(super) async fn resources(
     config: &Config,
     inputs: &Inputs,
@@ -25,8 +27,10 @@ pub(super) async fn resources(
     logs_access_by_default: bool,
 ) -> Result<Resources, ConfigError> {
     if let Some(destination) = &config.audit_log {
+        // The file is created now, so that a wrong path stops the start.
         destination.create()?;
     }
+    // The sandbox and `check --write` are only trials, so by default they keep no state on disk.
     let default_store = if inputs.sandbox.is_some() || config.is_write_check {
         store::DefaultStore::InMemory
     } else {
@@ -43,15 +47,15 @@ pub(super) async fn resources(
             strict_store.describe()
         )));
     }
+    // The strict store reports every failure. The cache on top of it goes on from memory instead.
     let store = StoreCache::new(strict_store);
     let api = api(config)?;
-    // The loop guard shows whether the settings turn interception on, because the transport has a
-    // guard only in that case.
+    // With interception, the proxy answers under MASV's own host name. A *loop guard* then keeps
+    // the proxy from connecting to itself. The transport has a guard only if interception is on.
     let interception = match api.upstream.transport().loop_guard {
         Some(guard) => {
-            // Interception uses the store for its CA and for the storage hosts that it learns from
-            // MASV's replies. Only `serve` needs that. `run` keeps its CA in memory, and need not
-            // learn hosts.
+            // Under `serve`, the store keeps the CA and the storage hosts that clients may open
+            // tunnels to. `run` keeps its CA in memory, and allows tunnels to every host.
             let store = match config.mode {
                 Mode::Serve => Some(&store),
                 Mode::Run | Mode::InProcess => None,

@@ -23,9 +23,9 @@ const NO_PROXY_VARIABLES: [&str; 2] = ["no_proxy", "NO_PROXY"];
 
 /// Holds the address of an egress proxy and the credentials for it.
 pub struct EgressProxy {
-    /// Names the environment variable that the proxy was read from.
+    /// Names the environment variable that the egress proxy was read from.
     pub variable: &'static str,
-    /// Holds the proxy's URL without the user name and password.
+    /// Holds the egress proxy's URL without the user name and password.
     pub uri: Uri,
     /// Holds the value for the `Proxy-Authorization` header, if the URL had a user name.
     pub authorization: Option<HeaderValue>,
@@ -72,8 +72,9 @@ impl Egress {
         };
         match EgressProxy::parse(name, &value) {
             Ok(proxy) => egress.proxy = Some(proxy),
-            // Plain HTTP never goes through an egress proxy, so the variable does not matter here.
+            // MASV is reached over plain HTTP, which never goes through an egress proxy.
             Err(_) if !upstream.is_tls() => {}
+            // MASV is reached directly, so the invalid egress proxy only gets a warning.
             Err(error) if egress.is_in_no_proxy(upstream.host()) => {
                 tracing::warn!("ignoring the egress proxy: {error}");
             }
@@ -83,7 +84,8 @@ impl Egress {
     }
 
     /// Returns the egress proxy for a destination, or `None` if the destination is reached
-    /// directly. Plain HTTP is always sent directly, because the egress proxy could read it.
+    /// directly. Plain HTTP is always sent directly, to keep its unencrypted bytes from the egress
+    /// proxy.
     pub fn proxy_for(&self, scheme: Option<&str>, host: Option<&str>) -> Option<&EgressProxy> {
         let proxy = self.proxy.as_ref()?;
         if scheme != Some("https") || self.is_in_no_proxy(host.unwrap_or_default()) {
@@ -130,8 +132,9 @@ fn entry_covers(entry: &str, host: &str) -> bool {
         return true;
     }
     if let Ok(address) = host.parse::<IpAddr>() {
-        return entry.parse() == Ok(address)
-            || entry.parse().is_ok_and(|net: IpNet| net.contains(&address));
+        let is_same_address = entry.parse::<IpAddr>() == Ok(address);
+        let network = entry.parse::<IpNet>();
+        return is_same_address || network.is_ok_and(|network| network.contains(&address));
     }
     // The entry `example.com` covers `example.com` and `api.example.com`, but not `myexample.com`.
     host.strip_suffix(entry)

@@ -16,7 +16,7 @@ use crate::store::{CellValue, Store, StoreError};
 /// year before.
 pub(super) const RETENTION: Duration = Duration::from_secs(400 * 86_400);
 
-/// Limits the years that a month's text may name, so that a short year as in `26-12` is refused.
+/// Sets the earliest year that is accepted, so that `26-12` is not read as December of the year 26.
 const EARLIEST_YEAR: i32 = 2000;
 
 /// Counts the bytes that a client has transferred.
@@ -25,8 +25,8 @@ const EARLIEST_YEAR: i32 = 2000;
 pub struct Counts {
     /// Counts the bytes that the proxy has fetched from storage for the client.
     pub downloaded: u64,
-    /// Estimates the bytes that leave MASV without passing the proxy: the files for which the
-    /// client got download URLs, and the packages that the client had MASV copy to cloud storage.
+    /// Estimates the bytes that leave MASV without passing the proxy. A file counts when the client
+    /// gets its download URL. A package counts when the client asks for a copy in cloud storage.
     pub granted: u64,
     pub uploaded: u64,
 }
@@ -37,7 +37,7 @@ impl Counts {
         self.downloaded.saturating_add(self.granted)
     }
 
-    /// Applies `operation` to each pair of matching fields.
+    /// Returns the counts that `operation` computes from `self` and `other`, field by field.
     pub(super) fn combine(self, other: Self, operation: fn(u64, u64) -> u64) -> Self {
         Self {
             downloaded: operation(self.downloaded, other.downloaded),
@@ -69,7 +69,7 @@ pub(super) struct UsageRecord {
     pub reserved: BTreeMap<String, QuotaLease>,
 }
 
-/// Reserves a part of the quota for one process, for a limited time.
+/// Reserves a part of the client's download quota for one process, for a limited time.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub(super) struct QuotaLease {
     pub bytes: u64,

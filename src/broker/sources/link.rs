@@ -1,9 +1,11 @@
 //! Obtains read tokens, which come from opening a link.
 //!
+//! A *read token* downloads a package. A *management token* lets the account manage a package, for
+//! example to create a link, but cannot download.
+//!
 //! There are two kinds of link. If a client has opened a link through the proxy, that link is
 //! stored and can be opened again. For a package of the account, the proxy creates one private link
-//! of its own, because a management token cannot download. The proxy replaces that link when MASV
-//! stops accepting it.
+//! of its own. The proxy replaces that link when MASV stops accepting it.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -28,22 +30,26 @@ use crate::failure::{Failure, Reason};
 use crate::masv::Call;
 use crate::telemetry::{AuditEvent, AuditLine, AuditLog, Outcome};
 
-/// Sets how often a process looks again while another process is creating the package's link.
+/// Sets the pause between reads of the store while another process is creating the package's link.
 const LOCK_POLL: Duration = Duration::from_millis(50);
 /// Limits how many links may be created for one package in a burst, by all processes on the store
 /// together.
 const CREATION_BURST: u32 = 5;
 /// Sets how long each further link must wait once the burst is spent.
 const CREATION_INTERVAL: Duration = Duration::from_secs(60);
-/// Sets after how many successful calls a failed link counts as used up, rather than as broken. A
-/// link gets used up in normal work if MASV counts each file as a download. So replacing such a
-/// link does not count against the limit on new links.
+/// Tells a used-up link from a broken link. A link that stops working counts as used up if its last
+/// read token served at least this many successful calls.
+///
+/// A link allows a limited number of downloads, and MASV may count each file as a download. Normal
+/// work can thus use a link up, so its replacement does not count against the limit on new links.
 const MIN_CALLS_OF_USED_UP_LINK: u64 = 3;
 
 /// Gives the outcome of opening a link.
 enum Opening {
+    /// MASV has answered with this read token.
     Opened(Arc<Token>),
-    Denied(StatusCode),
+    /// MASV has refused the link with this 4xx status.
+    Refused(StatusCode),
 }
 
 /// Supplies the tokens of [`Grant::ClientLink`] and [`Grant::OwnLink`].
@@ -62,10 +68,12 @@ impl TokenSource for LinkSource {
     async fn fetch(&self, request: &FetchRequest) -> Result<Option<Arc<Token>>, Failure> {
         match request.job.key.grant {
             Grant::ClientLink => self.client_token(request).await,
+            // The only other grant that reaches this source is `Grant::OwnLink`.
             _ => self.open_own_link(request).await,
         }
     }
 
+    /// Tests whether MASV still accepts `token`, by reading the token's package.
     async fn probe(&self, key: &TokenKey, token: &Arc<Token>, _: Option<CallId>) -> Probe {
         self.pool.api.probe(&Call::package(&key.id), token).await
     }
@@ -82,7 +90,8 @@ impl LinkSource {
         let Some(link) = self.records.load_link(key).await? else {
             return Ok(None);
         };
-        // If a token is being replaced, the stored token is taken to be that same stale token.
+        // The stored token is skipped when the request replaces a stale token, because the store
+        // probably holds that same stale token.
         if request.stale.is_none()
             && let Some(stored) = self.records.load_token(key).await?
         {
@@ -90,11 +99,12 @@ impl LinkSource {
         }
         match self.open(key, &link).await? {
             Opening::Opened(token) => {
+                // Saving only stages the token. The flush writes it to the store.
                 self.records.save_token(key, &token).await;
                 self.records.flush().await;
                 Ok(Some(token))
             }
-            Opening::Denied(status) => Err(Reason::LinkRefused.because(format!(
+            Opening::Refused(status) => Err(Reason::LinkRefused.because(format!(
                 "MASV no longer accepts the link that this client opened for the package (status \
                  {}). It may be expired, locked or disabled, or have a new password. Open a \
                  working link through the proxy.",
@@ -105,8 +115,8 @@ impl LinkSource {
 
     /// Opens the proxy's own link to the package, after creating a link if none works.
     ///
-    /// Returns `Ok(None)` if a new link is needed, but the client's call does not justify creating
-    /// a link. `Need::job` decides that.
+    /// Returns `Ok(None)` if a new link is needed, but the client's call may not create a link.
+    /// Only a call whose first choice is a read token may create a link.
     async fn open_own_link(&self, request: &FetchRequest) -> Result<Option<Arc<Token>>, Failure> {
         let key = &request.job.key;
         let old = self.stored_own_link(key).await;
@@ -132,7 +142,7 @@ impl LinkSource {
         let new_link = self.replace_link(request, old.as_ref()).await?;
         match self.open(key, &new_link).await? {
             Opening::Opened(token) => Ok(Some(token)),
-            Opening::Denied(status) => Err(link_denied(
+            Opening::Refused(status) => Err(own_link_refused(
                 "open the download link that it had just created",
                 status,
             )),
@@ -196,7 +206,8 @@ impl LinkSource {
         // The prefix satisfies any rule about which kinds of character a password must contain.
         let password = format!("Mp9-{}", Alphanumeric.sample_string(&mut rand::rng(), 28));
         let need = Need::management(&key.id, &request.client);
-        let call = Call::create_link(&key.id, None, Some(&password));
+        let recipient = None;
+        let call = Call::create_link(&key.id, recipient, Some(&password));
         let answer = self.packages.send(need, &call).await;
         self.audit_creation(request, &answer);
         let reply = answer?.reply;
@@ -209,9 +220,9 @@ impl LinkSource {
         }
         // A reply that cannot be read counts as a link with no id, which fails just below.
         let created = reply.read(&call).unwrap_or_default();
-        let Some((id, secret)) = created.id.zip(created.download_secret) else {
+        let (Some(id), Some(secret)) = (created.id, created.download_secret) else {
             return Err(if reply.is_definite_4xx() {
-                link_denied("create a download link", reply.status).caused_by(reply.error)
+                own_link_refused("create a download link", reply.status).caused_by(reply.error)
             } else {
                 reply.unexpected()
             });
@@ -242,6 +253,7 @@ impl LinkSource {
     fn audit_creation(&self, request: &FetchRequest, answer: &Result<Answer, Failure>) {
         let outcome = match answer {
             Ok(answer) if answer.reply.status.is_success() => Outcome::Done,
+            // After a 5xx, a broken connection or a timeout, MASV may have created the link.
             Ok(answer) if answer.reply.status.is_server_error() => Outcome::Unknown,
             Err(Failure {
                 reason: Reason::UpstreamInterrupted | Reason::UpstreamTimeout,
@@ -266,8 +278,9 @@ impl LinkSource {
     /// Checks that the package's rate limit allows a new link, and fails if it does not. The caller
     /// must hold the package's lock.
     ///
-    /// Returns how long the limit will take to reset once the new link is counted. Each link adds
-    /// one [`CREATION_INTERVAL`] to that time.
+    /// The store keeps the time at which the limit *resets*, so that a whole burst is allowed
+    /// again. Each new link delays the reset by one [`CREATION_INTERVAL`]. Returns the time
+    /// from now until the reset, with the new link counted.
     async fn check_limit(&self, package: &str) -> Result<Duration, Failure> {
         let now = SystemTime::now();
         let resets_at = self.records.link_limit_reset(package).await;
@@ -288,20 +301,22 @@ impl LinkSource {
     /// time for which the store keeps the link.
     async fn open(&self, key: &TokenKey, link: &LinkCredentials) -> Result<Opening, Failure> {
         let call = Call::open_link(&link.id, &link.secret, link.password.as_deref());
+        // The call needs no credential besides the link's secret and password.
         let mut answer = self.pool.api.send(&call, None).await?;
         if answer.reply.is_definite_4xx() {
-            return Ok(Opening::Denied(answer.reply.status));
+            return Ok(Opening::Refused(answer.reply.status));
         }
-        // The cache key names a client only if the link is that client's.
+        // `earned_by` decides who may use the token. The cache key names a client only if that
+        // client has opened the link, and the token is then private to that client.
         let earned_by = match &key.client {
             Some(client) => EarnedBy::Client(client.clone()),
             None => EarnedBy::Broker,
         };
-        let subject = Subject {
+        let ids_in_call = Subject {
             link: Some(link.id.as_str().into()),
             ..Subject::default()
         };
-        let mut tokens = answer.take_tokens_for(earned_by, subject);
+        let mut tokens = answer.take_tokens_for(earned_by, ids_in_call);
         let Some((_, token)) = tokens.find(|(found_key, _)| found_key == key) else {
             return Err(answer.reply.unexpected());
         };
@@ -312,7 +327,7 @@ impl LinkSource {
 }
 
 /// Returns the error for when MASV refuses to create or open the proxy's own link.
-fn link_denied(action: &str, status: StatusCode) -> Failure {
+fn own_link_refused(action: &str, status: StatusCode) -> Failure {
     Reason::UpstreamError.because(format!(
         "MASV answered {} when the proxy tried to {action}. Only a package that is finalized and \
          has not expired can be downloaded: check its state.",

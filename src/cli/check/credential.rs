@@ -12,8 +12,8 @@ use crate::masv::{Api, Call, Credential, PackageListKind, Reply, TokenKind};
 /// The clock check fails if MASV's clock and this machine's clock differ by this much or more.
 const NOTABLE_SKEW_SECONDS: f64 = 60.0;
 
-/// Holds a working credential and MASV's reply to its test, or else the reason why the credential
-/// does not work. The reply gives the account's teams and MASV's time.
+/// Holds the outcome of testing a credential. A success holds the credential and MASV's reply,
+/// which gives the account's teams and MASV's time.
 type Attempt = Result<(Credential, Reply), Failure>;
 
 /// Tries each credential of `account`. Returns the first working credential and the ids of
@@ -34,14 +34,14 @@ pub(super) async fn check(
         attempts.push(("sign-in", try_login(api, account_name, login).await));
     }
     let any_works = attempts.iter().any(|(_, attempt)| attempt.is_ok());
-    for (check, attempt) in &attempts {
+    for (check_name, attempt) in &attempts {
         let finding = match attempt {
             Ok(_) => Finding::ok("MASV accepts it"),
-            // The proxy can run as long as one of the credentials works.
+            // The failure is not fatal, because the proxy can run with the other credential.
             Err(fault) if any_works => Finding::failed(fault),
             Err(fault) => Finding::fatal(fault),
         };
-        report.add(check, finding);
+        report.add(check_name, finding);
     }
     let (credential, reply) = attempts.into_iter().find_map(|(_, attempt)| attempt.ok())?;
     report.add("clock", check_clock(&reply));
@@ -90,7 +90,7 @@ async fn try_key(api: &Api, key: Credential, account_name: &str, account: &Accou
             .await
         && page.status.is_success()
     {
-        // The caller gets the failed reply, and finds no teams in it.
+        // The key works. `reply` is still MASV's failed reply about the teams, so it names no team.
         return Ok((key, reply));
     }
     // An outage or a rate limit says nothing about the key, so the key is not blamed.

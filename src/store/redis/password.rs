@@ -48,9 +48,8 @@ impl Password {
     /// use.
     pub async fn read_again(&self) {
         if let Some(password) = self.0.clone() {
-            // If the caller stops waiting at its deadline, the task still finishes, and the next
-            // connection to Redis uses the password that it has read. The result is ignored,
-            // because `read` logs its own failure.
+            // The task finishes even if the caller times out, so the next connection to Redis still
+            // gets the new password. The result is ignored, because `read` logs its own failure.
             let _ = tokio::task::spawn_blocking(move || password.read()).await;
         }
     }
@@ -60,8 +59,7 @@ impl RenewablePassword {
     /// Reads the password from its origin, and blocks while a command runs.
     fn read(&self) {
         let now = Instant::now();
-        // If the command last started after this time, its output is reused and it does not run
-        // again.
+        // If the password's command has run since this time, `origin` reuses the command's output.
         let reuse_since = now.checked_sub(MIN_COMMAND_INTERVAL).unwrap_or(now);
         let outcome = self.origin.read(reuse_since);
         let mut last = self.last.lock();

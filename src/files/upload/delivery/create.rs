@@ -2,7 +2,8 @@
 //!
 //! After a lost reply, the team's list is searched for a *draft* (a package that is not finalized)
 //! that is empty and has the requested fields. Two uploads could find the same draft, so each
-//! upload *claims* its package by writing its record's name to the store.
+//! upload *claims* its package. A claim is an entry in the store that maps the package's id to the
+//! name of the upload's delivery record.
 
 use std::pin::pin;
 use std::time::Duration;
@@ -25,12 +26,14 @@ use crate::store::Cell;
 /// Allows for a difference between MASV's clock and the proxy's. A draft can still match if MASV
 /// dates it up to this many seconds before the proxy asked for it.
 const CLOCK_TOLERANCE_SECONDS: f64 = 300.0;
-/// Sets how long the store keeps a claim at least. The time is longer than the outcome of any call
-/// to create a package can stay unknown.
+/// Sets how long the store keeps a claim at least. A claim must last for as long as another upload
+/// may still be unsure whether its own call has created a package.
 const MIN_CLAIM_LIFE: Duration = Duration::from_secs(3600);
 
 /// Creates a package on a portal, and returns its id. A portal shows no list of packages, so the
 /// package cannot be found again if the reply is lost.
+///
+/// `headers` holds the client's `X-` headers, which may include the portal's access code.
 pub async fn on_portal(
     api: &ClientApi,
     subdomain: &str,
@@ -81,6 +84,7 @@ impl<'a> TeamPackage<'a> {
             None => only_team(api).await?,
         };
         fields.recipients = Some(sharing.mailed_by_masv().to_vec());
+        // `access_limit` is MASV's name for the number of downloads that are allowed.
         fields.access_limit = sharing.downloads.map(|downloads| downloads.get().into());
         Ok(Self {
             api,
@@ -93,8 +97,9 @@ impl<'a> TeamPackage<'a> {
     /// Returns whether the package can be searched for if MASV's reply is lost. The search needs an
     /// `Idempotency-Key`, and a client that may list the team's sent packages.
     pub fn can_be_found(&self) -> bool {
-        let list = Call::page(&self.team, PackageListKind::Sent, 1);
-        self.lease.has_key() && self.api.role_for(&list).is_ok()
+        let list_first_page = Call::page(&self.team, PackageListKind::Sent, 1);
+        let may_list = || self.api.role_for(&list_first_page).is_ok();
+        self.lease.has_key() && may_list()
     }
 
     /// Finds and claims the draft that an earlier request asked for at the Unix time `asked_at`,
@@ -114,8 +119,11 @@ impl<'a> TeamPackage<'a> {
                 .await
                 .unwrap_or(CallEffect::Unknown)
         };
-        // While this is `Some`, `once` searches for the draft before it sends the call. The failure
-        // is what `once` reports if the search cannot tell.
+        // `once` sends the call. After an unclear reply, it searches for the draft with
+        // `read_effect`, and sends the call again only if there is no draft.
+        //
+        // If `earlier_doubt` holds a failure, `once` also searches before its first call, and
+        // returns that failure if the search cannot tell.
         let mut earlier_doubt = None;
         loop {
             let created = once(
@@ -140,8 +148,11 @@ impl<'a> TeamPackage<'a> {
     }
 
     /// Finds and claims an empty, unclaimed draft that has the requested fields and was created no
-    /// earlier than about the Unix time `asked_at`. Returns `NotTaken` only if the search has
-    /// covered every package that is recent enough.
+    /// earlier than about the Unix time `asked_at`.
+    ///
+    /// The result says whether the call to create the package has taken effect. `Taken` holds the
+    /// claimed draft. `NotTaken` means that the search has covered every recent package, and has
+    /// found no such draft. `Unknown` means that the search was impossible or incomplete.
     async fn find_and_claim(&self, asked_at: f64) -> Result<CallEffect<PackageInfo>, CallError> {
         if !self.can_be_found() {
             return Ok(CallEffect::Unknown);
@@ -189,7 +200,8 @@ impl<'a> TeamPackage<'a> {
         if likeness == Likeness::Different {
             return Ok(false);
         }
-        // Nobody has learned the id of the lost draft, so that draft cannot have any files.
+        // A package with files belongs to another upload. The id of the wanted draft was lost with
+        // MASV's reply, so nobody can have added files to that draft.
         let has_files = !catalog::list(self.api, id).await?.is_empty();
         if has_files {
             return Ok(false);
@@ -255,7 +267,7 @@ impl<'a> TeamPackage<'a> {
             .get(&deliveries.package_claim_name(id))
             .await
         {
-            Ok(claim) => claim.is_some_and(|holder| *holder != self.lease.record_name),
+            Ok(claim) => claim.is_some_and(|claimant| *claimant != self.lease.record_name),
             Err(_) => true,
         }
     }
@@ -267,14 +279,16 @@ impl<'a> TeamPackage<'a> {
         let life = deliveries.retention.max(MIN_CLAIM_LIFE);
         let cell = Cell::new(&deliveries.store, deliveries.package_claim_name(id), life);
         match cell.set_if_absent(self.lease.record_name.clone()).await {
-            Ok(Some(holder)) => holder == self.lease.record_name,
+            // A claim exists already, but this upload may have made it.
+            Ok(Some(claimant)) => claimant == self.lease.record_name,
+            // The claim has been written, or the store has failed.
             Ok(None) | Err(_) => true,
         }
     }
 }
 
-/// Remembers the name of a new package, and returns its id. A reply with no id gives `Uncertain`,
-/// because MASV may have created the package all the same.
+/// Remembers the name of a new package for the status page, and returns the package's id. A reply
+/// with no id gives `Uncertain`, because MASV may have created the package all the same.
 fn remember_and_get_id(api: &ClientApi, package: PackageInfo) -> Result<String, CallError> {
     api.package_names().learn(&package);
     package.id.ok_or_else(|| {

@@ -31,8 +31,8 @@ use crate::masv::{Blueprint, Call, EntryKind, PartLimits};
 
 /// Limits how many blueprints are fetched at once, because blueprints expire.
 const BLUEPRINT_BATCH: u64 = 16;
-/// Limits the growth of a part's stall timeout. Attempt number N allows N times the time that
-/// network buffers need to drain, up to this factor.
+/// Limits the growth of a part's stall timeout. The timeout includes a time for network buffers to
+/// drain. That time is multiplied by the attempt's number, but by no more than this factor.
 const MAX_DRAIN_FACTOR: u32 = 4;
 const MD5_HEX_DIGITS: usize = 32;
 
@@ -65,6 +65,7 @@ pub struct OpenFile {
     progress: parking_lot::Mutex<FileProgress>,
     /// Is true once this request has begun to send any part of the file.
     has_sent_a_part: AtomicBool,
+    /// Is true if MASV or storage has refused a call that named the multipart upload's id.
     upload_id_was_refused: AtomicBool,
 }
 
@@ -106,7 +107,8 @@ impl OpenFile {
     }
 
     /// Opens the file like [`Self::new`], but adds it to the package at once instead of when its
-    /// first part is sent. Updates `limits` with the limits that MASV names in its reply.
+    /// first part is sent. MASV's reply may name limits on the number and size of parts, which are
+    /// copied into `limits`.
     pub async fn add_now(
         package: &Arc<OpenPackage>,
         new: NewFile,
@@ -145,8 +147,8 @@ impl OpenFile {
     /// Adds an entry for the file, and starts its multipart upload. Returns the entry, and the
     /// limits on parts that MASV names in its reply.
     ///
-    /// MASV gives the blueprint that starts an upload only once. If that blueprint has expired, the
-    /// next attempt therefore adds a new entry.
+    /// MASV gives the blueprint that starts an upload only once. So if that blueprint has expired,
+    /// this method tries again with a new entry.
     async fn add(&self) -> Result<(FileEntry, PartLimits), Failure> {
         let attempt = |_| async {
             let new = &self.new;
@@ -194,8 +196,8 @@ impl OpenFile {
         self.package.journal.note(&self.new.path, event)
     }
 
-    /// Sends one part to storage, with retries, and returns the part's ETag. `in_flight` is the
-    /// part's place among the bytes that the scheduler lets onto the network.
+    /// Sends one part to storage, with retries, and returns the part's ETag. Until this call ends,
+    /// `in_flight` counts the part against the scheduler's limit on the bytes under way.
     pub async fn send_part(
         &self,
         index: u64,
@@ -215,8 +217,9 @@ impl OpenFile {
                     .await
                 {
                     Ok(etag) => Ok(etag),
+                    // Storage does not know the multipart upload, so a retry cannot help.
                     Err(StorageError::NotFound(failure)) => {
-                        Err(Setback::Final(self.note_refusal(failure)))
+                        Err(Setback::Final(self.note_if_upload_id_refused(failure)))
                     }
                     Err(StorageError::Expired(failure)) => {
                         // The other cached blueprints are just as old, so they have expired too.
@@ -247,16 +250,16 @@ impl OpenFile {
     ) -> Result<String, StorageError> {
         let context = self.context();
         let throttle = &context.throttles.up;
-        let moved = Arc::new(Notify::new());
+        let piece_sent = Arc::new(Notify::new());
         let started = Instant::now();
         let add_body = |request: &mut http::Request<reqwest::Body>| {
-            let moved = moved.clone();
+            let piece_sent = piece_sent.clone();
             let pieces = throttle.clone().pace(part.pieces());
             request
                 .headers_mut()
                 .insert(CONTENT_LENGTH, part.length.into());
             *request.body_mut() =
-                reqwest::Body::wrap_stream(pieces.inspect(move |_| moved.notify_one()));
+                reqwest::Body::wrap_stream(pieces.inspect(move |_| piece_sent.notify_one()));
         };
         // Bytes that have left the proxy may still wait in network buffers. Each retry allows more
         // time for that, because the network may be slower than it was measured to be.
@@ -268,11 +271,12 @@ impl OpenFile {
         // own bandwidth limit causes does not count.
         let stalled = async {
             let mut is_past_first_piece = false;
-            while timeout_awake(stall_timeout(), moved.notified())
-                .await
-                .is_some()
-                || throttle.is_holding_back()
-            {
+            loop {
+                let next_piece = timeout_awake(stall_timeout(), piece_sent.notified()).await;
+                let has_timed_out = next_piece.is_none();
+                if has_timed_out && !throttle.is_holding_back() {
+                    break;
+                }
                 // Until an upload has made progress, its retries end after `SHORT_RETRY_LIMIT`.
                 // Progress normally means a stored part, but on a slow network the first part alone
                 // takes longer than that limit. Bytes that are still moving after half the limit
@@ -330,6 +334,7 @@ impl OpenFile {
     pub async fn finalize(&self) -> Result<(), Failure> {
         let entry = self.entry().await?;
         let progress = self.progress.lock().clone();
+        // A whole file has a checksum, so the default is never used.
         let Checksum { size, xxh64 } = progress.checksum.unwrap_or_default();
         let etags = Vec::from_iter(progress.etags.values().map(String::as_str));
         let call = Call::finalize_file(
@@ -344,8 +349,10 @@ impl OpenFile {
         // the id must be stored first.
         let must_be_stored = match entry.origin {
             EntryOrigin::ThisRequest { id_event } => id_event,
+            // The id is stored already. Waiting for `START` waits for no event.
             EntryOrigin::EarlierRequest => Position::START,
         };
+        // The fence waits for the store, and fails if a newer request has taken over the delivery.
         self.package.fence.pass(must_be_stored).await?;
         let api = &self.context().api;
         let attempt = |attempt: Attempt<Failure>| {
@@ -355,11 +362,13 @@ impl OpenFile {
                     Ok(_) => Ok(()),
                     // A retry is safe, because it names the same parts. At worst, MASV refuses it.
                     Err(CallError::Uncertain(failure)) => {
-                        Err(Setback::Transient(with_file_path(&self.new.path)(failure)))
+                        Err(Setback::Transient(self.add_path_to(failure)))
                     }
-                    Err(CallError::Refused(refusal)) => Ok(self
+                    Err(CallError::Refused(refusal)) => self
                         .accept_if_already_finalized(entry, size, refusal, attempt)
-                        .await?),
+                        .await
+                        .map_err(Setback::Final),
+                    // `api.send` has already retried this kind of error, so the error is final.
                     Err(CallError::Unavailable(failure)) => Err(Setback::Final(failure)),
                 }
             }
@@ -378,7 +387,7 @@ impl OpenFile {
         refusal: Failure,
         attempt: Attempt<Failure>,
     ) -> Result<(), Failure> {
-        let refusal = with_file_path(&self.new.path)(refusal);
+        let refusal = self.add_path_to(refusal);
         let listed_as_finalized = self.is_listed_as_finalized(entry, size).await;
         let is_retry = attempt.previous.is_some();
         // If this request has sent parts to an earlier request's entry, the two requests may
@@ -386,15 +395,17 @@ impl OpenFile {
         let may_hold_other_parts =
             entry.origin == EntryOrigin::EarlierRequest && self.has_sent_a_part.load(Relaxed);
         match listed_as_finalized {
-            // This request's first call was refused, so a late call of an earlier request must have
-            // finalized the file. That call may have named other parts than this request has sent.
+            // The file is sent again, because it may hold the wrong bytes. MASV has refused this
+            // request's only call to finalize it, so an earlier request must have finalized it.
+            // That request may have named other parts than this request has sent.
             Some(true) if may_hold_other_parts && !is_retry => {
                 self.spoil();
                 Err(self.must_be_sent_again())
             }
             Some(true) => Ok(()),
-            // This request's previous, unclear call may have finalized the file and so caused the
-            // refusal. The list does not say, so the file must be kept.
+            // The previous attempt got no clear reply. It may have finalized the file, and so have
+            // caused the refusal. The list does not say, so the file is marked as in doubt. The
+            // mark keeps the failed upload from removing the file.
             None if is_retry => {
                 self.package.note_file_in_doubt();
                 let failure = Failure {
@@ -405,7 +416,8 @@ impl OpenFile {
                     "An earlier attempt may have finalized it, and MASV's list does not say.",
                 ))
             }
-            Some(false) | None => Err(self.note_refusal(refusal)),
+            // Nothing suggests that the file is finalized, so the refusal stands.
+            Some(false) | None => Err(self.note_if_upload_id_refused(refusal)),
         }
     }
 
@@ -456,9 +468,9 @@ impl OpenFile {
             let batch = match self.context().api.fetch(&call).await {
                 Ok(batch) => batch,
                 Err(CallError::Refused(failure)) => {
-                    return Err(self.note_refusal(with_file_path(&self.new.path)(failure)));
+                    return Err(self.note_if_upload_id_refused(self.add_path_to(failure)));
                 }
-                Err(error) => return Err(with_file_path(&self.new.path)(error)),
+                Err(error) => return Err(self.add_path_to(error)),
             };
             blueprints.extend((batch_start..).zip(batch));
         }
@@ -468,10 +480,15 @@ impl OpenFile {
             .ok_or_else(|| unsupported("too few blueprints"))
     }
 
+    /// Adds the file's path to the message of an error.
+    fn add_path_to(&self, error: impl Into<Failure>) -> Failure {
+        with_file_path(&self.new.path)(error)
+    }
+
     /// Takes the failure of a call that named the upload id, and records whether MASV or storage
     /// has refused that call. A refusal by the proxy itself says nothing about the upload id, and
     /// does not count. Returns `failure` unchanged.
-    fn note_refusal(&self, failure: Failure) -> Failure {
+    fn note_if_upload_id_refused(&self, failure: Failure) -> Failure {
         let is_upstream_refusal = matches!(
             failure.reason,
             Reason::UpstreamRefused | Reason::NotFound | Reason::StorageError
@@ -485,14 +502,14 @@ impl OpenFile {
 /// Starts a multipart upload at storage, with retries, and returns the upload's id.
 async fn start_upload(context: &Context, blueprint: &Blueprint) -> Result<String, StorageError> {
     let storage = context.files.storage();
-    let start = || async {
+    let start_once = || async {
         let add_no_body = |_: &mut http::Request<reqwest::Body>| ();
         let reply = storage.send(blueprint, add_no_body).await?;
         let upload_id = storage.xml_element(reply, "UploadId").await?;
         Ok(upload_id.ok_or_else(|| unsupported("storage that answers with no UploadId"))?)
     };
     let attempt = |_| async {
-        start().await.map_err(|error| match error {
+        start_once().await.map_err(|error| match error {
             StorageError::Transient(_) => Setback::Transient(error),
             _ => Setback::Final(error),
         })
