@@ -35,7 +35,8 @@ fn row(transfer: &TransferStatus) -> Markup {
         total_bytes,
     } = &transfer.progress;
     let is_complete = transfer.outcome == Some("complete");
-    // A progress bar without a value shows that the length is unknown.
+    // If the total is unknown, the progress bar gets no value. A browser then draws a bar that
+    // shows only activity.
     let progress_value = if total_bytes.is_some() {
         Some(bytes)
     } else {

@@ -10,8 +10,10 @@ use crate::proxy::intercept::StoredCa;
 use crate::store::{self, StoreCache};
 use crate::telemetry;
 
-/// Prints the CA's certificate from the store. If the store has no CA, a CA is created first.
+/// Prints the CA's root certificate as PEM, and returns the exit code. If the store has no CA, a CA
+/// is created first.
 pub(super) fn ca(args: &StoreCommandArgs) -> Result<u8, Exit> {
+    // This command needs no credential for MASV, so only the store's secrets are loaded.
     let (settings, secrets) = Config::store_alone(&args.inputs())?;
     telemetry::start_logging(settings.log_format, LogLevel::Warn);
     let store = store::configured(&settings, &secrets, store::DefaultStore::OnDisk)?;

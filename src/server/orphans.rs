@@ -1,6 +1,7 @@
 //! Warns of stored entries that belong to a client which is no longer in the settings.
 //!
-//! No caller can reach such entries, and without the warning the operator would not learn why.
+//! The entries are the client's uploads, links and deliveries. No caller can reach them any more,
+//! and the warning tells the operator why.
 
 use std::sync::Arc;
 

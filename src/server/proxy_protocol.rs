@@ -1,4 +1,5 @@
-//! Reads the PROXY header, with which a TCP load balancer names the caller of a connection.
+//! Reads the PROXY header, with which a TCP load balancer names the caller of a connection. Here,
+//! the *caller* is the machine that has connected to the balancer.
 //!
 //! Version 1 of the header is a line of text, and version 2 is binary. The reader peeks at the
 //! bytes before it consumes them, so that the bytes after the header stay in the socket for TLS or
@@ -13,6 +14,7 @@ use tokio::net::TcpStream;
 
 use crate::proxy::{Callers, Peer};
 
+// Each version of the header begins with a fixed *signature*.
 const V1_START: &[u8] = b"PROXY ";
 const V2_START: &[u8] = b"\r\n\r\n\0\r\nQUIT\n";
 /// Limits a version 1 header to the length that the specification allows.
@@ -109,8 +111,9 @@ struct Header {
 
 /// Parses the header at the start of `bytes`. Returns `None` if the header is not complete yet.
 fn parse(bytes: &[u8]) -> Result<Option<Header>, HeaderFault> {
-    // The second test covers a header of which only the first few bytes have arrived.
-    let may_start_with = |start: &[u8]| bytes.starts_with(start) || start.starts_with(bytes);
+    // Only the first few bytes may have arrived, so a prefix of a signature is accepted too.
+    let may_start_with =
+        |signature: &[u8]| bytes.starts_with(signature) || signature.starts_with(bytes);
     if !may_start_with(V1_START) && !may_start_with(V2_START) {
         return Err(HeaderFault::Missing);
     }
@@ -120,6 +123,7 @@ fn parse(bytes: &[u8]) -> Result<Option<Header>, HeaderFault> {
     match ProxyHeader::parse(bytes, ParseConfig::default()) {
         Ok((header, length)) => {
             let opening = match header.proxied_address() {
+                // `to_canonical` turns `::ffff:192.0.2.1` into `192.0.2.1`.
                 Some(addresses) => Opening::Caller(addresses.source.ip().to_canonical()),
                 None => Opening::NoCaller,
             };

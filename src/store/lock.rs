@@ -15,7 +15,7 @@ use super::error::StoreError;
 use super::status::Access;
 
 /// Sets how many times the owner renews the lease within the lease's lifetime.
-const RENEWALS_PER_LIFE: u32 = 4;
+const RENEWALS_PER_LIFETIME: u32 = 4;
 
 /// Holds the lock until [`Lock::release`] is called. If the value is dropped instead, renewal stops
 /// and the lease expires.
@@ -27,26 +27,30 @@ pub struct Lock {
 /// Refers to the lease's entry in the store. The lock shares this value with its renewal task.
 struct LockLease {
     cache: Arc<StoreCache>,
-    /// Refers to the entry, whose text is the id of the process that owns the lease.
-    owner: Cell<String>,
+    /// Holds, in the store, the id of the process that owns the lease.
+    entry: Cell<String>,
 }
 
 impl Lock {
     /// Takes the lock, or returns `None` if another process holds it.
     ///
-    /// The lease expires `life` after its last renewal. So if this process dies, other processes
-    /// wait for at most that long.
-    pub async fn try_take(cache: &Arc<StoreCache>, key: String, life: Duration) -> Option<Self> {
+    /// The lease expires `lifetime` after its last renewal. So if this process dies, other
+    /// processes wait for at most that long.
+    pub async fn try_take(
+        cache: &Arc<StoreCache>,
+        key: String,
+        lifetime: Duration,
+    ) -> Option<Self> {
         let lease = Arc::new(LockLease {
             cache: cache.clone(),
-            owner: Cell::new(cache.store(), key, life),
+            entry: Cell::new(cache.store(), key, lifetime),
         });
-        // An error does not count as a refusal, so the work goes on while the store fails.
+        // After an error of the store, the lock is granted too, so that the work goes on.
         let is_held_elsewhere = lease.take_or_renew().await == Ok(false);
         if is_held_elsewhere {
             return None;
         }
-        let renewal = tokio::spawn(lease.clone().keep_renewing(life));
+        let renewal = tokio::spawn(lease.clone().keep_renewing(lifetime));
         Some(Self {
             lease,
             renewal: AbortOnDropHandle::new(renewal),
@@ -67,8 +71,8 @@ impl Lock {
 impl LockLease {
     /// Takes or renews the lease. Returns `false` if another process owns it.
     ///
-    /// A lease that already names this process counts as free, because it may be left from a write
-    /// whose reply was lost.
+    /// A lease that already names this process counts as free. An earlier write may have taken
+    /// the lease although the store's reply was lost.
     async fn take_or_renew(&self) -> Result<bool, StoreError> {
         // Fail if the store refuses writes, even if it could still be read. An owner cannot delete
         // its lease then, so the entry may name an owner that has long finished its work.
@@ -78,13 +82,13 @@ impl LockLease {
             Some(owner) if owner != this_process => (Update::Keep, false),
             _ => (Update::Set(this_process.to_owned()), true),
         };
-        self.owner.update(take).await
+        self.entry.update(take).await
     }
 
     /// Renews the lease at intervals until the task is aborted.
-    async fn keep_renewing(self: Arc<Self>, life: Duration) {
+    async fn keep_renewing(self: Arc<Self>, lifetime: Duration) {
         loop {
-            tokio::time::sleep(life / RENEWALS_PER_LIFE).await;
+            tokio::time::sleep(lifetime / RENEWALS_PER_LIFETIME).await;
             // The store logs a failure itself, and the work goes on without the lock.
             let _ = self.take_or_renew().await;
         }
@@ -97,6 +101,6 @@ impl LockLease {
             Some(owner) if owner == this_process => (Update::Delete, ()),
             _ => (Update::Keep, ()),
         };
-        self.owner.update(release).await
+        self.entry.update(release).await
     }
 }

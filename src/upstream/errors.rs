@@ -1,5 +1,8 @@
 //! Turns the errors of both HTTP clients, hyper-util and reqwest, into failures that say what to
 //! do.
+//!
+//! In the messages, `describe_egress_to` adds text such as `through HTTPS_PROXY (host:3128)`. The
+//! text is empty for a direct connection.
 
 use std::error::Error;
 use std::io::{self, ErrorKind};
@@ -42,7 +45,7 @@ pub fn not_connected(
     }
 }
 
-/// Returns whether `cause` is a timeout, in the form that reqwest, the socket or tower reports it.
+/// Returns whether `cause` is a timeout from reqwest, from the socket or from tower.
 fn is_timeout(cause: &(dyn Error + 'static)) -> bool {
     if let Some(error) = cause.downcast_ref::<reqwest::Error>() {
         error.is_timeout()
@@ -89,7 +92,7 @@ pub fn interrupted(
     ))
 }
 
-/// Returns the failure for a reply whose body was silent for `limit`.
+/// Returns the failure for a reply whose body has sent no bytes for `limit`.
 pub fn stalled(limit: Duration) -> Failure {
     Reason::UpstreamTimeout.because(format!(
         "MASV's reply stopped for {limit:?} (timeouts.stall). The call may have taken effect."

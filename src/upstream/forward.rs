@@ -60,7 +60,7 @@ pub enum SendError {
     NotConnected(Error),
     /// No connection was open within `timeouts.connect`.
     ConnectTimeout,
-    /// No reply came within `timeouts.reply`.
+    /// No reply came within `timeouts.reply`. The status says whether MASV may have the request.
     NoReply(SendStatus),
     /// The connection ended before the reply began.
     Interrupted {
@@ -138,13 +138,14 @@ pub async fn send_once(
     let progress = request.body().progress();
 
     // A request that changes nothing and has no body, such as a GET, takes a shortcut with one
-    // plain timeout, because it does not matter how far such a request got. The shortcut needs the
-    // connector's timeout to be the shorter. Otherwise a slow connect would be reported as a
-    // missing reply.
+    // plain timeout, because it does not matter how far such a request got. That timeout includes
+    // connecting, so `timeouts.connect` must run out first. Otherwise a slow connect would be
+    // reported as a missing reply.
     let is_safe_and_empty = forwarded.head.method.is_safe() && progress.has_nothing_to_send();
     if is_safe_and_empty && timeouts.reply > timeouts.connect {
         let facts = TryFacts {
-            // The shortcut does not watch the queue, so it assumes that the request was sent.
+            // The shortcut cannot see whether the request still waits for an HTTP/2 stream, so it
+            // assumes that the request was sent.
             is_queued: false,
             has_whole_body: true,
         };
@@ -163,9 +164,9 @@ pub async fn send_once(
 fn build_request(forwarded: &Forwarded, origin: &Origin) -> Request<OutgoingBody> {
     let head = &forwarded.head;
     let payload = forwarded.payload.clone();
-    // If a request can change something, it matters whether a failed try has reached MASV. Over
-    // HTTP/2, a body that is always polled shows that, even if it is empty. Only TLS connections
-    // can use HTTP/2, so other connections gain nothing from such a body.
+    // If a request can change something, it matters whether a failed try has reached MASV. So
+    // HTTP/2 is made to poll even an empty body before it ends the request. An unpolled body then
+    // proves that MASV has no complete request. Only TLS connections can use HTTP/2.
     let body = if origin.is_tls() && !head.method.is_safe() {
         OutgoingBody::always_polled(payload)
     } else {
@@ -188,8 +189,8 @@ fn build_request(forwarded: &Forwarded, origin: &Origin) -> Request<OutgoingBody
 
 /// Sends `request` while watching its connection and its body.
 ///
-/// The timeout for the reply starts once there is a connection, and restarts whenever the body
-/// moves.
+/// The timeout for the reply starts once there is a connection, and restarts whenever more of the
+/// request's body is sent.
 async fn send_watched(
     client: &Client<Connector, OutgoingBody>,
     mut request: Request<OutgoingBody>,

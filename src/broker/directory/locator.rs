@@ -1,7 +1,7 @@
 //! Chooses the pages on which to look for a package that has a note. The module does no I/O.
 //!
 //! A *note* ([`Note`]) says where a package was last seen in a list. Lists have their newest
-//! package first, so new packages push it down.
+//! package first, so each new package pushes the older packages down.
 //!
 //! The locator starts with two *guesses*. The first guess is the page in the note. The second guess
 //! allows for growth: if the list has gained 100 packages, the package should be 100 places further
@@ -19,7 +19,7 @@ use super::lists::Page;
 use super::notes::Note;
 use crate::masv::{CreatedAt, PackageListKind};
 
-/// Limits the pages that one pass reads. With dates, this is enough for a list of any length.
+/// Limits the pages that one pass reads. With creation dates, the limit suffices for any list.
 const MAX_PAGES_IN_PASS: usize = 64;
 /// Limits how many passes are made. A further pass may be needed, because a list that changes
 /// during a pass can move the package onto a page that was ruled out.
@@ -110,14 +110,15 @@ impl Locator {
             return LocatorStep::Read(number);
         }
         let pass = &self.pass;
-        // A change in the list can have hidden the package from this pass. With a date, the pass
-        // has ruled out pages without reading them. Without a date, the pass is in doubt only if
-        // the list's length has changed.
+        // A change in the list can have hidden the package from this pass. If the note has a
+        // creation date, the pass has ruled out pages unread, and the package may have moved onto
+        // such a page. Without that date, the pass is in doubt only if the list's length changed.
         let may_have_moved = self.note.created.is_some() || pass.totals.len() > 1;
         if pass.is_conclusive || !may_have_moved || self.passes == MAX_PASSES {
             return LocatorStep::Absent;
         }
-        // Start the new pass where this pass has narrowed the search to.
+        // The new pass starts where this pass has ended. By now `last` may be less than `first`, or
+        // even 0, which is no page.
         let nearest = pass.first.min(pass.last).max(1);
         self.guesses = vec![nearest];
         self.pass = Pass::default();
@@ -140,7 +141,8 @@ impl Locator {
         // No likely page is left, so work outward from the guesses.
         for distance in 0..=MAX_PAGES_IN_PASS {
             for &guess in &self.guesses {
-                // `clamp` would panic here if `first` has passed `last`.
+                // Move the guess into the remaining pages. `clamp` would panic if `first` has
+                // passed `last`.
                 let centre = guess.min(pass.last).max(pass.first);
                 for number in [centre + distance, centre.saturating_sub(distance)] {
                     if is_candidate(&number) {
@@ -194,7 +196,8 @@ impl Locator {
 /// whose number is `number`.
 fn possible_pages(number: usize, page: &Page, created: Option<CreatedAt>) -> PageRange {
     let count = page.packages.len();
-    // An empty page lies beyond the end of the list. For page 1, the range is empty.
+    // An empty page lies beyond the end of the list, so only earlier pages remain. If page 1 is
+    // empty, no page remains.
     if count == 0 {
         return PageRange {
             first: 1,
@@ -221,11 +224,11 @@ fn possible_pages(number: usize, page: &Page, created: Option<CreatedAt>) -> Pag
             last = number;
         }
         if created < oldest && !is_last_page {
-            // The package is older than this whole page.
+            // The package is older than this whole page, so it is on a later page.
             first = number + 1;
         }
         if created > newest && number > 1 {
-            // The package is newer than this whole page.
+            // The package is newer than this whole page, so it is on an earlier page.
             last = number - 1;
         }
     }

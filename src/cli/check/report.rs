@@ -1,9 +1,9 @@
 //! Collects and prints the findings of `check`, either as a table that grows line by line or as
 //! JSON at the end. The output never holds a secret.
 //!
-//! The output of `--write` may go into a bug report, and its findings may quote MASV's messages.
-//! Known secrets are therefore redacted from those findings. The JSON of `--write` also loses ids,
-//! and each word that could identify the user.
+//! `check --write` also tests uploads and other writes. Its findings may quote MASV's messages, and
+//! may go into a bug report. Known secrets are therefore redacted from those findings. In the JSON,
+//! ids are redacted too, and so is each word that could be an address, a path or a signature.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -16,7 +16,7 @@ use crate::cli::args::CheckArgs;
 use crate::cli::process::print;
 use crate::cli::terminal::{count, printable, warn};
 
-/// Sets the least length of a secret or an id that is redacted. A shorter text would also match
+/// Sets the minimum length of a secret or an id that is redacted. A shorter text would also match
 /// inside ordinary words.
 const MIN_HIDDEN_BYTES: usize = 4;
 
@@ -40,7 +40,8 @@ pub(super) struct Finding {
     pub detail: String,
     /// Holds a template of a `[[routes]]` entry that would fix the failure.
     remedy: Option<&'static str>,
-    /// Says whether the failure keeps the proxy from doing its job.
+    /// Says whether the failure keeps the proxy from doing its job. A fatal failure fails the
+    /// command.
     fatal: bool,
 }
 
@@ -54,7 +55,7 @@ impl Finding {
         }
     }
 
-    /// Returns a minor failure, which does not keep the proxy from running or fail the command.
+    /// Returns a minor failure, with which the proxy can still run and the command still succeeds.
     pub fn failed(detail: impl ToString) -> Self {
         Self {
             result: Verdict::Failed,
@@ -123,8 +124,8 @@ struct Collected {
     /// Names the account that further findings are about.
     account: Option<String>,
     lines: Vec<ReportLine>,
-    /// Holds what was observed for each open question about MASV, or `None` if nothing was
-    /// observed.
+    /// Maps each *unknown*, which is an open question about how MASV behaves, to what this run has
+    /// observed. The value is `None` if nothing was observed.
     unknowns: BTreeMap<&'static str, Option<String>>,
     /// Lists the secrets to redact from the findings of `--write`.
     secrets: Vec<String>,
@@ -216,6 +217,7 @@ impl Report {
 
     /// Records `seen` as the answer to `unknown`, which names an open question about how MASV
     /// behaves.
+    // RENAME note_observation
     pub fn note(&self, unknown: &'static str, seen: impl ToString) {
         self.state
             .borrow_mut()
@@ -223,7 +225,8 @@ impl Report {
             .insert(unknown, Some(seen.to_string()));
     }
 
-    /// Lists each of `unknowns` as "not seen", unless something was observed for it.
+    /// Adds open questions to the report. A question is shown as "not seen" unless this run records
+    /// an answer to it.
     pub fn note_unseen(&self, unknowns: &[&'static str]) {
         for unknown in unknowns {
             self.state.borrow_mut().unknowns.entry(unknown).or_default();

@@ -1,6 +1,7 @@
 //! Walks one folder of a tree. A walk holds a position in the shared tree and copies no list, so a
 //! slow reader costs no extra memory.
 //!
+//! The tree is one list of items, sorted by path, so the contents of a folder lie together.
 //! A *listed* folder is named in MASV's file list, and has an item in the tree. An *implied* folder
 //! only occurs in the paths of other items.
 
@@ -35,7 +36,7 @@ impl Folder {
     pub fn new(tree: Arc<Tree>, path: &str) -> Self {
         let mut start = tree.position(path);
         let end = start + tree.items[start..].partition_point(|item| item.is_within(path));
-        // A listed folder has an item itself, which is not part of its contents.
+        // If the folder is listed, the first item is the folder itself. That item is skipped.
         if tree
             .items
             .get(start)
@@ -68,6 +69,7 @@ impl Folder {
             if item.is_file() {
                 totals.files += 1;
             }
+            // A folder's item has the size 0.
             totals.bytes = totals.bytes.saturating_add(item.size);
             if item.is_infected
                 && totals.first_infected.is_none()
@@ -139,7 +141,7 @@ impl Folder {
             .flat_map(move |index| self.nodes_at(index, implied_depth))
     }
 
-    /// Returns the item at `index`, preceded by each implied folder whose first item it is.
+    /// Returns the item at `index`, preceded by the implied folders that begin with this item.
     fn nodes_at(&self, index: usize, implied_depth: usize) -> Vec<(String, Node)> {
         let item = &self.tree.items[index];
         let previous = self.tree.items[self.range.start..index].last();

@@ -1,7 +1,10 @@
 //! Handles links, and the downloads that count toward a link's access limit.
 //!
-//! A link is *locked* once it has reached that limit. The setting `link_counts` says what counts as
-//! one access: each download, or each *session*, which is all the uses of one read token.
+//! The *access limit* says how many accesses a link allows. A link is *locked* once it has reached
+//! that limit. The setting `link_counts` says what counts as one access: each download, or each
+//! *session*, which is all the uses of one read token.
+//!
+//! A [`Grant`] describes what a token allows. Its *subject* is the id of the token's package.
 
 use axum::Json;
 use axum::extract::{Path, State};
@@ -33,7 +36,8 @@ fn session(settings: &Settings, grant: &Grant) -> Option<u64> {
 }
 
 /// Reads `access_limit` from a request's body. Returns `None` if the field is missing or zero,
-/// which means that the default applies.
+/// which means that the default applies. A link defaults to its package's limit, and then to the
+/// setting `link_access_limit`.
 pub fn access_limit(body: &Fields) -> Result<Option<u64>> {
     let value = body.get("access_limit").cloned().unwrap_or_default();
     let limit: Option<u64> = serde_json::from_value(value)
@@ -97,7 +101,8 @@ pub async fn disable(
     // be for the link's package.
     let addressed_package = path.package.as_ref().unwrap_or(&linked_package);
     auth::require_subject(&mut db, &grant, addressed_package)?;
-    // `live_token` has accepted any kind of package token, because all kinds share one header.
+    // `live_token` uses its `Kind` only to choose the header, which all package tokens share. So
+    // the kind is checked here.
     auth::require_kind(&mut db, &grant, &[Kind::Management])?;
     // The path may name a package that the link does not belong to.
     ensure(
@@ -109,6 +114,7 @@ pub async fn disable(
     Ok(NoContent)
 }
 
+/// Holds the query of the call that opens a link.
 #[derive(Deserialize)]
 pub struct Secret {
     secret: Option<String>,
@@ -146,6 +152,7 @@ pub async fn open(
         StatusCode::FORBIDDEN,
         "the link has expired",
     )?;
+    // Opening a link counts as listing the files, which is rate-limited for a large package.
     package.throttle_if_large()?;
     let token = db
         .tokens
@@ -153,7 +160,8 @@ pub async fn open(
     if db.settings.opening_spends_link {
         let grant = db.tokens.read(&token);
         let new_session = grant.and_then(|grant| session(&db.settings, &grant));
-        // The link cannot refuse this access, because it is neither disabled nor locked.
+        // The opening counts as an access. The result is ignored, because a link that is neither
+        // disabled nor locked allows every access.
         link.spend(new_session);
     }
     Ok(Json(json!({

@@ -31,13 +31,15 @@ pub enum Operation<'a> {
 struct Validity {
     /// Gives the Unix time of the expiry, in milliseconds.
     expires: u64,
-    /// Holds the value that `Database::storage_epoch` had when the URL was signed.
+    /// Holds the value that `Database::storage_epoch` had when the URL was signed. A test raises
+    /// that counter to expire all URLs at once.
     epoch: u64,
 }
 
-/// Returns the name and value of the header that a blueprint with this method requires, if any. The
-/// headers let a test find out whether a client sends what a blueprint lists. POST starts an
-/// upload, and PUT uploads a part.
+/// Returns the name and value of the header that a blueprint with this method requires, if any.
+/// POST starts an upload, and PUT uploads a part.
+///
+/// Requiring a header lets a test find out whether a client sends the headers of a blueprint.
 fn required_header(db: &Database, method: &Method) -> Option<(&'static str, &'static str)> {
     match *method {
         Method::POST => Some(("x-amz-acl", "private")),
@@ -72,11 +74,10 @@ pub fn blueprint(db: &Database, origin: &Origin, key: &str, operation: Operation
         db.storage_epoch
     );
     let signature = db.tokens.sign(&format!("{method} {path_and_query}"));
-    let origin = db
-        .settings
-        .storage_origin
-        .as_ref()
-        .map_or(&origin.0, |configured| &configured.0);
+    let origin = match &db.settings.storage_origin {
+        Some(configured) => &configured.0,
+        None => &origin.0,
+    };
     let url = format!("{origin}{path_and_query}{SIGNATURE_PARAMETER}{signature}");
     let mut blueprint = json!({"method": method.as_str(), "url": url, "body": ""});
     if let Some((name, value)) = required_header(db, &method) {
@@ -97,11 +98,11 @@ pub fn verify(db: &Database, request: &Request) -> Result<(), S3Error> {
         .unwrap_or_default();
     let has_required_header = required_header(db, method)
         .is_none_or(|(name, value)| header(request.headers(), name) == Some(value));
-    if !has_required_header
-        || !db
-            .tokens
-            .verify(&format!("{method} {signed_part}"), signature)
-    {
+    if !has_required_header {
+        return Err(S3Error::SIGNATURE_DOES_NOT_MATCH);
+    }
+    let signed_text = format!("{method} {signed_part}");
+    if !db.tokens.verify(&signed_text, signature) {
         return Err(S3Error::SIGNATURE_DOES_NOT_MATCH);
     }
     let Ok(Query(Validity { expires, epoch })) = Query::try_from_uri(uri) else {

@@ -73,7 +73,8 @@ impl StateFile {
     pub fn open_to_read(&self) -> Result<Connection, SqliteFailure> {
         match self.open() {
             Err(failure) if failure.is_refused_write() => {
-                // If this fails too, the first failure is reported, because it names the cause.
+                // If the second open fails too, the first failure is reported, because it names the
+                // cause.
                 self.open_without_wal_index().map_err(|_| failure)
             }
             outcome => outcome,
@@ -114,7 +115,8 @@ impl StateFile {
     pub fn check(&self) -> Result<(), SqliteFailure> {
         if self.open().is_err_and(|failure| failure.is_failed_mmap()) {
             // The file was moved here from a disk that supports a WAL, and this disk does not.
-            // Switch the file back to a rollback journal.
+            // Switch the file back to a rollback journal, which SQLite calls `DELETE`. With the
+            // exclusive lock, SQLite needs no file for the WAL's index meanwhile.
             let connection = connect(&self.path(), OpenFlags::SQLITE_OPEN_READ_WRITE)?;
             connection
                 .execute_batch("PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = DELETE;")?;
@@ -176,7 +178,7 @@ fn connect(path: &Path, flags: OpenFlags) -> rusqlite::Result<Connection> {
     Ok(connection)
 }
 
-/// Sleeps for a few random milliseconds before a locked file is tried again.
+/// Sleeps for a random 1 to 9 milliseconds before a locked file is tried again.
 ///
 /// The pause replaces SQLite's own backoff, which grows with each attempt. With that backoff, a
 /// process that had waited long would try seldom, and lose the lock to every newcomer.

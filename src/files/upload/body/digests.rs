@@ -46,11 +46,11 @@ impl Digests {
                 "the 16 bytes of the MD5 in base64, not hex",
             )?;
         }
-        // The two headers differ only for a body with a `Content-Encoding`, which an upload does
-        // not have. Both therefore describe the bytes as they arrive.
+        // The two headers differ only for a body with a `Content-Encoding`. The proxy refuses an
+        // encoded upload, so both headers describe the bytes as they arrive.
         for header in ["Content-Digest", "Repr-Digest"] {
             let count_before = digests.0.len();
-            let remedy = "sha-256=:BASE64:, or the same with sha-512, sha or md5";
+            let expected_form = "sha-256=:BASE64:, or the same with sha-512, sha or md5";
             for member in values_of(header).flat_map(|text| text.split(',')) {
                 // Each member of the list has the form `algorithm=:base64:`, with optional
                 // parameters after a `;`. A member with an unknown algorithm is skipped.
@@ -61,31 +61,32 @@ impl Digests {
                         .trim()
                         .strip_prefix(':')
                         .and_then(|rest| rest.strip_suffix(':'));
-                    digests.add(header, hasher, base64, remedy)?;
+                    digests.add(header, hasher, base64, expected_form)?;
                 }
             }
             // A header that has added no digest is refused. Ignoring the header would let the
             // sender believe that the body was checked.
             if headers.contains_key(header) && digests.0.len() == count_before {
-                return Err(invalid(header, remedy));
+                return Err(invalid(header, expected_form));
             }
         }
         Ok(digests)
     }
 
-    /// Adds a digest to check. Fails with the advice `remedy` if `base64` is `None` or is not a
-    /// digest of the hasher's length. Also fails if the algorithm already has a different digest.
+    /// Adds a digest to check. Fails if `base64` is `None` or is not a digest of the hasher's
+    /// length, and then tells the client to use `expected_form`. Also fails if the algorithm
+    /// already has a different digest.
     fn add(
         &mut self,
         header: &'static str,
         hasher: Hasher,
         base64: Option<&str>,
-        remedy: &str,
+        expected_form: &str,
     ) -> Result<(), Failure> {
         let decoded = base64.and_then(|text| STANDARD.decode(text).ok());
         let value = decoded
             .filter(|value| value.len() == hasher.digest().len())
-            .ok_or_else(|| invalid(header, remedy))?;
+            .ok_or_else(|| invalid(header, expected_form))?;
         // Each digest costs a pass over the body, so an algorithm that is given twice is checked
         // once. The length of a digest identifies its algorithm.
         let has_same_algorithm = |earlier: &&ExpectedDigest| earlier.value.len() == value.len();
@@ -93,6 +94,7 @@ impl Digests {
             Some(earlier) if earlier.value != value => {
                 return Err(invalid(header, "one value for each algorithm"));
             }
+            // The same digest is already in the list.
             Some(_) => {}
             None => self.0.push(ExpectedDigest {
                 header,
@@ -152,8 +154,8 @@ impl Hasher {
     }
 }
 
-fn invalid(header: &str, remedy: &str) -> Failure {
+fn invalid(header: &str, expected_form: &str) -> Failure {
     Reason::InvalidHeader.because(format!(
-        "{header} cannot be checked as it is written. Give {remedy}."
+        "{header} cannot be checked as it is written. Give {expected_form}."
     ))
 }

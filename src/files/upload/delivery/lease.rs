@@ -8,8 +8,8 @@
 //!
 //! The lease is also the delivery's [`Fence`], which is checked before each change to the package.
 //! If the delivery has a key, [`Lease::commit`] and the fence wait for the store and never go on
-//! without it. A delivery with no key cannot be continued by a later request, so no request depends
-//! on what is stored. Such a delivery goes on when the store fails.
+//! without it. A delivery with no key goes on when the store fails, because no later request can
+//! continue that delivery.
 
 mod acquire;
 mod takeover;
@@ -40,7 +40,7 @@ const RENEWAL_INTERVAL: Duration = Duration::from_millis(500);
 /// renewal only has to show that the upload is alive.
 const RENEWAL_INTERVAL_WITHOUT_KEY: Duration = Duration::from_secs(4);
 /// Sets how long the holder relies on a renewal, counted from the start of that write. A successor
-/// waits `TAKE_OVER_AFTER` for the next renewal, so this time leaves a safety margin of one second.
+/// takes over after `TAKE_OVER_AFTER` without a renewal. One second is taken off as a margin.
 const SURELY_HELD_FOR: Duration = TAKE_OVER_AFTER.saturating_sub(Duration::from_secs(1));
 /// Sets how long journal events are collected before they are written together.
 const EVENT_GATHERING_TIME: Duration = Duration::from_millis(10);
@@ -54,6 +54,7 @@ const FINAL_WRITE_RETRIES: u32 = 3600;
 pub struct LeaseTerms {
     pub deliveries: Arc<DeliveryStore>,
     /// Limits how long a holder waits for a store that fails.
+    // RENAME outage_timeout
     pub outage: Duration,
     /// Sets how long a call that cannot be undone, such as finalizing the package, may still take
     /// effect at MASV. The time counts from the write that announces the call in the record.
@@ -69,7 +70,7 @@ pub struct Lease {
     pub record_name: String,
     /// Holds this request's copy of the record, which may have changes that are not stored yet.
     record: Mutex<DeliveryRecord>,
-    /// Holds the journal of the present package. A new package gets a new journal.
+    /// Holds the journal of the delivery's package. A new package gets a new journal.
     journal: Mutex<Arc<Journal>>,
     /// Says whether the record has been written, and whether it may be written again. The lock is
     /// held during a write.
@@ -103,22 +104,23 @@ impl From<StoreError> for SaveError {
 }
 
 impl Lease {
-    /// Starts a delivery that has no key. Nothing is written yet.
-    pub fn without_key(terms: LeaseTerms, name: String, new: DeliveryRecord) -> Arc<Self> {
+    /// Starts a delivery that has no key, with this request as its holder. Nothing is written yet.
+    pub fn without_key(terms: LeaseTerms, name: String, new_record: DeliveryRecord) -> Arc<Self> {
         let holder_id = rand::random();
-        let record = new.taken_over(holder_id, terms.doubt_duration);
+        let record = new_record.taken_over(holder_id, terms.doubt_duration);
         Self::new(terms, name, record, WriteState::NeverWritten)
     }
 
-    /// Takes over the record `name`, or creates it from `new`. Waits until any holder has released
-    /// the record or has stopped renewing it.
+    /// Takes over the record `name`, or creates it from `new_record`. Waits until any holder has
+    /// released the record or has stopped renewing it.
     pub async fn take_over(
         terms: LeaseTerms,
         name: String,
-        new: DeliveryRecord,
+        new_record: DeliveryRecord,
     ) -> Result<Arc<Self>, Failure> {
         let cell = terms.deliveries.cell(&name);
-        let (record, write_began) = takeover::take_over(&cell, new, terms.doubt_duration).await?;
+        let (record, write_began) =
+            takeover::take_over(&cell, new_record, terms.doubt_duration).await?;
         let lease = Self::new(terms, name, record, WriteState::Written);
         *lease.renewed_at.lock() = Some(write_began);
         Ok(lease)
@@ -134,11 +136,12 @@ impl Lease {
         text: &str,
     ) -> Result<Option<Arc<Self>>, StoreError> {
         let record = DeliveryRecord {
-            // If this sweep dies, the record stays due, so that the next sweep continues the
-            // clean-up.
+            // The clean-up is marked as due now, so that the next sweep continues it if this sweep
+            // dies.
             next_sweep: Some(unix_now()),
             ..record.taken_over(rand::random(), terms.doubt_duration)
         };
+        // The closure returns the update for the store, and the value of `is_taken`.
         let take = |found: Option<String>| {
             if found.as_deref() == Some(text) {
                 (Update::Set(record.text()), true)
@@ -215,9 +218,10 @@ impl Lease {
     pub async fn commit(&self, change: impl Fn(&mut DeliveryRecord)) -> Result<(), Failure> {
         let write = || async {
             let flushed = self.flush_to(self.journal().end()).await;
-            // The next renewal stores any change, so the change is made only once the journal is
-            // stored. Otherwise a later request could find a stage whose files the journal lacks. A
-            // delivery with no key goes on without the store, so its change is always made.
+            // The record is changed only once the journal is stored. Otherwise a renewal could
+            // store the change first, and a later request would find a stage whose files the
+            // journal lacks. A delivery with no key goes on without the store, so its change is
+            // always made.
             if flushed.is_ok() || !self.has_key() {
                 self.update(&change);
             }
@@ -235,7 +239,8 @@ impl Lease {
     ) -> Result<(), Failure> {
         self.update(|record| {
             change(record);
-            record.journal = rand::random();
+            let new_journal_id = rand::random();
+            record.journal = new_journal_id;
         });
         let new = journal_of(&self.terms.deliveries, &self.record());
         let old = std::mem::replace(&mut *self.journal.lock(), new);
@@ -243,13 +248,13 @@ impl Lease {
         // makes it switch to the new journal.
         old.changed.notify_one();
         self.retry_while_store_fails(|| self.save()).await?;
-        // If the deletion fails, the old segments expire eventually.
+        // If the deletion fails, the old journal expires eventually.
         let _ = old.delete().await;
         Ok(())
     }
 
-    /// Runs `write`, and retries it while the store fails, for up to `terms.outage`. If the
-    /// delivery has no key, a failure of the store counts as a success.
+    /// Runs `write`, and retries it while the store fails, for up to `terms.outage_timeout`. If
+    /// the delivery has no key, a failure of the store counts as a success.
     async fn retry_while_store_fails<F>(&self, write: impl Fn() -> F) -> Result<(), Failure>
     where
         F: Future<Output = Result<(), SaveError>>,
@@ -282,10 +287,11 @@ impl Lease {
             match journal.flush_to(position).await {
                 Ok(()) => return Ok(()),
                 Err(FlushError::Store(error)) => return Err(error.into()),
-                // The journal's next segment exists already. Usually a successor has written it to
-                // shut this request out, and `save` then fails. If `save` succeeds, this request
-                // still holds the lease. The segment is then a leftover from before the store lost
-                // data, so it is deleted and the flush is tried again.
+                // The journal is stored in numbered segments, and the next number is taken already.
+                // Usually a successor has written that segment to shut this request out, and `save`
+                // then fails. If `save` succeeds, this request still holds the lease. The segment
+                // is then a leftover from before the store lost data, so it is deleted and the
+                // flush is tried again.
                 Err(FlushError::Sealed) => {
                     self.save().await?;
                     journal.unseal().await?;
@@ -299,14 +305,15 @@ impl Lease {
     async fn save(&self) -> Result<(), SaveError> {
         let mut write_state = self.write_state.lock().await;
         let began = Moment::now();
+        // The closure returns the update for the store, and whether the lease is still held.
         let save_if_held = |text: Option<String>| {
             let mut local = self.record.lock();
             // A missing record needs no check. The store has lost the record, and this write
             // restores it.
             if let Some(text) = text {
                 let found = DeliveryRecord::parse(&text);
-                // A record that cannot be parsed was not written by this request either, so it
-                // counts as a takeover too.
+                // The write is refused if another request has taken the record over. A record that
+                // cannot be parsed counts as taken over, because this request did not write it.
                 let Some(found) = found.filter(|found| !found.has_replaced(&local)) else {
                     return (Update::Keep, false);
                 };
@@ -321,7 +328,8 @@ impl Lease {
             (Update::Set(local.text()), true)
         };
         let cell = self.terms.deliveries.cell(&self.record_name);
-        let is_saved = *write_state != WriteState::GivenUp && cell.update(save_if_held).await?;
+        let may_write = *write_state != WriteState::GivenUp;
+        let is_saved = may_write && cell.update(save_if_held).await?;
         if is_saved {
             *write_state = WriteState::Written;
             *self.renewed_at.lock() = Some(began);
@@ -391,8 +399,8 @@ impl Lease {
         Ok(())
     }
 
-    /// Releases the record for the next request or the sweep, or deletes the record if it is
-    /// *blank*, which means that the delivery has no package and has not asked for a package.
+    /// Releases the record for the next request or the sweep. A *blank* record is deleted instead.
+    /// A record is blank if its delivery has no package and has not asked MASV to create a package.
     ///
     /// If the store fails, the write is retried in the background.
     pub async fn release(self: Arc<Self>) {
@@ -424,6 +432,7 @@ impl Lease {
     async fn delete(&self) -> Result<bool, StoreError> {
         let mut write_state = self.write_state.lock().await;
         let local = self.record();
+        // The closure returns the update for the store, and the value of `is_gone`.
         let delete_if_held = |text: Option<String>| {
             let Some(text) = text else {
                 return (Update::Keep, true);
@@ -452,6 +461,7 @@ impl Lease {
 
 #[async_trait]
 impl Fence for Lease {
+    /// Waits until the journal is stored up to `position` and the lease is surely held.
     async fn pass(&self, position: Position) -> Result<(), Failure> {
         // No request can take over a delivery that has no key, so there is nothing to check.
         if !self.has_key() {
