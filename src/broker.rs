@@ -2,8 +2,8 @@
 //!
 //! The broker knows nothing of a client's HTTP request. A call passes through it in three steps:
 //!
-//! 1. The caller describes the call as a [`Need`]. [`Broker::attempt`] chooses a token that meets
-//!    the need, from the cache if possible and otherwise from a source.
+//! 1. A [`Need`] describes the call. [`Broker::attempt`] chooses a token that meets the need. The
+//!    token comes from the cache if possible, and otherwise from MASV or the store.
 //! 2. [`Attempt::send`] sends the call. If MASV refuses the token, the attempt gets another token
 //!    and replays the call, as the policy in [`retry`] decides.
 //! 3. A [`Learner`] caches the tokens in the reply, so that later calls need no look-up.
@@ -22,6 +22,7 @@
 //! - A *learner* ([`Learner`]) collects the tokens in a reply that is on its way to a client.
 //! - The *directory* ([`Directory`]) finds a package at MASV, and with it the package's management
 //!   token.
+//! - A *search* reads MASV's lists to find the package or the transfer that has a given id.
 //! - A *note* ([`Notes`]) is the directory's memory of where a package was last listed.
 //! - The *records* ([`Records`]) are the broker's entries in the store. They hold what MASV will
 //!   not give again, such as a portal package's write token or a link's secret.
@@ -29,7 +30,8 @@
 //!   to them. A client that has a scope is *confined*.
 //! - The *secrets* ([`SecretSource`]) are the account's API key and password.
 //! - A *credential* is what authorizes a call at MASV: the API key or a token. The broker treats
-//!   the API key as a token that never expires.
+//!   the API key as a token that never expires. The *account's credential* is its API key or its
+//!   login.
 //! - A *private* token may be used only by the client whose call obtained it. All other tokens are
 //!   *shared* among the account's clients.
 //! - A *refusal* is a reply of 401, 403 or 404, any of which may mean that the token has died.
@@ -128,11 +130,11 @@ pub struct Broker {
     directory: Arc<Directory>,
     transfers: Arc<TransferSource>,
     records: Arc<Records>,
-    /// Limits the searches that check whether an id is in a confined client's scope. Searches for
-    /// packages and for transfers have separate limiters.
+    /// Limits the searches that check whether an id is in a confined client's scope. The searches
+    /// that obtain a package's or a transfer's token do not count against this limiter.
     scope_limiter: LookupLimiter,
-    /// Serves as a one-time signal, and cancels no work. The `upkeep` task cancels this token once
-    /// the account's credential has worked.
+    /// Signals that the account's credential has worked once. The `upkeep` task gives the signal by
+    /// calling `cancel`, which stops no work.
     credential_worked: CancellationToken,
 }
 
@@ -144,7 +146,8 @@ impl Broker {
     /// lists transfers.
     ///
     /// `earlier` is the broker that the new broker replaces after a reload. The new broker takes
-    /// over its notes, and keeps using its secrets while new secrets are tried.
+    /// over the earlier notes. It also uses the earlier secrets while it tests the new secrets at
+    /// MASV.
     pub fn start(
         name: &str,
         account: Account,
@@ -161,12 +164,12 @@ impl Broker {
         let masv_origin = api.upstream.origin().to_string();
         let timeouts = api.upstream.timeouts();
         // A whole search gets as much time as a single call to MASV.
-        let search_deadline = timeouts.connect + timeouts.reply;
+        let search_timeout = timeouts.connect + timeouts.reply;
 
         let pool = build_pool(name, &account, &settings, api, counters);
         let user_level = build_user_level(account, &pool, store, &masv_origin, earlier);
-        let directory = build_directory(&user_level, &settings, search_deadline, earlier);
-        let sources = build_sources(&user_level, &directory, audit, &settings, search_deadline);
+        let directory = build_directory(&user_level, &settings, search_timeout, earlier);
+        let sources = build_sources(&user_level, &directory, audit, &settings, search_timeout);
 
         let broker = Arc::new(Self {
             settings,
@@ -194,20 +197,21 @@ impl Broker {
     pub fn learner(&self, attempt: &Attempt, context: ReplyContext) -> Learner {
         let client = context.client.clone();
         let sent_grant = attempt.grant();
-        // Whose rights the call used decides who may use the tokens in its reply.
+        // The tokens in the reply can be shared only if the call used the account's rights. A call
+        // with no credential, or with a private token, used the client's own rights.
         let used_accounts_rights = sent_grant != Grant::None && !sent_grant.is_private();
         let earned_by = if used_accounts_rights {
             EarnedBy::Account(client)
         } else {
             EarnedBy::Client(client)
         };
+        // The tokens' timestamps are based on MASV's clock, which the reply's `Date` header shows.
+        let api = &self.pool.api;
+        let issued = api.sync_clock_and_stamp(context.asked, context.date);
         let ownership = Ownership {
             subject: context.subject.clone(),
             earned_by,
-            issued: self
-                .pool
-                .api
-                .sync_clock_and_stamp(context.asked, context.date),
+            issued,
         };
         let cache = self.pool.cache.clone();
         let records = self.records.clone();
@@ -243,19 +247,20 @@ impl Broker {
         self.records.was_created_by(client, package).await
     }
 
-    /// Counts the stored entries that belong to each client.
+    /// Counts each client's entries in the records.
     pub async fn entries_by_client(&self) -> Result<BTreeMap<String, usize>, StoreError> {
         self.records.count_by_client().await
     }
 
     /// Drops the tokens, the note and the stored links of a package that `client` has deleted.
     pub async fn forget_package(&self, client: &Arc<str>, package: &Arc<str>) {
-        for grant in [
+        let grants_of_package_tokens = [
             Grant::Management,
             Grant::Portal,
             Grant::ClientLink,
             Grant::OwnLink,
-        ] {
+        ];
+        for grant in grants_of_package_tokens {
             let key = TokenKey::new(grant, package.clone(), client);
             self.pool.cache.remove(&key);
         }
@@ -270,7 +275,8 @@ impl Broker {
         self.pool.cache.remove(&key);
     }
 
-    /// Reads the secrets again, tries any new secret at MASV, and ends every backoff.
+    /// Reads the secrets again, and tests any new secret at MASV. Then ends every backoff, so that
+    /// logins and look-ups that have failed can be retried at once.
     pub async fn reload_secrets(self: Arc<Self>, reload: Reload) {
         self.secrets.reload(reload).await;
     }
@@ -285,7 +291,9 @@ impl Broker {
     /// may only mean that the broker has not seen the package.
     pub fn is_known_own_package(&self, package: &Arc<str>) -> bool {
         let key = TokenKey::shared(Grant::Management, package.clone());
-        // The cache drops an expired token after a while, but the package's note stays.
+        // Only the account's own packages have a management token. The cache drops an expired token
+        // after a while, so a note that places the package in one of the account's teams counts
+        // too.
         self.pool.cache.get(&key).is_some() || self.directory.notes().names_a_team(package)
     }
 
@@ -313,7 +321,7 @@ impl Broker {
         &self.pool.counters
     }
 
-    /// Returns the record of whether MASV accepts the account's credential.
+    /// Returns the health of the account's credential, which says whether MASV accepts it.
     pub fn health(&self) -> &CredentialHealth {
         &self.secrets.health
     }
@@ -409,7 +417,7 @@ fn build_user_level(
 fn build_directory(
     user_level: &UserLevel,
     settings: &BrokerSettings,
-    search_deadline: Duration,
+    search_timeout: Duration,
     earlier: Option<&Broker>,
 ) -> Arc<Directory> {
     let notes = match earlier {
@@ -428,7 +436,7 @@ fn build_directory(
     };
     let limits = SearchLimits {
         max_pages: settings.max_pages.get(),
-        deadline: search_deadline,
+        deadline: search_timeout,
     };
     Arc::new(Directory::new(
         Arc::new(lists),
@@ -445,7 +453,7 @@ fn build_sources(
     directory: &Arc<Directory>,
     audit: Arc<AuditLog>,
     settings: &BrokerSettings,
-    search_deadline: Duration,
+    search_timeout: Duration,
 ) -> AllSources {
     let pool = &user_level.resolver.pool;
     let records = &user_level.records;
@@ -465,7 +473,7 @@ fn build_sources(
     };
     let limits = TransferLimits {
         max_packages: settings.max_transfer_packages.get(),
-        deadline: search_deadline,
+        deadline: search_timeout,
     };
     let transfers =
         TransferSource::new(package_resolver, directory.clone(), records.clone(), limits);
@@ -489,8 +497,9 @@ fn is_visible_to(client: &Client, key: &TokenKey, token: &Token) -> bool {
     if !client.is_confined() {
         return true;
     }
+    // The parent is the id of the team, portal, package or link that the token came from.
     token
         .parent
         .as_ref()
-        .is_some_and(|team| client.teams.contains(team))
+        .is_some_and(|parent| client.teams.contains(parent))
 }

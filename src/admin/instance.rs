@@ -13,9 +13,9 @@ use crate::config::{Config, Expiries};
 use crate::files::FileEngine;
 use crate::proxy::Gateway;
 
-/// Labels the CA that signs the certificates for intercepted `CONNECT`s. The status page labels
-/// each certificate with a setting. This CA comes from no file, so its label is the setting that
-/// renews it.
+/// Labels the proxy's own CA on the status page. The CA signs the certificates for intercepted
+/// connections. Other certificates are labelled with the setting that names their file. This CA has
+/// no file, so its label is the setting that an operator raises to get a new CA.
 pub(super) const CA_SETTING: &str = "intercept.ca_generation";
 
 /// Describes the running process. Unlike the [`Gateway`], an instance outlasts a reload.
@@ -31,6 +31,7 @@ pub struct Instance {
 #[derive(Clone)]
 pub(super) struct SettingsState {
     /// Records when these settings were put in force.
+    // RENAME loaded_at
     pub loaded: SystemTime,
     /// Identifies the settings in the `settings_info` metric.
     pub hash: String,
@@ -76,10 +77,11 @@ impl Instance {
     pub(super) fn settings(&self, gateway: &Gateway) -> SettingsState {
         let mut settings = self.settings.lock().clone();
         settings.secret_problem = secret_problems(gateway);
+        // The CA is left out if it has not been loaded yet, or if its certificate cannot be parsed.
         if let Some(interception) = &gateway.resources.interception
-            && let Ok(identity) = interception.certificates.current()
+            && let Ok(current) = interception.certificates.current()
         {
-            let root = CertificateDer::from_pem_slice(identity.ca.root.as_bytes());
+            let root = CertificateDer::from_pem_slice(current.ca.root.as_bytes());
             if let Ok(root) = root {
                 settings.certificates.add(CA_SETTING, &[root]);
             }

@@ -1,8 +1,8 @@
 //! Merges the settings file, the variables and the flags into [`Settings`].
 //!
-//! The `figment` crate merges the values, but does not read the variables or the file. Its reader
-//! for variables would turn the password `007` into the number 7. And the errors of figment and of
-//! the TOML parser quote values, any of which may be a secret.
+//! The `figment` crate merges the values, but the proxy reads the environment variables and the
+//! file itself. Figment's reader for variables would turn the password `007` into the number 7. The
+//! errors of figment and of the TOML parser would also quote values, which may be secrets.
 
 use figment::Figment;
 use figment::providers::Serialized;
@@ -24,6 +24,7 @@ use super::{second_pass, variables};
 /// Holds the merged settings, which are not yet checked against each other.
 pub(super) struct MergedSettings {
     pub settings: Settings,
+    /// Describes the settings as text without secrets, so that two loads can be compared.
     pub outline: Outline,
 }
 
@@ -47,8 +48,9 @@ pub(super) fn merge(
     let outline = Outline::of(&merged);
 
     let lists_clients = figment.contains("allow") || figment.contains("clients");
-    // A bare port listens only on `localhost` until the settings say who may call. After that it
-    // listens on every address, which an empty host stands for.
+    // A listener that is only a port number binds to `localhost`, unless the settings say who may
+    // call. It then binds to every address, which is written as an empty host. The callers stay
+    // restricted if a reload removes `allow` and `clients`.
     let callers_are_restricted = lists_clients || inputs.had_listed_clients;
     let default_host = if callers_are_restricted {
         ""
@@ -58,7 +60,9 @@ pub(super) fn merge(
     add_host_to_ports(&mut merged, default_host, &reader.sources);
 
     let mut settings = deserialize(merged.clone(), &reader.sources)?;
+    // The second pass resolves relative paths, and warns of values that look unintended.
     second_pass::run(&mut settings, merged, reader);
+    // Without a list of clients, the built-in client `local` admits the callers on this machine.
     settings.has_local_client = !lists_clients;
     reader.command_timeout = settings.secret_command_timeout;
     Ok(MergedSettings { settings, outline })
@@ -67,6 +71,8 @@ pub(super) fn merge(
 /// Lays the variables over the file, and the flags over both. Records the source of each key in
 /// `reader`.
 fn stack_layers(inputs: &Inputs, reader: &mut SettingsReader) -> Result<Figment, ConfigError> {
+    // Each `merge` overrides the earlier values. `Serialized::defaults` and `Serialized::default`
+    // only put a value into figment's default profile.
     let mut figment = Figment::new();
     if let Some(file) = SettingsFile::named_in(inputs)? {
         figment = figment.merge(Serialized::defaults(file.read(reader)?));
@@ -84,8 +90,8 @@ fn stack_layers(inputs: &Inputs, reader: &mut SettingsReader) -> Result<Figment,
 fn overrides(inputs: &Inputs, warnings: &mut Vec<String>) -> Result<Vec<Override>, ConfigError> {
     let mut overrides = Vec::new();
     for (name, value) in &inputs.variables {
-        // An empty variable counts as unset. The value must be valid UTF-8 only if the variable
-        // gives a setting, so `inputs.variable` is asked last.
+        // An empty variable counts as unset. `inputs.variable` fails on invalid UTF-8. It is called
+        // last, so that a variable that gives no setting cannot cause that error.
         if !value.is_empty()
             && let Some(key) = variables::key_of(name, &value.to_string_lossy(), warnings)?
             && let Some(text) = inputs.variable(name)?
@@ -104,10 +110,12 @@ fn overrides(inputs: &Inputs, warnings: &mut Vec<String>) -> Result<Vec<Override
     for (name, value) in &inputs.flags {
         overrides.push(Override {
             source: SettingSource::Flag(format!("--{}", name.replace('_', "-"))),
+            // A flag's name is its key, except that `intercept` is short for `intercept.enabled`.
             key: variables::key_of_shorthand(name).to_owned(),
             value: value.clone(),
         });
     }
+    // The order is `MASV_PROXY_*` variables, then short names such as `MASV_API_KEY`, then flags.
     overrides.sort_by_key(|entry| entry.source.rank());
     Ok(overrides)
 }
@@ -139,7 +147,8 @@ fn add_host_to_ports(merged: &mut Value, host: &str, sources: &Sources) {
     if let Some(listener) = top_level.get_mut("admin_listen") {
         add_host_to_port(listener, host);
     }
-    // A malformed list stays as it is, and the deserializer reports it.
+    // `Lenient` reads every accepted spelling of a list, such as a single value. A malformed list
+    // stays as it is, and the deserializer reports it.
     if let Some(list) = top_level.get_mut("listen")
         && let Some(mut listeners) = Lenient::new("listen", list.clone(), sources).list_items()
     {
@@ -164,7 +173,8 @@ fn add_host_to_port(listener: &mut Value, host: &str) {
 
 /// Deserializes the merged values. An error names the key at fault and its source.
 fn deserialize(merged: Value, sources: &Sources) -> Result<Settings, ConfigError> {
-    Settings::deserialize(Lenient::new("", merged, sources)).map_err(|error| {
+    let root_key = "";
+    Settings::deserialize(Lenient::new(root_key, merged, sources)).map_err(|error| {
         let key = error.path.concat();
         sources.mistake_with_key(&key, mistakes::describe_value_error(&error.kind))
     })

@@ -14,15 +14,16 @@ use super::text_file::{NotOneLine, decode, only_line, read_file};
 /// Names the value, the file or the command that gives a secret.
 #[derive(Clone)]
 pub struct SecretOrigin {
-    /// Starts each error message, and is a text such as `MASV_API_KEY_FILE` or `proxy.toml, line 3:
-    /// store_key_file`.
+    /// Names the setting at the start of each error message. Examples are `MASV_API_KEY_FILE` and
+    /// `proxy.toml, line 3: store_key_file`.
     pub(super) setting: String,
     pub(super) kind: OriginKind,
 }
 
 #[derive(Clone)]
 pub(super) enum OriginKind {
-    /// Holds a secret from a variable, a line of the settings or a pipe, which cannot change.
+    /// Holds a secret that cannot change, because it came from an environment variable, a line of
+    /// the settings or a pipe.
     Fixed(SecretString),
     File(PathBuf),
     Command {
@@ -34,14 +35,14 @@ pub(super) enum OriginKind {
 impl SecretOrigin {
     /// Returns the secret's current value. A file is read again each time.
     ///
-    /// A command's last output is reused if that run started at `since` or later. Otherwise the
-    /// command runs again, and this call blocks until it ends.
-    pub fn read(&self, since: Instant) -> Result<SecretString, ConfigError> {
+    /// A command's last output is reused if that run started at `fresh_since` or later. Otherwise
+    /// the command runs again, and this call blocks until it ends.
+    pub fn read(&self, fresh_since: Instant) -> Result<SecretString, ConfigError> {
         let secret = match &self.kind {
             OriginKind::Fixed(secret) => Ok(secret.clone()),
             OriginKind::File(path) => read_secret_file(path),
             OriginKind::Command { command, timeout } => match command.last_output() {
-                Some(output) if output.started >= since => Ok(output.secret),
+                Some(output) if output.started >= fresh_since => Ok(output.secret),
                 _ => command.run(*timeout),
             },
         };

@@ -3,8 +3,8 @@
 //! The proxy checks that the client may make these calls, both before an upload starts and after
 //! each reload of the settings. The `explain` command prints the list.
 //!
-//! The calls are never sent. Only their methods and paths matter, so their other arguments are
-//! dummies.
+//! The calls are never sent. Only their methods and paths matter, so every `""`, number, `None` and
+//! default value that a `Call` gets here is a dummy.
 
 use super::{AnyCall, Call, NewEntry, NewPackage};
 
@@ -29,16 +29,17 @@ impl UploadCalls<'_> {
     /// Returns every call of the upload. A word in capitals, such as `PORTAL`, stands for an id
     /// that is not known yet.
     pub fn all(&self) -> Vec<AnyCall> {
-        let fields = NewPackage::default();
+        let dummy_fields = NewPackage::default();
         let mut calls = match *self {
-            Self::Team { team, .. } => vec![Call::create_team_package(team, &fields).into()],
+            Self::Team { team, .. } => vec![Call::create_team_package(team, &dummy_fields).into()],
             Self::Portal { subdomain } => vec![
                 Call::find_portal(subdomain).into(),
-                Call::create_portal_package("PORTAL", &fields).into(),
+                Call::create_portal_package("PORTAL", &dummy_fields).into(),
             ],
             Self::Package(_) => Vec::new(),
         };
-        calls.extend(self.in_package(None));
+        let created_id = None;
+        calls.extend(self.in_package(created_id));
         calls
     }
 

@@ -9,8 +9,9 @@ use super::UnixListener;
 
 /// Holds the sockets from systemd that no listener has claimed yet.
 ///
-/// Each listener in the settings claims the socket that is bound to the listener's address. So
-/// systemd's unit does not have to name its sockets or list them in any order.
+/// A listener is an address that the settings tell the proxy to listen on. Each listener claims the
+/// socket that is bound to its address. So systemd's unit does not have to name its sockets or list
+/// them in any order.
 #[derive(Default)]
 pub struct InheritedSockets {
     tcp: Vec<(SocketAddr, TcpListener)>,
@@ -25,7 +26,7 @@ impl InheritedSockets {
     /// If no address matches exactly, `0.0.0.0` and `[::]` match each other. A unit that says only
     /// `ListenStream=PORT` lets systemd choose between the two.
     pub fn claim_tcp(&mut self, wanted: SocketAddr) -> Option<TcpListener> {
-        let is_same_wildcard = |bound: SocketAddr| {
+        let is_wildcard_on_same_port = |bound: SocketAddr| {
             let are_both_wildcards = bound.ip().is_unspecified() && wanted.ip().is_unspecified();
             are_both_wildcards && bound.port() == wanted.port()
         };
@@ -33,7 +34,7 @@ impl InheritedSockets {
         let wildcard = self
             .tcp
             .iter()
-            .position(|(bound, _)| is_same_wildcard(*bound));
+            .position(|(bound, _)| is_wildcard_on_same_port(*bound));
         let (_, socket) = self.tcp.remove(exact.or(wildcard)?);
         Some(socket)
     }

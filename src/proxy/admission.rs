@@ -13,7 +13,8 @@ pub fn identify(logged: Logged, next: &Next<Identified>) -> Result<Pending, Fail
     Ok(next.run(Identified { caller, logged }))
 }
 
-/// Applies the checks of [`Guard`](super::guard::Guard), and then the client's rate limit.
+/// Refuses a request that is malformed or comes from a foreign web page, as
+/// [`Guard`](super::guard::Guard) decides. Then applies the client's rate limit.
 ///
 /// A CORS preflight does not count against the rate limit, because a browser sends it in addition
 /// to the call itself.

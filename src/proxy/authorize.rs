@@ -1,8 +1,8 @@
 //! Finds a call's route, and checks the call against the client's roles and scope.
 //!
-//! A path with dot segments, empty segments or escapes has two *readings*. The normal reading
-//! decodes the path and resolves those segments, and the literal reading does not resolve them.
-//! MASV might take either reading, so the client must be allowed both routes.
+//! A path with dot segments, empty segments or escapes has two *readings*. The normal reading of
+//! `/a/../b` is `/b`, whereas its literal reading keeps all three segments. MASV might take either
+//! reading, so the client must be allowed the routes of both.
 
 use std::sync::Arc;
 
@@ -59,6 +59,8 @@ async fn check_and_pass_on(
     let mut plan = Plan::new(&route, || handle_in(headers), role);
     let is_from_file_endpoint = entry.is_none();
     if is_from_file_endpoint {
+        // The endpoint attaches the facts that the audit log would otherwise take from the log
+        // entry.
         plan.on_behalf = request.extensions().get().cloned();
     }
     add_link_or_file_id(&mut plan, &path);
@@ -68,14 +70,16 @@ async fn check_and_pass_on(
         let access = Box::pin(check_scope(caller, &route, &plan)).await?;
         plan.access = access;
     }
-    // There is a literal route only if the path has two readings.
+    // A client under the role `upload` may reach only the packages that it has created.
+    // `check_creator` checks that for each reading. `literal_route` is `None` if there is only one.
     if let Some(literal_route) = literal_route {
         caller
             .check_creator(role, literal_route.ids.package)
             .await?;
         plan.is_route_certain = is_route_certain(&path, &route, &literal_route);
-        // If MASV might answer for either route, the stricter of the two redactions applies. The
-        // roles `manage` and `admin` are not narrow, and their replies are never redacted.
+        // If MASV might answer for either route, the reply is redacted by the stricter route's
+        // rule. Only the narrow roles have fields hidden from them, which are all roles but
+        // `manage` and `admin`.
         if !plan.is_route_certain && role.is_narrow() {
             plan.redact = Redact::max(plan.redact, literal_route.row.redact);
         }
@@ -100,8 +104,8 @@ fn handle_in(headers: &HeaderMap) -> Option<Handle<'_>> {
 fn add_link_or_file_id(plan: &mut Plan, path: &ApiPath) {
     match (plan.effect, &path.normal[..]) {
         (Some(Effect::OpensLink), [.., link]) => plan.link = Some(link.to_string()),
-        // The path is `packages/<id>/files/<file>/download`. A file on a storage gateway has its
-        // whole path as its id, so the id can span several segments.
+        // The path is `packages/<id>/files/<file>/download`. The id can span several segments. A
+        // file on a storage gateway (a kind of cloud connection) has an id such as `clips/a.mov`.
         (Some(Effect::GrantsFile), [_, _, _, file @ .., _]) => plan.file = Some(file.join("/")),
         _ => {}
     }
@@ -124,6 +128,9 @@ fn is_route_certain(path: &ApiPath, route: &Route, literal_route: &Route) -> boo
 /// Returns [`Access::ByLink`] if the client reaches the package or the transfer only through a link
 /// that it has opened.
 async fn check_scope(caller: &Caller, route: &Route<'_>, plan: &Plan) -> Result<Access, Failure> {
+    // Only the check of a transfer takes the id of a parent package.
+    let no_parent_package = None;
+
     // The route's *owner* is the kind of thing that the call is about, such as a team or a package.
     // A call that gives no id for its owner is refused, because it could be about anything in the
     // account.
@@ -133,14 +140,19 @@ async fn check_scope(caller: &Caller, route: &Route<'_>, plan: &Plan) -> Result<
         // The ids of packages and transfers are checked further down.
         Some(ResourceKind::Package) => plan.package.is_some(),
         Some(ResourceKind::Transfer) => plan.transfer.is_some(),
-        // The id of any other owner is checked here, and `?` refuses an id outside the scope.
+        // Any other owner is named by the path's first id. `?` refuses an id outside the scope.
         Some(owner) if let Some(id) = route.ids.first => {
-            caller.check_access(owner, &id.into(), None).await?;
+            caller
+                .check_access(owner, &id.into(), no_parent_package)
+                .await?;
             true
         }
+        // The route has no owner, or the path has no id.
         _ => false,
     };
     if !names_its_owner {
+        // `owner` only chooses the noun in the message, so `Public` can stand in for a missing
+        // owner.
         let owner = route.row.owner.unwrap_or(ResourceKind::Public);
         return Err(not_in_scope(&caller.client, owner));
     }
@@ -149,7 +161,7 @@ async fn check_scope(caller: &Caller, route: &Route<'_>, plan: &Plan) -> Result<
     let mut access = Access::InScope;
     if let Some(package) = &plan.package {
         let outcome = caller
-            .check_access(ResourceKind::Package, package, None)
+            .check_access(ResourceKind::Package, package, no_parent_package)
             .await;
         access = outcome.map_err(with_hint)?;
     }

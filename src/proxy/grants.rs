@@ -31,7 +31,8 @@ pub fn count_grants(
     call: Outgoing,
     next: &LayersBelow,
 ) -> Result<Pending<Unconcealed>, Failure> {
-    // A retry is handled first, because its plan may not name the package yet.
+    // The retry of a cloud transfer is handled before the check for a package below, because its
+    // plan may name only the transfer.
     if call.plan.effect == Some(Effect::RetriesTransfer) {
         return Ok(Box::pin(count_retry(sizes.clone(), call, next.clone())));
     }
@@ -43,12 +44,16 @@ pub fn count_grants(
     let Some(package) = &call.plan.package else {
         return Ok(next.run(call));
     };
-    let is_import = || RequestBody::parse(call.payload.start()).is_import();
+    let is_import = || {
+        let buffered_body = call.payload.start();
+        RequestBody::parse(buffered_body).is_import()
+    };
     Ok(match call.plan.effect {
         Some(Effect::ListsFiles) if !sizes.has_recent_list(&call.caller, package) => Box::pin(
             learn_sizes(sizes.clone(), package.clone(), call, next.clone()),
         ),
-        // An import is not counted. It brings data into MASV, and MASV does not bill for that.
+        // An import is a cloud transfer into MASV. It is not counted, because MASV does not bill
+        // for incoming data.
         Some(Effect::StartsTransfer) if is_import() => next.run(call),
         Some(Effect::GrantsFile | Effect::StartsTransfer) => Box::pin(count_grant(
             sizes.clone(),
@@ -75,10 +80,12 @@ async fn learn_sizes(
     let mut reply = next.run(call).await?;
     if reply.response.status().is_success() {
         let body = reply.response.body_mut();
+        // `gather` buffers the first part of the body in `body.start`, up to a size and a time
+        // limit.
         body.gather().await?;
         let parsed = builder.push(&body.start).and_then(|()| builder.finish());
-        // Only the gathered start of the body is read, so a long or slow list fails to parse. The
-        // cache then records just that the client has listed the package.
+        // A long or slow list is cut off there, and so fails to parse. An entry without sizes is
+        // then cached, which still shows that the client has listed the package.
         let list = parsed.unwrap_or_else(|_| SizeList::without_sizes());
         sizes.insert(&caller, &package, list);
     }
@@ -97,7 +104,8 @@ async fn count_retry(
     // Nothing is sent here. The broker only chooses the transfer's token, which names the package.
     let need = need_of(&call);
     let attempt = call.caller.broker.attempt(need).await?;
-    let package = attempt.transfer_parent().or(call.plan.package.as_ref());
+    let package_from_token = attempt.transfer_parent();
+    let package = package_from_token.or(call.plan.package.as_ref());
     let Some(package) = package.cloned() else {
         return next.run(call).await;
     };
@@ -143,11 +151,14 @@ async fn count_grant(
             if size.is_none() && grant.is_worth_fetching_list() {
                 size = grant.look_up_size().await.ok();
             }
+            // A size that is still unknown counts as 0 bytes. Only a client with no quota can get
+            // here without a size.
             reservation.count_granted(size.unwrap_or(0));
             if let Ok(reply) = &mut outcome
                 && let Some(mut line) = reply.provenance.audit_line.take()
             {
-                // The audit line is written when it is dropped, at the end of this block.
+                // The grant's line for the audit log gets the size. The line is written when it is
+                // dropped, at the end of this block.
                 line.note_bytes(size);
             }
         }
@@ -188,8 +199,8 @@ impl DownloadGrant {
     /// Returns whether MASV may bill for the grant.
     fn may_be_billed(&self, outcome: &Result<Unconcealed, Failure>) -> bool {
         match &self.plan.effect_watch {
-            // Only a cloud transfer has a watch. The transfer may have started even if the reply
-            // was lost.
+            // The grant is a cloud transfer, which may have started even if the reply was lost. The
+            // watch tracks whether MASV may have acted on the call.
             Some(watch) => watch.may_have_taken_effect(),
             // A blueprint counts only if it has arrived, because nobody can use a lost blueprint.
             None => outcome
@@ -206,6 +217,7 @@ impl DownloadGrant {
 
     /// Returns the grant's size according to `list`, or `None` if a fresh list is needed.
     fn size_in(&self, list: &SizeList) -> Option<u64> {
+        // A cloud transfer names no file, and so gets the size of the whole package.
         list.size_of(self.plan.file.as_deref(), self.arrived_at)
     }
 
@@ -213,9 +225,9 @@ impl DownloadGrant {
     /// then serves only the usage figures and the audit log.
     ///
     /// The list is always fetched for a confined client, and for a client that has listed the
-    /// package before. Otherwise it is fetched only for a client from the settings, and only if the
-    /// package is known to be the account's own. Another account's package is billed to that
-    /// account.
+    /// package before. Otherwise it is never fetched for the built-in client `local`. For any other
+    /// client, it is fetched if the package is known to be the account's own. Another account's
+    /// package is billed to that account.
     fn is_worth_fetching_list(&self) -> bool {
         let Caller { client, broker, .. } = &*self.caller;
         let has_listed_package = self.sizes.get(&self.caller, &self.package).is_some();
@@ -239,7 +251,10 @@ impl DownloadGrant {
             // it as a recent failure.
             let fetch = async move { Ok(grant.fetch_and_cache_list().await) };
             let is_cached = || self.cached_size().is_some();
-            let Some(shared_fetch) = self.sizes.fetches.run_unless(is_cached, key, None, fetch)
+            let ignore_failures_before = None;
+            let fetches = &self.sizes.fetches;
+            let Some(shared_fetch) =
+                fetches.run_unless(is_cached, key, ignore_failures_before, fetch)
             else {
                 // Another grant's fetch has just filled the cache.
                 continue;
@@ -296,17 +311,18 @@ impl DownloadGrant {
     fn list_call(&self) -> Result<Outgoing, Failure> {
         let list_files = Call::files(&self.package);
         let path = ApiPath::parse(list_files.path())?;
-        // The literal reading keeps the package's id as one segment, even if the id has an escaped
-        // slash.
+        // `path.normal` would split a package id that has an escaped slash. Such a path also has
+        // `literal` segments, which keep the id whole.
         let segments = path.literal.as_ref().unwrap_or(&path.normal);
         let route = self.caller.table.find(&list_files.method, segments);
-        let no_handle = || None;
+        let find_no_handle = || None;
         let plan = Plan {
             access: self.plan.access,
-            ..Plan::new(&route, no_handle, self.plan.role)
+            ..Plan::new(&route, find_no_handle, self.plan.role)
         };
         let (head, _) = list_files.request()?.into_parts();
         Ok(Outgoing {
+            // The proxy makes this call itself, so the call has no entry in the access log.
             entry: None,
             caller: self.caller.clone(),
             plan: plan.into(),

@@ -4,6 +4,9 @@
 //! file. The proxy then *intercepts* the connection: it completes the TLS handshake with a
 //! certificate from its own CA. The layer that handles such an app's requests is in
 //! [`intercept`](super::intercept).
+//!
+//! An app with `HTTPS_PROXY` also asks for connections to other hosts, such as storage. The proxy
+//! serves such a `CONNECT` as a *tunnel*, which passes the bytes on unread.
 
 mod ca;
 mod certificates;
@@ -70,9 +73,10 @@ impl Interception {
         }
         let name = upstream.host().trim_end_matches('.').to_owned();
         let nameservers = intercept.nameservers();
-        // The upstream's name is looked up in DNS only, and not in the hosts file, in two cases. If
-        // the name is intercepted, the hosts file may point it at the proxy itself. If the settings
-        // give `nameservers`, those servers must be asked, unless the upstream is on loopback.
+        // In two cases, the upstream's name is looked up in DNS only, and not in the hosts file.
+        // The first case is an intercepted name, which the hosts file may point at the proxy
+        // itself. The second case is that the settings give `nameservers` for an upstream that is
+        // not on loopback.
         let is_intercepted = intercept.hosts().contains(&name);
         let uses_nameservers = !nameservers.is_empty() && !upstream.is_loopback();
         let dns_only_name = (is_intercepted || uses_nameservers).then_some(name);
@@ -81,8 +85,8 @@ impl Interception {
 
     /// Loads or creates the CA, and keeps the certificates current from then on.
     ///
-    /// `store` is `None` under `masv-proxy run`, which keeps its CA in memory. A failing store does
-    /// not stop the start, because the CA is loaded once the store is back.
+    /// `store` is `None` under `masv-proxy run`, which keeps its CA in memory. The proxy starts
+    /// even if the store is down, and loads the CA once the store is back.
     pub async fn start(
         settings: &Settings,
         store: Option<&Arc<StoreCache>>,
@@ -115,7 +119,7 @@ impl Interception {
     }
 
     /// Returns whether any call has reached the proxy, apart from tunnels and calls to the admin
-    /// endpoints.
+    /// endpoints. `masv-proxy run` warns if its command has made no call.
     pub fn has_had_call(&self) -> bool {
         self.has_had_call.load(Relaxed)
     }
@@ -150,8 +154,8 @@ impl Interception {
         if !is_intercepted_name && let Some(listener_config) = listener_config {
             return Ok(listener_config);
         }
-        let identity = self.certificates.current().map_err(io::Error::other)?;
-        let certificate = identity.server.clone();
+        let ca_and_certificate = self.certificates.current().map_err(io::Error::other)?;
+        let certificate = ca_and_certificate.server.clone();
         peer.is_intercepted = true;
         peer.server_name = server_name.map(str::to_owned);
         // The listener's configuration is copied, and only its certificate and protocols are
@@ -168,16 +172,22 @@ impl Interception {
         Ok(config.into())
     }
 
-    /// Logs why an intercepted handshake failed, with advice. `certificate_remedy` is the advice
-    /// for a client whose own certificate was refused.
-    pub fn report_handshake(&self, error: &io::Error, peer: &Peer, certificate_remedy: &str) {
+    /// Logs why an intercepted handshake failed, with advice. `client_certificate_advice` is used
+    /// if the app's client certificate was missing or invalid.
+    pub fn report_handshake(
+        &self,
+        error: &io::Error,
+        peer: &Peer,
+        client_certificate_advice: &str,
+    ) {
         use rustls::Error::{
             AlertReceived, DecryptError, InvalidCertificate, NoCertificatesPresented,
             PeerIncompatible,
         };
 
+        // `tls_error` is `None` if the connection failed without an error from rustls.
         let tls_error = error.get_ref().and_then(|inner| inner.downcast_ref());
-        let remedy = match tls_error {
+        let advice = match tls_error {
             None if error.kind() == ErrorKind::TimedOut => {
                 "The app did not finish its TLS handshake in time. Check the network between it \
                  and the proxy"
@@ -194,15 +204,15 @@ impl Interception {
                 "The app needs TLS 1.2 or newer, with SNI and ECDSA on P-256"
             }
             Some(AlertReceived(_) | DecryptError) => DISTRUST_ADVICE,
-            Some(InvalidCertificate(_) | NoCertificatesPresented) => certificate_remedy,
+            Some(InvalidCertificate(_) | NoCertificatesPresented) => client_certificate_advice,
             Some(_) => "The app must use https://, with HTTP/1.1 or HTTP/2",
         };
-        self.warn(peer, &format!("a TLS handshake failed: {error}. {remedy}"));
+        self.warn(peer, &format!("a TLS handshake failed: {error}. {advice}"));
     }
 
-    /// Logs a warning about a failed handshake or a failed request for another host, because apps
-    /// rarely show the cause themselves. The warnings are rate limited, so that an app that retries
-    /// cannot flood the log.
+    /// Logs a warning about a failed handshake, or about a failed `CONNECT` or other request for a
+    /// host that is not the proxy. Apps rarely show the cause themselves. The warnings are rate
+    /// limited, so that an app that retries cannot flood the log.
     pub(super) fn warn(&self, peer: &dyn std::fmt::Display, message: &str) {
         if self.warning_limiter.check().is_ok() {
             tracing::warn!(peer = peer.to_string(), "{message}");

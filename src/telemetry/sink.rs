@@ -9,7 +9,8 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
-/// Limits the lines that wait to be written. Further lines are dropped and counted.
+/// Limits the total size of the lines that wait to be written. Further lines are dropped and
+/// counted.
 const MAX_BACKLOG_BYTES: usize = 8 << 20;
 /// Sets the pause after each batch, and before a blocked write is retried.
 const BATCH_INTERVAL: Duration = Duration::from_millis(10);
@@ -20,7 +21,7 @@ static BACKLOG: Mutex<Vec<u8>> = Mutex::new(Vec::new());
 /// Holds the batch that is being written. Its lock is held during the write, which keeps the
 /// batches in order.
 static BATCH: Mutex<Vec<u8>> = Mutex::new(Vec::new());
-/// Wakes the thread when a line has been added to the backlog.
+/// Wakes the writing thread when a line has been added to the backlog.
 static LINE_ADDED: Condvar = Condvar::new();
 static DROPPED_LINES: AtomicU64 = AtomicU64::new(0);
 
@@ -51,8 +52,9 @@ fn write_batch() {
     while !rest.is_empty() {
         match io::stderr().write(rest) {
             Ok(written) if written > 0 => rest = &rest[written..],
-            // A write that would block is retried after a pause. Standard error can be non-blocking
-            // because a process that shares it has made it so, such as Node under `masv-proxy run`.
+            // A write that was interrupted or would block is retried after a pause. Another process
+            // that shares standard error can make it non-blocking, as Node does under `masv-proxy
+            // run`.
             Err(error)
                 if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) =>
             {
@@ -75,6 +77,7 @@ pub fn flush() {
         write_batch();
         done_sender.send(())
     });
+    // After a timeout, the unwritten lines are given up.
     let _ = done_receiver.recv_timeout(FLUSH_TIMEOUT);
 }
 

@@ -55,6 +55,7 @@ impl Origin {
 
     pub fn is_loopback(&self) -> bool {
         match self.host().parse::<IpAddr>() {
+            // `to_canonical` makes `::ffff:127.0.0.1` count as `127.0.0.1`.
             Ok(address) => address.to_canonical().is_loopback(),
             Err(_) => self.host() == "localhost",
         }
@@ -114,7 +115,8 @@ impl FromStr for Origin {
         // The path is what follows the third slash in `scheme://host/path`.
         let path = text.trim().splitn(4, '/').nth(3).unwrap_or_default();
         // A version such as `/v1` is accepted, because people paste the base URL from their
-        // client's settings. The version is then ignored, because each request brings its own.
+        // client's settings. The version is then ignored, because each request's path starts with a
+        // version.
         let is_path_allowed = matches!(path.trim_end_matches('/'), "" | "v1" | "v1.1");
         if !is_path_allowed || text.contains(['?', '#']) {
             return Err(format!(

@@ -1,7 +1,7 @@
 //! Chooses the proxy that `send` and `get` call.
 //!
-//! They call the running proxy that a flag or a variable names. If none is named, they start a
-//! proxy inside their own process.
+//! They call the running proxy that a flag or an environment variable names. If none is named, they
+//! start a proxy inside their own process.
 
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -20,10 +20,13 @@ pub struct ProxyOptions {
     url: Option<String>,
     tls_files: TlsFiles,
     wants_sandbox: bool,
+    /// Holds the flags and the variables from which the command's own proxy loads its settings.
     inputs: Inputs,
-    /// Holds the files that have been read so far, because a pipe cannot be read a second time.
+    /// Holds the contents of the files that were read to find `locations`. The settings are loaded
+    /// from these contents, because a file may be a pipe, which can be read only once.
     files_read: LoadedFiles,
-    /// Says where the proxy's secrets and state are on the disk.
+    /// Says where the proxy's secrets and state are on the disk, so that `send` does not upload
+    /// them.
     pub locations: Locations,
 }
 
@@ -109,6 +112,7 @@ impl ChosenProxy {
     /// disk.
     ///
     /// Such a proxy would forget the delivery, so a rerun would deliver the package a second time.
+    // RENAME require_writable_state
     pub fn require_lasting_state(&self) -> Result<(), Exit> {
         let Self::Own(launch) = self else {
             return Ok(());
@@ -119,14 +123,14 @@ impl ChosenProxy {
         if launch.has_sandbox() || uses_redis {
             return Ok(());
         }
-        let refusal = |cause: &str| {
+        let usage_error = |cause: &str| {
             Exit::usage(format!(
                 "Nothing was sent, because a rerun could not know of this delivery and would \
                  repeat it. {cause}"
             ))
         };
         let Some(directory) = store::state_directory(settings, store::DefaultStore::OnDisk) else {
-            return Err(refusal(
+            return Err(usage_error(
                 "This user has no home directory to keep state in. Name a directory with \
                  --state-dir",
             ));
@@ -135,15 +139,15 @@ impl ChosenProxy {
         run_on_this_thread(async {
             let outcome = store::check_state_directory(&store, &directory).await;
             outcome.map_err(|fault| {
-                refusal(&format!(
+                usage_error(&format!(
                     "The state in {directory:?} cannot be written: {fault}"
                 ))
             })
         })
     }
 
-    /// Runs `command` with a client for the proxy. A proxy of the command's own is started first,
-    /// and stopped afterwards.
+    /// Runs `command` with a client for the proxy, and returns the command's exit code. If the
+    /// command has its own proxy, that proxy is started first and stopped afterwards.
     pub fn run(
         self,
         command: impl AsyncFnOnce(ProxyClient) -> Result<u8, Exit>,

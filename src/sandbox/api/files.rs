@@ -26,8 +26,8 @@ use crate::sandbox::tokens::Kind;
 
 const UPLOAD_NOT_OPEN: &str = "upload_id is not that of an open upload of this file";
 
-/// Returns a file as the API shows it. If the file's own fields include `completed`, that value is
-/// kept.
+/// Returns a file as the API shows it. The setting `lists_completed` adds the field `completed`,
+/// unless a test has put that field into the file itself.
 fn view(file: &File, settings: &Settings) -> Value {
     let mut view = merged(&file.fields, json!({"id": file.id}));
     if settings.lists_completed && !file.fields.contains_key("completed") {
@@ -42,11 +42,8 @@ fn require_open_package<'a>(
     id: &str,
 ) -> Result<&'a mut SandboxPackage> {
     let package = packages.get_mut(id)?;
-    ensure(
-        package.state() == "new",
-        StatusCode::BAD_REQUEST,
-        "the package is closed",
-    )?;
+    let is_open = package.state() == "new";
+    ensure(is_open, StatusCode::BAD_REQUEST, "the package is closed")?;
     Ok(package)
 }
 
@@ -73,8 +70,10 @@ pub async fn list(
 ) -> Result<Json<Value>> {
     let db = &mut *app.db();
     require_kind(db, &grant, &[Kind::Read, Kind::Management])?;
+    // `grant` describes the request's token, and its subject is the id that the token is for.
     let package_id = &grant.subject;
     let package = db.packages.get_mut(package_id)?;
+    // A package with many files answers 429 if it is listed again too soon.
     package.throttle_if_large()?;
     let listed = package
         .files
@@ -86,6 +85,7 @@ pub async fn list(
     Ok(Json(views.collect()))
 }
 
+/// Fails with 400 unless the file has a valid `name`, `path` and `kind`.
 fn validate(file: &File) -> Result<()> {
     let name =
         text(&file.fields, "name").ok_or_else(|| ApiError::bad_request("name is required"))?;
@@ -118,12 +118,13 @@ pub async fn create(
     // The client's `size` and `completed` are dropped, because only finalizing the file sets them.
     fields.retain(|key, _| key != "size" && key != "completed");
     let id = new_id();
-    let file = File::new(&id, fields, None);
+    let no_content_yet = None;
+    let file = File::new(&id, fields, no_content_yet);
     validate(&file)?;
     let mut db = app.db();
     let mut reply = json!({
         "file": view(&file, &db.settings),
-        // The plural is no typo. MASV spells this key `max_chunk_count` only in `chunk_limits`.
+        // MASV writes `chunks` in this reply, but `chunk` in the reply of `chunk_limits`.
         "max_chunks_count": db.settings.max_chunk_count,
         "max_chunk_size": db.settings.max_chunk_size,
         "min_chunk_size": db.settings.min_chunk_size,
@@ -183,11 +184,11 @@ pub async fn chunk_blueprints(
     // With `continue_uploads` off, the sandbox discards an upload that was interrupted. The API
     // never sees the chunks, so its only sign of an interruption is a second request for a chunk's
     // blueprint.
-    let repeated_chunks = match file.unexpired_upload(upload_id, &db.settings) {
+    let chunks_signed_before = match file.unexpired_upload(upload_id, &db.settings) {
         Some(multipart) => multipart.mark_signed(start..end),
         None => 0,
     };
-    if repeated_chunks > 0 && !db.settings.continue_uploads {
+    if chunks_signed_before > 0 && !db.settings.continue_uploads {
         file.uploads.remove(upload_id);
     }
     // With `UploadIdCheck::Storage`, the API signs for any upload id, and storage refuses an

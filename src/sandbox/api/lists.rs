@@ -20,7 +20,7 @@ use crate::sandbox::model::{SandboxPackage, text};
 use crate::sandbox::settings::Settings;
 use crate::sandbox::tokens::Kind;
 
-/// Limits the packages on a page while the setting `strict` is on.
+/// Caps the page size that a client may ask for while the sandbox's setting `strict` is on.
 const STRICT_MAX_LIMIT: usize = 50;
 
 /// Holds the filters in the query of a paged list, which is a list under `/v1.1`.
@@ -37,8 +37,8 @@ pub struct Filter {
 }
 
 impl Filter {
-    /// Returns the states of the packages to list. Unfinished and archived packages are listed only
-    /// on request.
+    /// Returns the states of the packages to list. Packages that are `new` (still open) or
+    /// `archived` are listed only if `status` names that state.
     fn states(&self) -> impl Iterator<Item = &str> {
         self.status
             .as_deref()
@@ -103,12 +103,12 @@ fn paged(
     } else {
         MAX_LIMIT
     };
-    let page = paging.reply(ids, max_limit, |id: String| paged_record(db, &id))?;
+    let page = paging.reply(ids, max_limit, |id: String| render_for_paged_list(db, &id))?;
     Ok(Json(page))
 }
 
 /// Renders a package as a paged list shows it, with a new management token.
-fn paged_record(db: &mut Database, id: &str) -> Result<Value> {
+fn render_for_paged_list(db: &mut Database, id: &str) -> Result<Value> {
     let mut view = views::package_with_token(db, id, Kind::Management)?;
     if let Some(fields) = view.as_object_mut()
         && !db.settings.lists_recipients
@@ -193,10 +193,10 @@ fn unpaged(
         .rev()
         .filter(|package| is_in_list(package) && wanted.contains(&package.state()));
     let ids: Vec<_> = packages.map(|package| package.id.clone()).collect();
-    let records = ids
+    let rendered = ids
         .iter()
         .map(|id| views::package_with_token(db, id, Kind::Management));
-    records.collect::<Result<_>>().map(Json)
+    rendered.collect::<Result<_>>().map(Json)
 }
 
 /// Lists the packages that a team has sent, without paging.
@@ -218,7 +218,8 @@ pub async fn of_portal(
     Query(states): Query<States>,
 ) -> Result<Json<Value>> {
     let mut db = app.db();
-    // The look-up fails unless the portal belongs to one of the user's teams.
+    // This call only checks access. It fails with 404 unless the portal belongs to one of the
+    // user's teams.
     user.resource(&db, "portals", &id)?;
     unpaged(&mut db, states, |package| {
         package.portal.as_ref() == Some(&id)

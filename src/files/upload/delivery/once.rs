@@ -25,9 +25,9 @@ pub enum CallEffect<T> {
 /// Sends a call, and returns its parsed reply. After an unclear reply, the call is sent again only
 /// if `read_effect` shows that the call has not taken effect.
 ///
-/// Pass a failure as `doubt` if the same call may have been sent before, for example by an earlier
-/// request. The effect is then read before anything is sent, and that failure is returned if the
-/// effect cannot be read.
+/// `doubt` is `Some` if the same call may have been sent before, for example by an earlier request.
+/// The effect is then read before anything is sent. If the effect is unknown, the failure in
+/// `doubt` is returned.
 ///
 /// The error `CallError::Uncertain` means that the call may or may not have taken effect.
 pub async fn once<T, Sent, Read>(
@@ -41,11 +41,12 @@ where
     Sent: Future<Output = Result<Bytes, CallError>>,
     Read: Future<Output = CallEffect<T>>,
 {
-    // The flag is true if a call may have taken effect since `read_effect` last ran.
+    // The flag is true if a call may have taken effect since `read_effect` last ran. The flag is
+    // atomic because a `Cell` would keep the future from being `Send`.
     let must_read_effect = AtomicBool::new(false);
-    let try_once = async |doubt: Option<Failure>| {
-        let follows_unclear_call = doubt.is_some();
-        if let Some(failure) = doubt {
+    let try_once = async |unclear_failure: Option<Failure>| {
+        let follows_unclear_call = unclear_failure.is_some();
+        if let Some(failure) = unclear_failure {
             must_read_effect.store(false, Relaxed);
             match read_effect().await {
                 CallEffect::Taken(reply) => return Ok(reply),
@@ -54,8 +55,8 @@ where
             }
         }
         let error = match send().await {
-            // The call has taken effect, so a reply that cannot be parsed must not count as a
-            // failure.
+            // A reply that cannot be parsed gives the default value. It must not count as a
+            // failure, because the call has taken effect.
             Ok(reply) => return Ok(serde_json::from_slice(&reply).unwrap_or_default()),
             Err(error) => error,
         };
@@ -69,13 +70,14 @@ where
             Err(Setback::Final(error))
         }
     };
-    let attempt = |attempt: Attempt<CallError>| {
+    let run_attempt = |attempt: Attempt<CallError>| {
+        // Only an unclear call is retried, so a previous failure is always unclear.
         let previous_failure = attempt.previous.map(Failure::from);
         try_once(previous_failure.or(doubt.clone()))
     };
-    match retries.run(attempt).await {
-        // No retry is left, so the effect is read one last time. `NotTaken` settles nothing here,
-        // because the unclear call may still arrive.
+    match retries.run(run_attempt).await {
+        // The attempts have ended in doubt, so the effect is read one last time. `NotTaken` settles
+        // nothing here, because the unclear call may still arrive.
         Err(error) if must_read_effect.load(Relaxed) => match read_effect().await {
             CallEffect::Taken(reply) => Ok(reply),
             CallEffect::NotTaken | CallEffect::Unknown => Err(CallError::Uncertain(error.into())),
@@ -84,7 +86,8 @@ where
     }
 }
 
-/// Returns the failure that says that an earlier request has left the outcome of a call unknown.
+/// Returns the failure to pass as `doubt` to [`once`] if an earlier request with the same
+/// `Idempotency-Key` may have sent the call.
 pub fn earlier_call_in_doubt() -> Failure {
     Reason::UpstreamInterrupted
         .because("An earlier request with this key was interrupted while it waited for MASV.")
