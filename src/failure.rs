@@ -48,7 +48,8 @@ macro_rules! reasons {
 }
 
 reasons! {
-    /// The peer matches no client, or is another user under `masv-proxy run`.
+    /// The peer matches no client. Under `masv-proxy run`, another user of the machine is refused
+    /// for this reason too.
     ClientNotAllowed "client_not_allowed" 403 "http_request_denied",
     /// `Host` is not `localhost`, an IP address or a name in `allowed_hosts`.
     HostNotAllowed "host_not_allowed" 403 "http_request_denied",
@@ -95,7 +96,8 @@ reasons! {
     PasswordRequired "password_required" 502 "proxy_configuration_error",
     /// A link that the client opened earlier has since expired, or been locked or disabled.
     LinkRefused "link_refused" 403 "proxy_internal_response",
-    /// The links that the proxy creates to download this package keep failing.
+    /// The proxy has reached its limit on creating download links for this package, because those
+    /// links keep failing.
     LinkLimit "link_limit" 503 "proxy_internal_response",
     /// A token that MASV gives only once has stopped working, or was lost with the proxy's state.
     TokenNotRenewable "token_not_renewable" 502 "proxy_internal_response",
@@ -125,8 +127,9 @@ reasons! {
     IdempotencyKeyReused "idempotency_key_reused" 422 "http_request_error",
     /// A newer request with the same `Idempotency-Key` has taken over the delivery.
     UploadSuperseded "upload_superseded" 409 "proxy_internal_response",
-    /// The client must repeat its upload. Either a file that was skipped as already stored has to
-    /// be sent whole after all, or an earlier call to finalize the package may still arrive.
+    /// The client must repeat its upload. Either the proxy skipped bytes that it took to be stored
+    /// already, and needs them after all. Or the package must not change yet, because an earlier
+    /// call to finalize it may still reach MASV.
     SendAgain "send_again" 503 "proxy_internal_response",
     /// The proxy is at its limit of uploads and downloads.
     TooManyTransfers "too_many_transfers" 503 "connection_limit_reached",
@@ -198,9 +201,9 @@ pub struct MasvError {
     /// Holds MASV's message for the logs. The field is `None` if the call may have carried a
     /// client's secret, because the message could quote that secret.
     pub message: Option<String>,
-    /// Holds MASV's message if the message may not be logged, but a [`Failure`] quotes it in its
-    /// `detail`. Only the client that made the call may see the quote. The text is exactly as in
-    /// `detail`, so that it can be cut out of `detail` for the logs.
+    /// Holds the part of [`Failure::detail`] that quotes a message which must not be logged. Only
+    /// the client that made the call may see the quote. The logs get `detail` with exactly this
+    /// text cut out.
     pub private_quote: Option<String>,
 }
 
@@ -209,7 +212,7 @@ pub struct MasvError {
 /// The client gets `detail`. Logs get the `Display` text, which is `detail` without any
 /// [`MasvError::private_quote`]. Neither text holds a secret of the proxy's.
 #[derive(Clone, thiserror::Error)]
-#[error("{}", self.public_detail())]
+#[error("{}", self.detail_for_logs())]
 pub struct Failure {
     pub reason: Reason,
     pub detail: String,
@@ -226,7 +229,7 @@ impl std::fmt::Debug for Failure {
 }
 
 impl Failure {
-    /// Records the error from MASV that caused this failure.
+    /// Records the error from MASV that caused this failure, if there is such an error.
     pub fn caused_by(self, masv: Option<Arc<MasvError>>) -> Self {
         Self {
             masv_error: masv,
@@ -235,7 +238,7 @@ impl Failure {
     }
 
     /// Returns `detail` without the part that only the client may see.
-    fn public_detail(&self) -> String {
+    fn detail_for_logs(&self) -> String {
         let private_quote = self
             .masv_error
             .as_ref()
@@ -314,7 +317,8 @@ impl IntoResponse for Failure {
             .into_response();
         let headers = response.headers_mut();
         if let Some(wait) = self.retry_after {
-            // The header takes whole seconds. Rounding up keeps the client from retrying too early.
+            // The header takes whole seconds, and the proxy asks for at least 1. Rounding up keeps
+            // the client from retrying too early.
             let seconds = wait.as_secs_f64().ceil().max(1.0) as u64;
             headers.insert(RETRY_AFTER, seconds.into());
         }
@@ -336,8 +340,8 @@ pub fn causes<'a>(
 ) -> impl Iterator<Item = &'a (dyn Error + 'static)> {
     std::iter::successors(Some(error), |&error| {
         match error.downcast_ref::<std::io::Error>() {
-            // An I/O error needs `get_ref` to give the error that it wraps. Its `source` would skip
-            // that error, and return that error's cause.
+            // `get_ref` returns the inner error of an `io::Error`. `source` would skip the inner
+            // error, and return its cause.
             Some(io) => io.get_ref().map(|inner| inner as _),
             None => error.source(),
         }

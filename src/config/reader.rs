@@ -16,7 +16,8 @@ use super::text_file::decode;
 pub struct SettingsReader {
     /// Remembers the files that were read and the commands that print secrets.
     pub files: LoadedFiles,
-    /// Records the line, variable or flag that gave each setting.
+    /// Records the line, variable or flag that gave each setting, so that warnings and errors can
+    /// name it.
     pub(super) sources: Sources,
     /// Records when each loaded certificate expires.
     pub certificates: Expiries,
@@ -34,8 +35,9 @@ pub struct SettingsReader {
 }
 
 impl SettingsReader {
-    /// Creates a reader that reuses what an earlier load has read from pipes and commands.
-    /// `earlier` is `None` for the first load.
+    /// Creates a reader that reuses what an earlier load has read from pipes and commands. A
+    /// setting may name a pipe instead of a file, and a pipe can be read only once. `earlier` is
+    /// `None` for the first load.
     pub(super) fn reusing(earlier: Option<&LoadedFiles>) -> Self {
         Self {
             files: earlier.map(LoadedFiles::for_next_load).unwrap_or_default(),

@@ -1,5 +1,5 @@
-//! Moves work off the async threads if it would hold up other requests: hashing, sorting a long
-//! list, and disk access.
+//! Runs slow work, such as hashing, sorting a long list or disk access, on blocking threads. On an
+//! async thread, that work would hold up other requests.
 
 use std::io;
 
@@ -28,5 +28,6 @@ pub async fn blocking<T: Send + 'static>(
         let _permit = permit;
         work()
     };
+    // The `?` turns a panic in `work` into an I/O error.
     tokio::task::spawn_blocking(work_with_permit).await?
 }

@@ -3,6 +3,9 @@
 //! A client may have several roles, but each call is made under just one role, whose limits then
 //! apply. The limit that matters here is that of `upload`: a call under that role reaches only the
 //! packages that the client has created. No other role has that limit.
+//!
+//! An *`allow` pattern* is an item of a client's `allow` setting, such as `PUT /packages/*`. It
+//! permits calls that none of the client's roles allows.
 
 use std::fmt;
 
@@ -40,8 +43,8 @@ impl Role {
     /// role in this list wins. See [`Roles::for_allow_pattern`].
     ///
     /// Here `upload` comes before `download` and `read-only`, so that its limit stays in force. The
-    /// patterns of an `upload` client reach only the packages that it has created, and adding
-    /// `download` or `read-only` to that client must not extend them to all other packages.
+    /// patterns of an `upload` client reach only the packages that it has created. Giving that
+    /// client `download` or `read-only` too must not let its patterns reach every package.
     const BY_PRECEDENCE_FOR_ALLOW_PATTERN: [Self; 5] = [
         Self::Admin,
         Self::Manage,
@@ -111,9 +114,8 @@ impl Roles {
 
     /// Returns the role under which a call is made if only an `allow` pattern permits the call.
     ///
-    /// An `allow` pattern is an item of the client's `allow` setting, such as `PUT /packages/*`. It
-    /// permits calls that none of the client's roles allows. Such a call still has the limits of a
-    /// role, which is the client's earliest role in [`Role::BY_PRECEDENCE_FOR_ALLOW_PATTERN`].
+    /// Such a call still has the limits of a role. That role is the client's earliest role in
+    /// [`Role::BY_PRECEDENCE_FOR_ALLOW_PATTERN`].
     pub fn for_allow_pattern(&self) -> Role {
         Role::BY_PRECEDENCE_FOR_ALLOW_PATTERN
             .into_iter()

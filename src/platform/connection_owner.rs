@@ -16,7 +16,8 @@ pub enum NotOwnUser {
     Unknown(String),
 }
 
-/// Accepts a connection that this process's user or root has made.
+/// Accepts a connection that this process's user or root has made. Root can read the proxy's
+/// secrets anyway.
 #[cfg(target_os = "linux")]
 pub fn check_own_user(stream: &TcpStream) -> Result<(), NotOwnUser> {
     const ROOT: u32 = 0;
@@ -51,29 +52,29 @@ mod linux {
     /// a socket, which the proxy does not know.
     const ANY_COOKIE: [u8; 8] = [0xff; 8];
 
-    /// Returns the id of the user who owns the caller's end of `stream`.
+    /// Returns the id of the user who owns the peer's end of `stream`.
     pub fn owner_of(stream: &TcpStream) -> io::Result<u32> {
-        let caller = stream.peer_addr()?;
+        let peer = stream.peer_addr()?;
         let listener = stream.local_addr()?;
-        // The request describes the caller's socket, so the caller is the source.
+        // The request describes the peer's socket, so the peer is the source.
         let socket = look_up(InetRequest {
-            family: if caller.is_ipv4() { AF_INET } else { AF_INET6 },
+            family: if peer.is_ipv4() { AF_INET } else { AF_INET6 },
             protocol: IPPROTO_TCP,
             extensions: ExtensionFlags::empty(),
             states: StateFlags::all(),
             socket_id: SocketId {
-                source_address: caller.ip(),
-                source_port: caller.port(),
+                source_address: peer.ip(),
+                source_port: peer.port(),
                 destination_address: listener.ip(),
                 destination_port: listener.port(),
                 interface_id: 0,
                 cookie: ANY_COOKIE,
             },
         })?;
-        // The kernel still answers if the caller has closed its socket, but names the wrong user.
-        // A socket that is closing has no inode, and is reported as belonging to root.
+        // If the peer has closed its socket, the kernel still answers, but may name the wrong user.
+        // While the socket is closing, it has no inode, and is reported as belonging to root.
         let is_closing = socket.inode == 0;
-        // Once the socket is gone, the kernel reports whatever listens on the caller's port.
+        // Once the socket is gone, the kernel reports whatever listens on the peer's port.
         let is_another_socket = socket.socket_id.destination_port != listener.port();
         if is_closing || is_another_socket {
             return Err(io::Error::other("the caller has closed it"));
@@ -91,8 +92,9 @@ mod linux {
         message.serialize(&mut bytes);
 
         let kernel = Socket::new(NETLINK_SOCK_DIAG)?;
-        kernel.send(&bytes, 0)?;
-        let (reply, _) = kernel.recv_from_full()?;
+        let no_flags = 0;
+        kernel.send(&bytes, no_flags)?;
+        let (reply, _sender) = kernel.recv_from_full()?;
         let reply = NetlinkMessage::deserialize(&reply).map_err(io::Error::other)?;
         match reply.payload {
             NetlinkPayload::InnerMessage(SockDiagMessage::InetResponse(found)) => Ok(found.header),

@@ -37,10 +37,14 @@ pub async fn rewrite(
         Payload::default()
     } else {
         let stall_timeout = upstream.timeouts().stall;
-        // The box keeps this large future out of the future of calls that have no body.
+        // The body is read into memory as far as the budget allows, so that the call can be
+        // replayed. `Box::pin` keeps this large future out of `rewrite`'s future, whose size every
+        // call pays for.
         Box::pin(Payload::read(body, &resources.replay_budget, stall_timeout)).await?
     };
     refuse_method_override(&head, &payload)?;
+    // The base URL is the proxy's address as the client wrote it. The peer is known from the log
+    // entry, which a call from a file endpoint does not have.
     let peer = entry.as_ref().map(|entry| &*entry.peer);
     let base_url = BaseUrl::take_from(&mut head, peer, &gateway.callers);
     rewrite_request_headers(&mut head, &plan, &payload);
@@ -55,6 +59,7 @@ pub async fn rewrite(
         })
         .await?;
     remove_hop_by_hop_and_unwanted(reply.response.headers_mut(), must_not_reach_client);
+    // URLs in headers such as `Location` are made to point at the proxy instead of MASV.
     base_url.rewrite_urls(reply.response.headers_mut(), upstream.origin());
     Ok(reply)
 }
@@ -63,6 +68,7 @@ pub async fn rewrite(
 fn rewrite_request_headers(head: &mut Parts, plan: &Plan, payload: &Payload) {
     // The extensions were notes for the layers above, and are no part of the call to MASV.
     head.extensions.clear();
+    // The length is read first, because it depends on `Transfer-Encoding`, which is removed next.
     let declared_length = take_declared_length(&mut head.headers);
     remove_hop_by_hop_and_unwanted(&mut head.headers, |name| {
         // Some servers read an underscore in a header's name as a hyphen, so `x_api_key` must be
@@ -92,7 +98,8 @@ fn set_body_length(head: &mut Parts, payload: &Payload, declared_length: Option<
     let headers = &mut head.headers;
     let whole_body_is_in_memory = payload.is_fully_buffered();
     if whole_body_is_in_memory {
-        let length = payload.start().len();
+        let whole_body = payload.start();
+        let length = whole_body.len();
         // An empty body gets `Content-Length: 0` only if the client declared a length, or if the
         // method normally has a body.
         if length > 0 || declared_length.is_some() || takes_body(&head.method) {
@@ -125,7 +132,8 @@ fn restrict_accept_encoding(headers: &mut HeaderMap) {
 /// MASV demands the header with every POST and PUT. MASV also demands it with some GET calls that
 /// list the account's things, although those calls have no body.
 fn default_to_json(head: &mut Parts, plan: &Plan, payload: &Payload) {
-    // The header is added to every listed GET that takes only the account's credential.
+    // To cover those calls, the header is added to every GET in the route table that takes only the
+    // account's credential.
     let reads_from_account =
         head.method == Method::GET && plan.is_known_route && *plan.takes == [Accepts::User];
     let needs_type = takes_body(&head.method) || reads_from_account;
@@ -152,6 +160,7 @@ fn must_not_reach_masv(name: &str) -> bool {
         || name.starts_with("x-forwarded-")
         || matches!(
             name,
+            // These headers are addressed to the proxy, and not to MASV.
             "cookie" | "host" | "expect"
             // A partial reply could not be searched for tokens.
             | "range" | "if-range"
@@ -241,6 +250,7 @@ fn refuse_method_override(request: &Parts, payload: &Payload) -> Result<(), Fail
         !is_json_or_empty(payload) && request.headers.get(CONTENT_TYPE).is_some_and(is_form);
     let query = request.uri.query();
     let is_in_query = query.is_some_and(|query| has_method_field(query.as_bytes()));
+    // Only the part of the body that is in memory is searched.
     if is_in_query || (has_form && has_method_field(payload.start())) {
         let detail = "The proxy does not pass _method. Send the call with the method itself.";
         return Err(Reason::MethodNotAllowed.because(detail));

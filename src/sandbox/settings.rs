@@ -93,8 +93,8 @@ impl TryFrom<String> for StorageOrigin {
     reason = "Each flag is an independent setting."
 )]
 pub struct Settings {
-    /// Refuses habits of real clients that MASV seems to tolerate but does not document, such as an
-    /// ETag without its quotes. Also lowers the number of packages that a page may hold.
+    /// Refuses requests that MASV seems to tolerate although its documentation does not allow them.
+    /// An example is an ETag without its quotes. Also limits a page to 50 packages instead of 100.
     pub strict: bool,
     /// Sets the status for a token that is expired, revoked or invalid.
     #[default(RefusalStatus(StatusCode::UNAUTHORIZED))]
@@ -115,16 +115,20 @@ pub struct Settings {
     /// Shifts the `Date` header and the `exp` claim of tokens, to imitate a clock that is wrong.
     /// The moment at which a token really expires does not move.
     pub clock_offset_seconds: i32,
-    /// Selects one of several guesses at the path of a single transfer.
+    /// Selects the path at which a cloud transfer is found, such as `/v1/transfers/{id}` for
+    /// `Plural`.
     pub transfer_paths: TransferPaths,
-    /// Selects one of two guesses at the path that disables a link.
+    /// Selects the path at which a link is disabled. `Nested` is under the link's package, and
+    /// `Flat` is `/v1/links/{id}`.
     pub link_paths: LinkPaths,
-    /// Selects which packages the look-up by id finds.
+    /// Selects which packages are found when a team asks for a package by its id. `Missing` finds
+    /// none.
     pub lookup: Lookup,
     /// Lets a management token upload into a package that a portal received.
     #[default(true)]
     pub management_uploads_to_portal: bool,
-    /// Selects whether each read token or each download counts toward a link's access limit.
+    /// Selects what counts toward a link's *access limit*, which is how many times the link may be
+    /// used. `Sessions` counts each read token once, and `Downloads` counts every download.
     pub link_counts: LinkCounts,
     /// Makes opening a link count toward the link's access limit.
     pub opening_spends_link: bool,
@@ -143,8 +147,10 @@ pub struct Settings {
     /// Selects what happens to a POST that repeats the previous request. `Repeats` carries it out
     /// again, and `Conflict` answers 409.
     pub repeated_post: RepeatedPost,
+    /// Selects when the API compresses its replies.
     pub gzip: Gzip,
-    /// Sets the smallest size of a chunk, in bytes. A file's last chunk may be smaller.
+    /// Sets the smallest size of a *chunk*, which is one part of a multipart upload, in bytes. A
+    /// file's last chunk may be smaller.
     #[default(5 << 20)]
     pub min_chunk_size: usize,
     #[default(5 << 30)]
@@ -178,7 +184,7 @@ pub struct Settings {
     /// Enables `GET /v1/packages/{package}`, which otherwise answers 405.
     #[default(true)]
     pub shows_package: bool,
-    /// Keeps a deleted package in the state `archived`.
+    /// Makes a deletion set the package's state to `archived`, instead of removing the package.
     pub archives_deleted: bool,
     /// Sets how long a new package lasts before it expires.
     #[default(7 * 86_400)]

@@ -1,9 +1,11 @@
 //! Tracks whether the store works, and tells the operator why it does not.
 //!
 //! A failure starts an outage. Later operations are then *blocked*: they fail at once, so that only
-//! the first caller waits for a deadline. Operations are unblocked when a probe, which is a test
-//! write, has succeeded. The write-behind cache keeps its changes in memory meanwhile, and the
-//! outage ends only when the cache has written those changes too.
+//! the first caller waits for a timeout. Operations are unblocked when a probe, which is a test
+//! write, has succeeded.
+//!
+//! A write-behind cache sits on top of the store, and keeps its changes in memory during an outage.
+//! The outage ends only when the cache has written those changes to the store.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -21,9 +23,9 @@ pub(super) enum Access {
 /// Says which operations fail at once during an outage.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Blocked {
-    /// A probe has succeeded, but the cache has not written all the changes that it kept in memory
-    /// yet.
+    /// A probe has succeeded. The outage lasts until the cache has written its changes.
     Nothing,
+    /// A write has failed in a way that may leave reads working, such as a full disk.
     Writes,
     Everything,
 }
@@ -70,6 +72,7 @@ impl Status {
         self.errors.load(Relaxed)
     }
 
+    /// Counts an error without starting an outage, as for an entry that cannot be decrypted.
     pub fn count_error(&self) {
         self.errors.fetch_add(1, Relaxed);
     }

@@ -7,8 +7,8 @@
 //!
 //! A new secret must pass a *trial* at MASV before it replaces a working secret, so a typo causes
 //! no outage. Until it passes, the new secret is *held back*. A secret that MASV has refused is
-//! replaced at once, without a trial. In both cases the old secret's tokens are dropped, because
-//! the new secret may belong to another account.
+//! replaced at once, without a trial. Whenever a secret is replaced, all cached tokens are dropped,
+//! because the new secret may belong to another account.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -83,8 +83,8 @@ enum SecretStatus {
     /// refused it.
     #[default]
     NotRefused,
-    /// The secret came into use without a trial, or a reload has lifted its refusal. MASV has not
-    /// accepted the secret since.
+    /// MASV has yet to accept the secret. Either the secret came into use without a trial, or it is
+    /// a refused API key that gets another chance after a reload.
     Unproven,
     /// MASV refused the secret at this time.
     Refused(Instant),
@@ -114,7 +114,8 @@ impl SecretStatuses {
 /// Says whether a new secret was tried at MASV before it came into use.
 enum Trial {
     Skipped,
-    /// MASV has accepted the secret. The trial of a password also yields a login.
+    /// MASV has accepted the secret. The trial of a password is a login, whose result is kept here.
+    /// The trial of an API key gives `None`.
     Passed(Option<SignedIn>),
 }
 
@@ -130,8 +131,8 @@ pub struct Reload {
     pub loaded: Account,
     /// Holds when the reload began. A secret's command that has run since then is not run again.
     pub began: std::time::Instant,
-    /// Is true if the operator asked for the reload with SIGHUP, and false if a file has changed.
-    /// Only a requested reload gives a refused new password another trial.
+    /// Is true if the operator asked for the reload with SIGHUP, and false if a file has changed. A
+    /// new password that has failed its trial gets another trial only after SIGHUP.
     pub is_requested: bool,
 }
 
@@ -147,12 +148,16 @@ struct LastRead {
 
 /// Supplies one account's secrets to the rest of the broker.
 pub struct SecretSource {
+    /// Holds the token cache, which also has a copy of the API key.
     pool: Arc<TokenPool>,
+    /// Logs in with the password, and enforces a backoff after a failed login.
     logins: Arc<Logins>,
-    /// Holds the secrets in use. The lock is held while a new secret is installed here, in the
-    /// token cache and in `health`. So whoever sees a new API key here also finds it in the cache.
-    /// And a call that reports on the new secret must wait, so the installation cannot overwrite
-    /// its report.
+    /// Holds the secrets in use.
+    ///
+    /// [`Self::install`] holds this lock while it also updates the token cache and `health`. So
+    /// whoever sees a new API key here also finds it in the cache. `mark_accepted` and
+    /// `mark_refused` wait for the lock, so `install` cannot overwrite their verdict on the new
+    /// secret.
     in_use: Mutex<InUse>,
     /// Holds the outcome of the last refresh. The lock is held for a whole refresh, so only one
     /// refresh runs at a time.
@@ -162,14 +167,15 @@ pub struct SecretSource {
     held_back: Mutex<Option<Account>>,
     /// Says why the secrets in use may differ from the configured secrets.
     problem: Mutex<Option<String>>,
+    /// Tracks whether MASV accepts the account's secrets now, and whether it has ever done so.
     pub health: CredentialHealth,
 }
 
 impl SecretSource {
     /// Builds a source for the secrets in `loaded`.
     ///
-    /// `earlier` is the source that the new source replaces because other settings have changed.
-    /// If a loaded secret still needs a trial, the new source starts with the secret that `earlier`
+    /// When a reload rebuilds the account's broker, `earlier` is the old broker's source. If a
+    /// loaded secret still needs a trial, the new source starts with the secret that `earlier`
     /// uses.
     pub fn new(
         loaded: Account,
@@ -182,12 +188,12 @@ impl SecretSource {
         let mut statuses = SecretStatuses::default();
         for secret in Secret::BOTH {
             if let Some(earlier) = earlier
-                && earlier.must_hand_over(secret, &loaded)
+                && earlier.must_pass_on_current(secret, &loaded)
             {
                 secret.copy(&earlier.current(), &mut current);
                 *statuses.of(secret) = earlier.status(secret);
-                // The health is taken over too, because `replace` holds a trial only if the
-                // credential has worked.
+                // The health is copied too. `replace` would otherwise see no working secret to
+                // protect, and would skip the trial.
                 if earlier.health.has_worked() {
                     health.set(CredentialState::Working);
                 }
@@ -214,16 +220,17 @@ impl SecretSource {
         }
     }
 
-    /// Returns whether the source that replaces this source must start with the secret in use,
-    /// rather than with the secret in `loaded`.
+    /// Returns whether this source's successor must start with the current value of `secret`,
+    /// because the value in `loaded` still needs a trial.
     ///
-    /// A rotation needs a trial first. A change of user or team applies without a trial, unless the
-    /// loaded secret is the very secret that this source is holding back.
-    fn must_hand_over(&self, secret: Secret, loaded: &Account) -> bool {
+    /// A rotation needs a trial. If the account's user or team has changed too, the loaded value
+    /// normally applies at once. But a value that this source is holding back still needs its
+    /// trial.
+    fn must_pass_on_current(&self, secret: Secret, loaded: &Account) -> bool {
         let current = self.current();
         let held_back = self.held_back.lock();
-        let loaded_secret_is_held_back = held_back.as_ref().is_some_and(|last_read| {
-            secret.is_same_in(last_read, loaded) && !secret.is_same_in(last_read, &current)
+        let loaded_secret_is_held_back = held_back.as_ref().is_some_and(|held_back| {
+            secret.is_same_in(held_back, loaded) && !secret.is_same_in(held_back, &current)
         });
         secret.could_be_rotation(&current, loaded)
             && (current.is_same_apart_from_rotated_secrets(loaded) || loaded_secret_is_held_back)
@@ -260,7 +267,8 @@ impl SecretSource {
     /// was sent. Returns whether a different value of the secret is in use afterwards.
     ///
     /// A secret that worked until now has probably been rotated, so this method refreshes the
-    /// secrets and waits for the result. Any other secret is left to [`Self::refresh_if_due`].
+    /// secrets and waits for the result. A secret that is unproven, is already refused or has never
+    /// worked is only marked, and is left to [`Self::refresh_if_due`].
     pub async fn handle_refusal(&self, secret: Secret, refused: &Account) -> bool {
         let was_working =
             self.status(secret) == SecretStatus::NotRefused && self.health.has_worked();
@@ -294,7 +302,8 @@ impl SecretSource {
     /// Call this method about once a second.
     pub async fn refresh_if_due(&self) {
         let is_wanted = self.problem().is_some() || self.has_refused_secret();
-        // If the lock is taken, a refresh is running already.
+        // If the lock is taken, a refresh is running already. `take_turn` returns false during the
+        // backoff, and otherwise starts the next backoff.
         if let Ok(mut last_read) = self.last_read.try_lock()
             && is_wanted
             && last_read.schedule.take_turn()
@@ -311,7 +320,7 @@ impl SecretSource {
         last_read.account = reload.loaded;
         // After a reload, every problem that remains is logged again.
         last_read.logged_problems.clear();
-        // SIGHUP gives a refused new password another trial, in the refresh below.
+        // After SIGHUP, the refresh below may try a new password that has already failed a trial.
         if reload.is_requested
             && let Some(login) = &last_read.account.login
         {
@@ -322,7 +331,7 @@ impl SecretSource {
         last_read.schedule = RefreshSchedule::restarted();
 
         let current = self.current();
-        // If the refresh kept the password, let that password be tried again at once.
+        // If the password in use is unchanged, its backoff ends, so that it is tried again at once.
         if let Some(login) = &current.login
             && current.login == before.login
         {
@@ -342,10 +351,10 @@ impl SecretSource {
 
     /// Reads the secrets again, and puts each new secret to use if possible.
     ///
-    /// If a secret's command has already run at `since` or later, its output is reused.
-    async fn refresh(&self, last_read: &mut LastRead, since: std::time::Instant) {
+    /// A secret's command is not run again if it has run at `reuse_output_since` or later.
+    async fn refresh(&self, last_read: &mut LastRead, reuse_output_since: std::time::Instant) {
         let mut problems = Vec::new();
-        if let Err(error) = read_again(&mut last_read.account, since).await {
+        if let Err(error) = read_again(&mut last_read.account, reuse_output_since).await {
             let what_failed = if self.has_refused_secret() {
                 "The proxy cannot renew the rejected secret"
             } else {
@@ -362,6 +371,7 @@ impl SecretSource {
                 problems.push(problem);
             }
         }
+        // Any difference that remains is a new secret that has not passed its trial.
         let is_held_back = *self.current() != *new;
         *self.held_back.lock() = is_held_back.then(|| new.clone());
         self.report_problems(problems, last_read);
@@ -402,8 +412,8 @@ impl SecretSource {
         }
         let noun = secret.noun();
         let consequence = "The previous one is still in use, and a restart will drop it.";
-        // A trial can take a while, so the status page mentions it. A problem that is shown already
-        // stays until the refresh ends.
+        // A trial can take a while, so the status page mentions it. If the page already shows a
+        // problem, that problem stays instead.
         self.problem
             .lock()
             .get_or_insert_with(|| format!("The new {noun} is being tried. {consequence}"));
@@ -421,11 +431,11 @@ impl SecretSource {
         }
     }
 
-    /// Tries one new secret at MASV, and fails unless MASV accepts it. Returns the login for a
-    /// password, and `None` for an API key.
+    /// Tries one new secret at MASV, and fails unless MASV accepts it. Returns the result of the
+    /// login for a password, and `None` for an API key.
     ///
-    /// The call bypasses the resolver, which would fall back on the other secret and so hide a
-    /// failure.
+    /// The call goes straight to MASV. The broker's usual way of sending a call would fall back on
+    /// the other secret, and so hide a failure.
     async fn try_at_masv(
         &self,
         secret: Secret,
@@ -439,27 +449,28 @@ impl SecretSource {
         }
         // The secret is the API key, because a password gets a trial only if `new` has a login.
         let key = Credential::new(TokenKind::ApiKey, new.exposed_api_key().unwrap_or_default());
-        let is_accepted = async {
+        let ask_masv = async {
             match &key {
                 Some(key) => probe::is_accepted(&self.pool, key).await,
                 // The key is not even a valid header value.
                 None => Ok(false),
             }
         };
-        let Ok(outcome) = timeout(KEY_TRIAL_TIMEOUT, is_accepted).await else {
+        let Ok(outcome) = timeout(KEY_TRIAL_TIMEOUT, ask_masv).await else {
             return Err(Reason::UpstreamTimeout.because("MASV did not answer."));
         };
-        match outcome {
-            Ok(true) => Ok(None),
-            Ok(false) => Err(Reason::CredentialRejected.because(format!(
+        let is_accepted = outcome?;
+        if !is_accepted {
+            return Err(Reason::CredentialRejected.because(format!(
                 "Check {}: the key may be mistyped, expired or deleted.",
                 new.setting_name_of(self.pool.account_name(), "api_key")
-            ))),
-            Err(failure) => Err(failure),
+            )));
         }
+        Ok(None)
     }
 
-    /// Puts the value that `secret` has in `new` to use, and drops all cached tokens.
+    /// Puts the value that `secret` has in `new` to use, and drops all cached tokens. If the trial
+    /// was a login, the token of that login is cached.
     fn install(&self, secret: Secret, new: &Account, trial: Trial) {
         let mut in_use = self.in_use.lock();
         secret.copy(new, Arc::make_mut(&mut in_use.account));
@@ -493,10 +504,13 @@ impl SecretSource {
 
 /// Updates the account's secrets from their files and commands, on a thread that may block. If one
 /// secret cannot be read, the other secret is still updated.
-async fn read_again(account: &mut Account, since: std::time::Instant) -> Result<(), ConfigError> {
+async fn read_again(
+    account: &mut Account,
+    reuse_output_since: std::time::Instant,
+) -> Result<(), ConfigError> {
     let mut copy = account.clone();
     let task = tokio::task::spawn_blocking(move || {
-        let outcome = copy.read_secrets_again(since);
+        let outcome = copy.read_secrets_again(reuse_output_since);
         (outcome, copy)
     });
     let (outcome, updated) = task.await.map_err(|error| ConfigError(error.to_string()))?;

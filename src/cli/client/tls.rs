@@ -1,5 +1,5 @@
-//! Builds the client's TLS configuration from `--cacert`, `--cert` and `--key`, which work as they
-//! do in curl.
+//! Builds the TLS configuration with which a command such as `send` connects to a running proxy.
+//! The flags `--cacert`, `--cert` and `--key` work as they do in curl.
 
 use std::path::PathBuf;
 
@@ -11,21 +11,24 @@ use crate::upstream::{public_roots, tls_client};
 
 /// Names the PEM files for TLS with a running proxy.
 pub struct TlsFiles {
-    /// Names the only CAs to trust. Without it, the public roots are trusted.
+    /// Names the file of the only CAs to trust. With `None`, the public CAs are trusted.
     pub cacert: Option<PathBuf>,
     /// Names the client's certificate, for mTLS.
     pub cert: Option<PathBuf>,
-    /// Names the certificate's key. Without it, the key is read from the file of `cert`.
+    /// Names the certificate's private key. With `None`, the key is read from the file of `cert`.
+    /// Without `cert`, this field is ignored.
     pub key: Option<PathBuf>,
 }
 
 impl TlsFiles {
-    /// Reads the files into a TLS configuration. Returns `None` if the default configuration
-    /// applies.
+    /// Reads the files into a TLS configuration. Returns `None` if neither `cacert` nor `cert` is
+    /// given, so that the default configuration applies.
     pub fn load(&self) -> Result<Option<ClientConfig>, Exit> {
         if self.cacert.is_none() && self.cert.is_none() {
             return Ok(None);
         }
+        // The `pem` functions read files through a settings reader, although no settings are loaded
+        // here.
         let reader = &mut SettingsReader::default();
         let roots = self.trusted_roots(reader)?;
         let Some(cert) = &self.cert else {
@@ -44,9 +47,10 @@ impl TlsFiles {
     fn trusted_roots(&self, reader: &mut SettingsReader) -> Result<RootCertStore, Exit> {
         let Some(file) = &self.cacert else {
             let system_roots = rustls_native_certs::load_native_certs().certs;
-            // With this flag, the bundled roots are trusted in addition to the system's roots.
-            let may_be_incomplete = true;
-            return Ok(public_roots(system_roots, may_be_incomplete));
+            // The system's list may lack some CAs, so the CAs that are compiled into this program
+            // are trusted too.
+            let system_list_may_be_incomplete = true;
+            return Ok(public_roots(system_roots, system_list_may_be_incomplete));
         };
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(pem::certificates("--cacert", file, reader)?);

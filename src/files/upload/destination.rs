@@ -1,4 +1,7 @@
 //! Parses an upload's path, query and headers into its [`Destination`].
+//!
+//! The query parameters `unpack` and `manifest` are allowed here, but are read elsewhere. `unpack`
+//! says that the body is a tar of files, and `manifest` adds a file of checksums to the package.
 
 use std::num::NonZeroU32;
 use std::time::{Duration, SystemTime};
@@ -103,7 +106,8 @@ impl Destination {
         })
     }
 
-    /// Reads the destination of an upload to a portal.
+    /// Reads the destination of an upload to `/files/portals/SUBDOMAIN`. `target.id` is the
+    /// subdomain.
     pub fn portal(target: &RequestTarget, headers: &HeaderMap) -> Result<Self, Failure> {
         target.allow_only(&["from", "name", "message", "unpack", "manifest"])?;
         refuse_password(headers)?;
@@ -125,7 +129,7 @@ impl Destination {
         })
     }
 
-    /// Reads the destination of an upload to an open package.
+    /// Reads the destination of an upload to `/files/packages/ID`, which names an open package.
     pub fn package(target: &RequestTarget, headers: &HeaderMap) -> Result<Self, Failure> {
         target.allow_only(&["unpack", "manifest"])?;
         refuse_password(headers)?;
@@ -137,10 +141,11 @@ impl Destination {
     pub fn calls(&self) -> UploadCalls<'_> {
         match self {
             Self::Team { team, sharing, .. } => UploadCalls::Team {
-                // The word in capitals stands in for the id of a team that is not chosen yet.
+                // If the client named no team, the team is chosen later. "TEAM" stands in for its
+                // id.
                 team: team.as_deref().unwrap_or("TEAM"),
-                // With no recipients, the proxy creates a link for the response. With a password,
-                // the proxy creates a link for each recipient.
+                // With no recipients, the proxy creates one link and returns it to the client. With
+                // a password, the proxy creates a link for each recipient.
                 creates_links: sharing.recipients.is_empty() || sharing.password.is_some(),
                 sets_expiry: sharing.expiry.is_some(),
             },
@@ -161,7 +166,8 @@ impl Destination {
 
 impl Sharing {
     /// Returns the recipients whom MASV mails when the package is finalized. With a password the
-    /// list is empty, because those mails would not be protected. See [`Self::invited`].
+    /// list is empty, because the links in those mails would have no password. See
+    /// [`Self::recipients_with_own_link`].
     pub fn mailed_by_masv(&self) -> &[String] {
         if self.password.is_some() {
             &[]
@@ -175,6 +181,7 @@ impl Sharing {
     ///
     /// MASV's API documents a password for a link, but not for a package. With a password, each
     /// recipient therefore gets a separate link. With no password the list is empty.
+    // RENAME recipients_with_own_link
     pub fn invited(&self) -> &[String] {
         if self.password.is_some() {
             &self.recipients
@@ -208,6 +215,7 @@ impl Expiry {
         };
         let lifetime = match expiry {
             Self::After(lifetime) => lifetime,
+            // A time in the past gives a lifetime of zero.
             Self::At(time) => time.duration_since(SystemTime::now()).unwrap_or_default(),
         };
         if lifetime.is_zero() {
@@ -237,7 +245,8 @@ fn value_even_if_empty<'a>(
     target: &'a RequestTarget,
     name: &'static str,
 ) -> Result<Option<&'a str>, Failure> {
-    // `value` refuses a parameter that is given twice, and `values` supplies an empty value.
+    // `value` is called first, because it refuses a parameter that is given twice. It returns
+    // `None` for an empty value, which `values` then supplies.
     Ok(target.value(name)?.or(target.values(name).next()))
 }
 
@@ -268,8 +277,9 @@ impl Label {
         })
     }
 
-    /// Returns the fields for creating the package. If the client gave no name, the package is
-    /// named after the last segment of `path`, or is named "Files" if `path` is empty.
+    /// Returns the fields for creating the package. `path` is the upload's path within the package.
+    /// If the client gave no name, the package is named after the last segment of `path`, or is
+    /// named "Files" if `path` is empty.
     pub fn fields(&self, path: &str) -> NewPackage {
         let (_folder, last_segment) = split(path);
         let name = match &self.name {

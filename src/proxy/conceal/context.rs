@@ -6,7 +6,8 @@ use crate::masv::{Redact, Redaction, TokenLocation};
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum TokenPlace {
     /// The token is at a location that the route table lists. The number is an index into the
-    /// route's token locations.
+    /// route's token locations. The scanner finds these places itself, so [`ValueContext::member`]
+    /// never introduces this variant.
     Listed(usize),
     /// The token is under a key `access_token`, at any depth.
     AccessToken,
@@ -44,7 +45,8 @@ pub struct ValueContext {
 }
 
 impl ValueContext {
-    /// Returns the context of the reply's outermost value.
+    /// Returns the context of the reply's outermost value. `redact` is the route's rule for what to
+    /// hide besides tokens.
     pub fn root(redact: Redact) -> Self {
         Self {
             token_place: None,
@@ -53,6 +55,7 @@ impl ValueContext {
     }
 
     /// Returns the context of the value under `key`, in an object that has this context.
+    /// `is_top_level` says whether that object is the reply's outermost value.
     pub fn member(self, key: &[u8], is_top_level: bool) -> Self {
         let token_place = match key {
             b"access_token" => Some(TokenPlace::AccessToken),

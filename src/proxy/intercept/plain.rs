@@ -1,5 +1,5 @@
-//! Forwards a request that has a whole URL, instead of a `CONNECT`, to another host. The proxy adds
-//! no credential.
+//! Forwards a request such as `GET http://example.com/` to the host in its URL. Such a request uses
+//! this proxy as an HTTP proxy, but without a `CONNECT`. The proxy adds no credential.
 //!
 //! Two kinds of app send such requests. A Ruby app needs `http_proxy` to be set even for HTTPS, and
 //! so sends its plain HTTP requests here too. axios before 1.16.1 sends its HTTPS requests this
@@ -28,8 +28,8 @@ use crate::proxy::rewrite::remove_hop_by_hop_headers;
 
 const TLS_HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Sends `request` through `tunnel` and returns the host's reply. If `tls` is given, the proxy
-/// speaks TLS to the host.
+/// Sends `request` through `tunnel`, which is an open connection to the host, and returns the
+/// host's reply. If `tls` is given, the proxy speaks TLS to the host.
 pub async fn forward(
     request: Request,
     tunnel: Tunnel,
@@ -49,14 +49,16 @@ pub async fn forward(
     };
     rewrite_for_host(&mut head, &host);
 
-    let revoked = tunnel.revoked();
+    let access_revoked_by_reload = tunnel.revoked();
     let idle_timeout = tunnel.idle_timeout;
+    // The bytes that pass are counted, so that an idle connection can be noticed.
     let (remote, byte_counts) = tunnel.into_counted();
     let remote = match tls {
         None => Either::Left(remote),
         Some(tls) => Either::Right(start_tls(remote, server_name, tls).await.map_err(failed)?),
     };
-    // Header names are sent in title case, as in `Content-Type`, and not in hyper's lowercase.
+    // Header names are sent in title case, as in `Content-Type`, which is the usual spelling in
+    // HTTP/1.1. hyper would send them in lowercase.
     let handshake = http1::Builder::new()
         .title_case_headers(true)
         .handshake(TokioIo::new(remote));
@@ -68,7 +70,7 @@ pub async fn forward(
     let driver = tokio::spawn(async move {
         tokio::select! {
             _ = connection => None,
-            () = revoked => Some("a reload has removed the client".to_owned()),
+            () = access_revoked_by_reload => Some("a reload has removed the client".to_owned()),
             () = wait_until_idle(&byte_counts, idle_timeout) => {
                 Some(format!(
                     "nothing moved for {idle_timeout:?}, which is timeouts.client_idle"
@@ -106,6 +108,7 @@ fn rewrite_for_host(head: &mut Parts, host: &str) {
     let target = format!("{}{query}", head.uri.path());
     head.uri = Uri::try_from(target).expect("both were part of a URL");
     head.version = Version::HTTP_11;
+    // The extensions were notes for the proxy's layers, and are no part of the request to the host.
     head.extensions.clear();
 }
 

@@ -1,4 +1,9 @@
 //! Creates, shows, edits and deletes a single package.
+//!
+//! A package has three kinds of token: a write token to upload, a read token to download, and a
+//! management token for the team that owns it. The extractor [`PackageToken`] accepts any kind, and
+//! gives the token's *grant*, whose `subject` is the package's id. The extractor [`ManagedPackage`]
+//! demands a management token, and gives the package's id.
 
 use axum::Json;
 use axum::extract::{Path, State};
@@ -35,7 +40,7 @@ fn only_editable(mut fields: Fields) -> Fields {
 }
 
 /// Creates a package, and answers with the package and a token. The sender gets a write token if
-/// the package is sent to a `portal`, and a management token otherwise.
+/// `portal` holds a portal's id, and a management token otherwise.
 pub fn add(
     db: &mut Database,
     team: &str,
@@ -52,6 +57,7 @@ pub fn add(
         Some(portal) => forms::checked_answers(db, portal, &body)?,
         None => Fields::new(),
     };
+    // The access limit says how many times a link to the package may be used.
     let access_limit = links::access_limit(&body)?;
     let password = text(&body, "password").map(String::from);
     let package = db.add_package(&id, team, only_editable(body));
@@ -80,7 +86,7 @@ pub async fn create(
 pub async fn look_up(
     State(app): State<AppState>,
     Team(team): Team,
-    Path((_, id)): Path<(String, String)>,
+    Path((_team, id)): Path<(String, String)>,
 ) -> Result<Json<Value>> {
     let mut db = app.db();
     let package = db.packages.get(&id)?;
@@ -114,6 +120,7 @@ pub async fn show(
     }
 }
 
+/// Overwrites each editable field that the body gives, and ignores the body's other fields.
 pub async fn edit(
     State(app): State<AppState>,
     ManagedPackage(id): ManagedPackage,

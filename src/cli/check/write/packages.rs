@@ -1,4 +1,7 @@
 //! Creates the packages of the round trip, and deletes them again whatever has happened.
+//!
+//! The *round trip* is the series of steps with which `check --write` tests a real account. Each
+//! step adds a line to the report. A step's *hint* is the advice that is shown if the step fails.
 
 use std::fmt;
 
@@ -13,7 +16,7 @@ const DELETE_ATTEMPTS: usize = 3;
 #[derive(Clone)]
 pub(super) struct TestPackage {
     name: String,
-    /// Says in which of the team's lists the package appears.
+    /// Says whether MASV lists the package among the team's sent packages, or in the team's inbox.
     listing: PackageListKind,
     /// Holds the package's id, or `None` if MASV's answer has not supplied an id.
     id: Option<String>,
@@ -31,7 +34,7 @@ impl fmt::Display for TestPackage {
 
 impl RoundTrip<'_> {
     /// Creates a team package with no recipient, and reports that as the step `step_name`. Returns
-    /// the package's id.
+    /// the package's id, or `None` if the step failed or the user has pressed Ctrl+C.
     pub(super) async fn create_team_package(&self, step_name: &'static str) -> Option<String> {
         let hint = "The credential must be allowed to send packages in this team. MASV_TEAM_ID \
             chooses another.";
@@ -44,7 +47,8 @@ impl RoundTrip<'_> {
     }
 
     /// Runs a step that creates a package with the call that `build_call` returns, and returns the
-    /// package's id. The clean-up will look for the package in the team's list `listing`.
+    /// package's id. Returns `None` if the step failed, or if Ctrl+C came before it. `listing` says
+    /// where the clean-up will look for the package.
     ///
     /// Unlike other steps, this step is not cut short by Ctrl+C. MASV could otherwise create the
     /// package after the clean-up, and the package would be left behind.
@@ -81,7 +85,7 @@ impl RoundTrip<'_> {
                 }
                 Err(error) => Err(error),
             },
-            // The package may exist, so it stays on the list for the clean-up.
+            // The package may exist, so it stays in `packages` for the clean-up.
             Err(error @ CallError::Uncertain(_)) => Err(error.into()),
             // The call had no effect, so there is no package to delete.
             Err(error) => {
@@ -102,7 +106,7 @@ impl RoundTrip<'_> {
                 Ok(()) => self
                     .packages
                     .lock()
-                    .retain(|listed| listed.name != package.name),
+                    .retain(|remaining| remaining.name != package.name),
                 Err(error) => last_failure = Some(error),
             }
         }
@@ -124,6 +128,7 @@ impl RoundTrip<'_> {
             if outcome.is_ok() {
                 break;
             }
+            // MASV's list may lag behind a deletion, so the next attempt waits.
             tokio::time::sleep(MASV_LAG).await;
             outcome = self.try_to_delete(package).await;
         }
@@ -136,7 +141,7 @@ impl RoundTrip<'_> {
         let id = match &package.id {
             Some(id) => id.clone(),
             None if let Some(id) = self.find_in_list(package).await? => id,
-            // The team's list would show the package, so MASV has never created it.
+            // A team package that exists is always listed, so MASV has never created this package.
             None if is_team_package => return Ok(()),
             // The portal may belong to another account. The package could then exist without being
             // in this team's inbox.
@@ -146,6 +151,7 @@ impl RoundTrip<'_> {
                 ));
             }
         };
+        // The id is redacted from the JSON form of the report.
         self.report.hide_id(&id);
         let deletion = self.api.send(&Call::delete_package(&id)).await;
         let search = self.find_in_list(package).await;
@@ -157,8 +163,9 @@ impl RoundTrip<'_> {
                 "MASV accepted the deletion, and still lists the package.".into(),
             )),
             Ok(_) => Ok(()),
-            // An earlier attempt may have deleted the package. Only the list of team packages can
-            // prove that, because no list shows a package on another account's portal.
+            // The call may have failed because an earlier attempt deleted the package. An unlisted
+            // team package is certainly gone. An unlisted portal package may still exist, on
+            // another account's portal.
             Err(_) if is_team_package && is_unlisted => Ok(()),
             Err(error) => Err(error.into()),
         }
@@ -167,7 +174,9 @@ impl RoundTrip<'_> {
     /// Looks for the package by name on the first page of its list. Returns its id, or `None` if it
     /// is not listed or is deleted.
     async fn find_in_list(&self, package: &TestPackage) -> Result<Option<String>, StepError> {
-        let call = Call::page(&self.account.team, package.listing, 1);
+        // The newest packages come first, so a package that was just created is on this page.
+        let first_page = 1;
+        let call = Call::page(&self.account.team, package.listing, first_page);
         let records = self.api.fetch(&call).await?.records;
         let records = records.ok_or_else(|| StepError("MASV's list has no records.".into()))?;
         let is_live = |record: &PackageInfo| {

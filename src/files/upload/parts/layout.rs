@@ -8,10 +8,12 @@ use crate::files::api::ClientApi;
 use crate::files::path::quoted;
 use crate::masv::{Call, PartLimits};
 
-/// Sets the usual size of a part. Small parts let many transfers share the memory budget.
+/// Sets the usual size of a part. All transfers share a limited amount of memory, so small parts
+/// let more transfers run at once.
 const PREFERRED_PART_BYTES: u64 = 8 * MIB;
-/// In a resumable upload, a file below this length gets the smallest parts that MASV documents. An
-/// interruption loses the parts that are in flight, so smaller parts leave less to send again.
+/// Sets the length below which a file in a resumable upload gets the smallest parts that MASV
+/// documents. An interruption loses the parts that are in flight, so smaller parts leave less to
+/// send again.
 const SHORT_FILE_BYTES: u64 = 256 * MIB;
 /// Limits the size of one file, whatever MASV's limits on parts would allow.
 const MAX_FILE_BYTES: u64 = 15 * TB;
@@ -47,16 +49,18 @@ impl Limits {
 
     /// Asks MASV for its limits, and falls back on the documented limits if MASV does not answer.
     pub async fn fetch(api: &ClientApi, is_resumable: bool) -> Self {
-        let from_masv = api.fetch_once(&Call::upload_limits()).await;
+        // The call is not retried. A failure counts as a reply that states no limits.
+        let reply = api.fetch_once(&Call::upload_limits()).await;
+        let from_masv = reply.unwrap_or_default();
         let documented = Self {
             is_resumable,
             ..Self::DOCUMENTED
         };
-        documented.updated(&from_masv.unwrap_or_default())
+        documented.updated(&from_masv)
     }
 
-    /// Returns a copy that takes over each limit that `from_masv` states, and keeps the other
-    /// limits.
+    /// Returns a copy with each limit that `from_masv` states. The other limits stay as they are.
+    // RENAME overridden_by
     pub fn updated(self, from_masv: &PartLimits) -> Self {
         Self {
             max_parts: from_masv.max_parts().unwrap_or(self.max_parts),
@@ -67,7 +71,8 @@ impl Limits {
     }
 
     /// Chooses the part size for a file, and fails if the file is too large for MASV. A file of
-    /// unknown `length` gets the part size in the settings. `path` is only for the error message.
+    /// unknown `length` gets the setting `stream_part_size`, kept within MASV's limits. `path` is
+    /// only for the error message.
     pub fn layout(
         &self,
         path: &str,
