@@ -7,6 +7,9 @@
 //!
 //! Two clients are built in. `allowed` matches the networks in the setting `allow`. `local` matches
 //! every caller on this machine, and applies if neither `allow` nor `clients` is set.
+//!
+//! A *private* proxy serves only one command, such as `run` or `send`. Every [`Mode`] but `Serve`
+//! gives a private proxy.
 
 mod account;
 mod audit;
@@ -110,8 +113,8 @@ pub struct Config {
     /// Holds the settings as text without secrets, so that two loads can be compared.
     pub outline: Outline,
     pub warnings: Vec<String>,
-    /// Holds a copy of each entry of `warnings` that makes the `check` command fail, such as the
-    /// warning about an expired certificate.
+    /// Repeats the entries of `warnings` that make the `check` command fail, such as the warning
+    /// about an expired certificate.
     pub serious_warnings: Vec<String>,
     pub mode: Mode,
     /// Is true for the private proxy of `check --write`, which stores nothing.
@@ -153,8 +156,8 @@ impl Config {
     /// Returns the accounts that were added or removed since `earlier`, or whose secrets or team
     /// have changed.
     ///
-    /// A secret from an unchanged command counts as unchanged, because a load does not run that
-    /// command again.
+    /// A secret can be the output of a command. Such a secret counts as unchanged while the command
+    /// is the same, because a load does not run that command again.
     pub fn accounts_since(&self, earlier: &Self) -> Difference {
         Difference::between(&earlier.accounts_by_name(), &self.accounts_by_name())
     }
@@ -183,9 +186,9 @@ impl Config {
             outline,
         } = layers::merge(inputs, reader)?;
         let table = route_table(&settings, &reader.sources)?;
-        // Each client's `allow` and `deny` patterns are checked before `adapt_to_mode` drops any
-        // client. A message finds the client's line in the file by its index, and dropping a client
-        // shifts the later indexes.
+        // The patterns in each client's `allow` and `deny` lists, which name API calls, are checked
+        // before `adapt_to_mode` drops any client. An error message finds the client's line in the
+        // file by the client's index, and dropping a client shifts the later indexes.
         for (index, client) in settings.clients.iter().enumerate() {
             client.check_patterns(index, &table, reader)?;
         }
@@ -213,15 +216,16 @@ impl Config {
         }
         let accounts = match &inputs.sandbox {
             None => account::resolve(&settings.accounts, reader)?,
-            Some((origin, account)) => {
-                settings.upstream = origin.clone();
-                sandbox_accounts(&settings, account)
+            Some((sandbox_origin, sandbox_account)) => {
+                settings.upstream = sandbox_origin.clone();
+                sandbox_accounts(&settings, sandbox_account)
             }
         };
         for (index, client) in clients.iter_mut().enumerate() {
             client.bind_account(index, &accounts, &reader.sources)?;
         }
 
+        // `check --no-secrets` reads no file but the settings file, so it skips certificates too.
         let upstream_roots = match &settings.upstream_ca {
             Some(path) if !inputs.skips_secrets => pem::certificates("upstream_ca", path, reader)?,
             _ => Vec::new(),
@@ -275,8 +279,8 @@ impl Config {
         self.is_write_check = true;
     }
 
-    /// Returns the API keys, the passwords and the store's secrets, so that `run` can hide them
-    /// from the command that it starts.
+    /// Returns the API keys, the passwords and the store's secrets, without line breaks at their
+    /// ends. `run` hides them from the command that it starts, and `check --write` from its report.
     pub fn secrets(&self) -> impl Iterator<Item = &str> {
         let account_secrets = self.accounts.values().flat_map(Account::secrets);
         account_secrets
@@ -303,8 +307,8 @@ fn sandbox_accounts(settings: &Settings, sandbox_account: &Account) -> BTreeMap<
         .collect()
 }
 
-/// Calls [`make_private`] in every mode but `Serve`. In that mode, it only checks that there is an
-/// address to listen on.
+/// Adapts the settings to a private proxy if `mode` asks for one. In the mode `Serve`, changes
+/// nothing, but fails if there is no address to listen on.
 fn adapt_to_mode(
     settings: &mut Settings,
     mode: Mode,
@@ -319,10 +323,10 @@ fn adapt_to_mode(
     Ok(())
 }
 
-/// Adapts the settings to a *private* proxy, which serves only one command such as `run` or `send`.
-/// That command calls from loopback.
+/// Adapts the settings to a private proxy, whose one command calls from loopback.
 fn make_private(settings: &mut Settings, mode: Mode) {
     settings.listen.clear();
+    // `run` starts another process, which needs a port. The other commands call in memory.
     if mode == Mode::Run {
         let any_free_port = (Ipv4Addr::LOCALHOST, 0).into();
         settings.listen.push(Listen::Tcp(any_free_port));
@@ -336,7 +340,8 @@ fn make_private(settings: &mut Settings, mode: Mode) {
         settings.trusted_proxies.clear();
     }
     settings.proxy_protocol = None;
-    // Nothing is exported, because that would overwrite the files of the long-running proxy.
+    // The files that make an app trust the proxy's CA are not written to `export_dir`, because that
+    // would overwrite the files of the long-running proxy.
     settings.intercept.export_dir = None;
     // The clients that need a certificate are dropped. Without TLS, no caller can present one.
     settings
@@ -347,19 +352,21 @@ fn make_private(settings: &mut Settings, mode: Mode) {
     let admits_loopback = client_networks
         .chain(&settings.allow)
         .any(|network| network.contains(Ipv4Addr::LOCALHOST.into()));
-    // If no client admits loopback, the built-in client `local` replaces them all. Such clients are
-    // meant for other machines, and would shut out the command.
+    // If no client admits loopback, the clients are meant for other machines, and would shut out
+    // the command. The built-in client `local` then replaces them all.
     if !admits_loopback {
         settings.clients.clear();
         settings.allow.clear();
         settings.has_local_client = true;
     }
+    // A private proxy has no other callers to serve after its command, so it stops without delay.
     settings.shutdown.delay = Duration::ZERO;
 }
 
-/// Checks each client and the order of the clients. Returns the listed clients, followed by a
-/// built-in client if one applies. Fails too if the proxy listens beyond this machine and the
-/// settings do not say who may call.
+/// Returns the listed clients, followed by a built-in client if one applies.
+///
+/// Fails if a client or the order of the clients has a mistake. Also fails if the proxy listens
+/// beyond this machine and the settings do not say who may call.
 fn resolve_clients(
     settings: &Settings,
     reader: &mut SettingsReader,
@@ -373,16 +380,17 @@ fn resolve_clients(
     }
     let clients = settings.all_clients();
     for (index, client) in clients.iter().enumerate() {
-        let place = if index < settings.clients.len() {
+        let place_in_settings = if index < settings.clients.len() {
             client::place(index, "name", &reader.sources)
         } else {
-            // The client is built in, so it has no entry in `[[clients]]`. Only `allowed` can
-            // follow other clients and clash with them, and it comes from the setting `allow`.
+            // A built-in client has no entry in `[[clients]]`, so a message points to the setting
+            // `allow`, which gives the client `allowed`. The client `local` is always alone, so it
+            // never clashes with another client.
             reader.sources.setting_name("allow")
         };
         let earlier_clients = &clients[..index];
         let later_clients = &clients[index + 1..];
-        client_order::check(client, earlier_clients, &place)?;
+        client_order::check(client, earlier_clients, &place_in_settings)?;
         client.check_cert_names(index, later_clients, reader)?;
     }
     if settings.has_local_client

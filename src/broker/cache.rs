@@ -1,6 +1,10 @@
 //! Caches a bounded number of tokens in memory, and lets callers share the fetch of a token.
 //!
-//! The cache does not know where tokens come from. The caller supplies the work that fetches them.
+//! The cache does not know where tokens come from. The caller supplies the work that fetches them,
+//! and a *job* ([`FetchJob`]) that describes the wanted token.
+//!
+//! A token is *live* until it expires or is marked as dead. A token's `issued.asked` is the time at
+//! which the proxy sent the request that brought the token.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -18,8 +22,8 @@ use crate::failure::Failure;
 use crate::single_flight::{FailureEpoch, Pending, SingleFlight};
 
 /// Sets how long an expired token stays cached, if MASV has ever accepted it. The `exp` claim is
-/// only a hint, so the token may still serve as a last resort.
-const USED_TOKEN_GRACE: Duration = Duration::from_secs(600);
+/// only a hint, so the token may still work when no live token can be had.
+const ACCEPTED_TOKEN_GRACE: Duration = Duration::from_secs(600);
 
 struct CachedToken {
     token: Arc<Token>,
@@ -83,8 +87,8 @@ impl TokenCache {
         Some(cached.token.clone())
     }
 
-    /// Returns the cached token if it is live. `stale` is a token that the caller wants to replace,
-    /// so that very token is never returned.
+    /// Returns the cached token if it is live and is not `stale`, which is a token that the caller
+    /// wants to replace.
     pub fn live_token_other_than(
         &self,
         key: &TokenKey,
@@ -98,9 +102,11 @@ impl TokenCache {
         Some(token)
     }
 
-    /// Runs `fetch` to obtain the job's token, in place of `stale` if that is given. If another
-    /// caller has cached a live token already or is running the same job, that result is returned
-    /// instead.
+    /// Runs `fetch` to obtain the job's token. `stale` is the token to replace, if there is one.
+    /// The result is `Ok(None)` if `fetch` finds no token.
+    ///
+    /// `fetch` is skipped if another caller has cached a live token already, or is running the same
+    /// job. That caller's result is then returned.
     ///
     /// The work starts at once, whether or not the result is awaited.
     pub fn fetch(
@@ -146,6 +152,7 @@ impl TokenCache {
                 if is_up_to_date {
                     entry.insert(cached);
                 }
+                // The steps below are only for a key that is new to the cache.
                 return;
             }
             Entry::Vacant(entry) => {
@@ -181,7 +188,7 @@ impl TokenCache {
     }
 
     /// Drops the expired tokens that can be renewed, and returns how many it dropped. A token that
-    /// has worked stays for [`USED_TOKEN_GRACE`] after its expiry.
+    /// has worked stays for [`ACCEPTED_TOKEN_GRACE`] after its expiry.
     ///
     /// This method can be slow, because it decodes the claims of every token that has not been used
     /// yet.
@@ -190,13 +197,13 @@ impl TokenCache {
         let is_useless = |token: &Token| {
             let grace = match token.successes.load(Relaxed) {
                 0 => Duration::ZERO,
-                _ => USED_TOKEN_GRACE,
+                _ => ACCEPTED_TOKEN_GRACE,
             };
-            // A token that MASV gives only once must stay as the last resort, used or not.
+            // A token that cannot be renewed always stays, because nothing could replace it.
             token.grant.is_renewable() && token.time_past_expiry(&now) > grace
         };
-        // The slow decoding happens in this first pass, whose read locks do not block `get`. The
-        // token keeps the result, so `retain` holds its write locks only briefly.
+        // The slow decoding happens while counting, under read locks that do not block `get`. Each
+        // token keeps its decoded claims, so `retain` holds its write locks only briefly.
         let useless = self.tokens.iter().filter(|entry| is_useless(&entry.token));
         let count = useless.count();
         if count > 0 {

@@ -1,4 +1,4 @@
-//! Reads small files, and decodes their text as people and their editors save it.
+//! Reads small files, and decodes their text, which may be UTF-8 or UTF-16 with any line ending.
 
 use std::io::{self, Read};
 use std::path::Path;

@@ -23,7 +23,8 @@ pub struct TlsSettings {
     pub(super) cert_file: PathBuf,
     pub(super) key_file: PathBuf,
     pub client_ca_file: Option<PathBuf>,
-    /// Defaults to true if there is a `client_ca_file`.
+    /// Says whether every caller must present a certificate. The default is true if there is a
+    /// `client_ca_file`.
     require_client_cert: Option<bool>,
 }
 
@@ -42,7 +43,8 @@ impl TlsSettings {
             );
         }
         let key = pem::private_key("tls.key_file", &self.key_file, reader)?;
-        // The wrapper keeps a caller's certificate, which rustls drops when it refuses a handshake.
+        // `RecordingVerifier` keeps a caller's certificate, so that the proxy can say whose
+        // handshake was refused. rustls itself drops that certificate.
         let verifier = RecordingVerifier(self.client_verifier(reader)?);
         let builder = tls_server_builder().with_client_cert_verifier(Arc::new(verifier));
         let mut config = builder.with_single_cert(chain, key).map_err(|error| {
@@ -68,6 +70,7 @@ impl TlsSettings {
             return Ok(WebPkiClientVerifier::no_client_auth());
         };
         let ca_certificates = pem::certificates(CLIENT_CA_SETTING, path, reader)?;
+        // This call records when the CAs expire.
         reader.certificates.add(CLIENT_CA_SETTING, &ca_certificates);
         if !ca_certificates.iter().any(pem::may_be_issuer) {
             reader.warn(
@@ -82,13 +85,13 @@ impl TlsSettings {
         if self.require_client_cert == Some(false) {
             builder = builder.allow_unauthenticated();
         }
-        let damaged = format!(
+        let damaged_message = format!(
             "the certificates in {} are damaged. Copy the file again",
             path.display()
         );
         builder
             .build()
-            .map_err(|_| reader.sources.mistake(CLIENT_CA_SETTING, damaged))
+            .map_err(|_| reader.sources.mistake(CLIENT_CA_SETTING, damaged_message))
     }
 }
 
@@ -147,6 +150,7 @@ pub fn alpn_protocols() -> Vec<Vec<u8>> {
 
 /// Builds a TLS configuration from two files, for the sandbox's server. The server asks for no
 /// client certificate, and warnings about the files are discarded.
+// RENAME sandbox_tls_config
 pub fn server_config(
     cert_file: PathBuf,
     key_file: PathBuf,
@@ -161,6 +165,7 @@ pub fn server_config(
 }
 
 /// Explains why rustls has refused a certificate together with its key, and what to do about it.
+// RENAME explain_unusable_pair
 pub(super) fn why_no_pair(error: &rustls::Error) -> &'static str {
     if let Some(remedy) = tls_remedy(error) {
         return remedy;

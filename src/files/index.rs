@@ -2,9 +2,9 @@
 //! package.
 //!
 //! An *index* is the inbox or the sent packages, as [`PackageListKind`] says. MASV keeps a separate
-//! *list* of packages for each team and portal, and an index merges those lists, newest first. The
-//! lists come from ordinary API calls in the client's name, so the client's role applies. Reading
-//! an index creates no download link at MASV.
+//! *list* of packages for each team and portal, and calls each package in a list a *record*. An
+//! index merges those lists, newest first. The lists come from ordinary API calls in the client's
+//! name, so the client's role applies. Reading an index creates no download link at MASV.
 //!
 //! The query field `after` is the cursor for paging. The cursor holds an offset into each list. For
 //! example, `after=50-3` skips 50 packages of the first list and 3 of the second.
@@ -42,15 +42,15 @@ struct Index {
 
 /// Serves `/files/`, which links to the indexes that the client may read.
 pub async fn top(context: Context, headers: HeaderMap) -> Response {
-    let mut listings = vec![PackageListKind::Inbox, PackageListKind::Sent];
-    listings.retain(|listing| check_may_list(&context.api, *listing).is_ok());
+    let mut kinds = vec![PackageListKind::Inbox, PackageListKind::Sent];
+    kinds.retain(|kind| check_may_list(&context.api, *kind).is_ok());
     if page::accepts(&headers, "application/json") {
-        let locations = listings
+        let locations = kinds
             .into_iter()
-            .map(|listing| (url_name(listing), location(listing)));
+            .map(|kind| (url_name(kind), location(kind)));
         return json_reply(Value::from_iter(locations));
     }
-    (page::HEADERS, pages::top(&listings)).into_response()
+    (page::HEADERS, pages::top(&kinds)).into_response()
 }
 
 /// Serves `/files/inbox/`, which shows the packages that portals have received.
@@ -74,18 +74,18 @@ pub async fn sent(
 /// Serves one page of the inbox or of the sent packages, as JSON or HTML.
 async fn serve_index(
     api: &ClientApi,
-    listing: PackageListKind,
+    kind: PackageListKind,
     mut target: RequestTarget,
     headers: &HeaderMap,
 ) -> Result<Response, Failure> {
-    let allowed_fields: &[&str] = match listing {
+    let allowed_fields: &[&str] = match kind {
         PackageListKind::Inbox => &["since", "team", "after", "portal"],
         PackageListKind::Sent => &["since", "team", "after"],
     };
     target.allow_only_unless_browser(headers, allowed_fields)?;
-    check_may_list(api, listing)?;
-    let query = IndexQuery::of(api, listing, &target).await?;
-    let owners = owners_of_lists(api, listing, &target).await?;
+    check_may_list(api, kind)?;
+    let query = IndexQuery::from_request(api, kind, &target).await?;
+    let owners = owners_of_lists(api, kind, &target).await?;
     let offsets = parse_cursor(target.value("after")?, owners.len())?;
     let mut lists = query.fetch_lists(api, &owners, offsets).await?;
     let packages = query.take_newest(&mut lists);
@@ -94,25 +94,27 @@ async fn serve_index(
     if page::accepts(headers, "application/json") {
         return Ok(json_reply(json!(index)));
     }
-    Ok((page::HEADERS, pages::list(listing, &index, &target)).into_response())
+    Ok((page::HEADERS, pages::list(kind, &index, &target)).into_response())
 }
 
-/// Fails if the client's role does not allow the call that reads this kind of list. The call is not
-/// sent, and the check does not look at the team, so any team id will do.
-fn check_may_list(api: &ClientApi, listing: PackageListKind) -> Result<(), Failure> {
-    api.role_for(&Call::page("TEAM", listing, 1))?;
+/// Fails if the client's role does not allow the call that reads this kind of list.
+fn check_may_list(api: &ClientApi, kind: PackageListKind) -> Result<(), Failure> {
+    // The call is never sent, and the check ignores the team, so any team id will do.
+    let read_first_page = Call::page("TEAM", kind, 1);
+    api.role_for(&read_first_page)?;
     Ok(())
 }
 
-fn url_name(listing: PackageListKind) -> &'static str {
-    match listing {
+fn url_name(kind: PackageListKind) -> &'static str {
+    match kind {
         PackageListKind::Inbox => "inbox",
         PackageListKind::Sent => "sent",
     }
 }
 
-fn location(listing: PackageListKind) -> String {
-    format!("/files/{}/", url_name(listing))
+/// Returns the URL path of an index, such as `/files/inbox/`.
+fn location(kind: PackageListKind) -> String {
+    format!("/files/{}/", url_name(kind))
 }
 
 fn json_reply(json: Value) -> Response {
@@ -157,7 +159,7 @@ fn parse_cursor(cursor: Option<&str>, list_count: usize) -> Result<Vec<u32>, Fai
 }
 
 /// Returns the cursor for the next page, or `None` if all lists have been read to their ends.
-fn next_cursor(lists: &[ListPage]) -> Option<String> {
+fn next_cursor(lists: &[FetchedList]) -> Option<String> {
     if lists
         .iter()
         .all(|list| list.records.is_empty() && !list.has_more)
@@ -181,14 +183,14 @@ enum ListOwner {
 /// portals, unless the query names a team.
 async fn owners_of_lists(
     api: &ClientApi,
-    listing: PackageListKind,
+    kind: PackageListKind,
     target: &RequestTarget,
 ) -> Result<Vec<ListOwner>, Failure> {
     let named_team = target.value("team")?;
     let teams = team_ids(api, named_team).await?;
     let mut owners: Vec<_> = teams.into_iter().map(ListOwner::Team).collect();
     if let Some(scope) = &api.caller().scope
-        && matches!(listing, PackageListKind::Inbox)
+        && matches!(kind, PackageListKind::Inbox)
         && named_team.is_none()
     {
         let portals = scope.portals_outside_teams().await?;
@@ -199,11 +201,12 @@ async fn owners_of_lists(
 
 /// Returns the ids of the teams whose lists are merged.
 ///
-/// If the query names a team, only that team is returned. Otherwise a client without a scope gets
-/// its default team, if there is such a team. Any other client gets all teams that it may see.
-async fn team_ids(api: &ClientApi, named: Option<&str>) -> Result<Vec<String>, Failure> {
+/// If the query names a team, only that team is returned. Otherwise a client with a scope gets all
+/// teams that it may see. A client without a scope gets the account's `team_id` if that is set, and
+/// all teams if not.
+async fn team_ids(api: &ClientApi, named_team: Option<&str>) -> Result<Vec<String>, Failure> {
     let caller = api.caller();
-    if let Some(team) = named {
+    if let Some(team) = named_team {
         return Ok(vec![team.to_owned()]);
     }
     if caller.scope.is_none()
@@ -237,19 +240,19 @@ fn creation_time(record: &PackageInfo) -> Option<SystemTime> {
 
 /// Says which packages an index shows.
 struct IndexQuery {
-    listing: PackageListKind,
+    kind: PackageListKind,
     since: Option<SystemTime>,
     portal: Option<Portal>,
 }
 
-/// Holds the packages that have been fetched from one team's or portal's list, and have not been
-/// merged yet. MASV calls each package in a list a *record*.
+/// Holds the records that have been fetched from one team's or portal's list, and have not been
+/// merged yet.
 #[derive(Default)]
-struct ListPage {
+struct FetchedList {
     /// Gives the position of the first of `records` in the whole list.
     offset: usize,
     records: VecDeque<PackageInfo>,
-    /// Is set if the list goes on after this page.
+    /// Is true if MASV has more records after the fetched records.
     has_more: bool,
 }
 
@@ -258,7 +261,7 @@ struct ListPage {
 /// Returns `None` if no record is left. Also returns `None` if a list has run out of fetched
 /// records but has more at MASV, because that list's next record may be the newest. The index's
 /// page then ends early.
-fn pop_newest(lists: &mut [ListPage]) -> Option<PackageInfo> {
+fn pop_newest(lists: &mut [FetchedList]) -> Option<PackageInfo> {
     if lists
         .iter()
         .any(|list| list.records.is_empty() && list.has_more)
@@ -276,14 +279,15 @@ fn pop_newest(lists: &mut [ListPage]) -> Option<PackageInfo> {
 impl IndexQuery {
     /// Reads the filters from the request's query, and asks MASV for the portal that the query
     /// names.
-    async fn of(
+    async fn from_request(
         api: &ClientApi,
-        listing: PackageListKind,
+        kind: PackageListKind,
         target: &RequestTarget,
     ) -> Result<Self, Failure> {
         let portal = match target.value("portal")? {
-            // Only the inbox can be filtered by portal.
-            Some(subdomain) if matches!(listing, PackageListKind::Inbox) => {
+            // Only the inbox can be filtered by portal. A browser may send the field to either
+            // index, so the index of sent packages ignores it.
+            Some(subdomain) if matches!(kind, PackageListKind::Inbox) => {
                 Some(find_portal(api, subdomain).await?)
             }
             _ => None,
@@ -293,7 +297,7 @@ impl IndexQuery {
             None => None,
         };
         Ok(Self {
-            listing,
+            kind,
             since,
             portal,
         })
@@ -307,16 +311,18 @@ impl IndexQuery {
             filters += &format!("since={}&", encode(&dates::format(since)));
         }
         for name in ["portal", "team"] {
+            // `value` fails for a field that is given twice, but such a request was refused
+            // earlier.
             if let Ok(Some(value)) = target.value(name) {
                 filters += &format!("{name}={}&", encode(value));
             }
         }
-        format!("{}?{filters}after={cursor}", location(self.listing))
+        format!("{}?{filters}after={cursor}", location(self.kind))
     }
 
     /// Merges the lists into one page of matching packages, newest first. A record without an id is
     /// skipped, because the index could not link to its package.
-    fn take_newest(&self, lists: &mut [ListPage]) -> Vec<Details> {
+    fn take_newest(&self, lists: &mut [FetchedList]) -> Vec<Details> {
         let mut packages = Vec::new();
         while packages.len() < PackageListKind::PAGE_SIZE
             && let Some(record) = pop_newest(lists)
@@ -344,8 +350,9 @@ impl IndexQuery {
         }
         if let Some(wanted) = &self.portal
             && let Some(portal_id) = record.portal_id()
+            && wanted.id != portal_id
         {
-            return wanted.id == portal_id;
+            return false;
         }
         true
     }
@@ -356,7 +363,7 @@ impl IndexQuery {
         api: &ClientApi,
         owners: &[ListOwner],
         offsets: Vec<u32>,
-    ) -> Result<Vec<ListPage>, Failure> {
+    ) -> Result<Vec<FetchedList>, Failure> {
         let pages = owners
             .iter()
             .zip(offsets)
@@ -369,7 +376,7 @@ impl IndexQuery {
         api: &ClientApi,
         owner: &ListOwner,
         offset: usize,
-    ) -> Result<ListPage, Failure> {
+    ) -> Result<FetchedList, Failure> {
         match owner {
             ListOwner::Team(team) => self.team_page(api, team, offset).await,
             ListOwner::Portal(id) => self.portal_page(api, id, offset).await,
@@ -382,12 +389,12 @@ impl IndexQuery {
         api: &ClientApi,
         id: &str,
         offset: usize,
-    ) -> Result<ListPage, Failure> {
+    ) -> Result<FetchedList, Failure> {
         // If the query asks for another portal, no package of this portal can match.
         if let Some(wanted) = &self.portal
             && *wanted.id != *id
         {
-            return Ok(ListPage::default());
+            return Ok(FetchedList::default());
         }
         let mut records = match api.fetch(&Call::portal_packages(id)).await {
             Ok(records) => records,
@@ -401,20 +408,20 @@ impl IndexQuery {
             Err(error) => return Err(error.into()),
         };
         records.sort_by_cached_key(|record| std::cmp::Reverse(creation_time(record)));
-        Ok(ListPage {
+        Ok(FetchedList {
             offset,
             records: records.into_iter().skip(offset).collect(),
             has_more: false,
         })
     }
 
-    /// Returns a team's list from `offset` to the end of the page that holds that offset.
+    /// Returns a team's list from `offset` to the end of MASV's page that holds that offset.
     async fn team_page(
         &self,
         api: &ClientApi,
         team: &str,
         offset: usize,
-    ) -> Result<ListPage, Failure> {
+    ) -> Result<FetchedList, Failure> {
         let pages_before = offset / PackageListKind::PAGE_SIZE;
         let offset_in_page = offset % PackageListKind::PAGE_SIZE;
         let since = self.since.map(dates::format);
@@ -423,17 +430,17 @@ impl IndexQuery {
             .portal
             .as_ref()
             .and_then(|portal| portal.name.as_deref());
-        let call = Call::page(team, self.listing, pages_before + 1)
+        let call = Call::page(team, self.kind, pages_before + 1)
             .with_query("created_at_start", since_date)
             .with_query("portal", portal_name);
         let reply = api.fetch(&call).await?;
         let total = reply.metadata.total;
         let records = reply.records.unwrap_or_default();
         let end_offset = pages_before * PackageListKind::PAGE_SIZE + records.len();
-        // If MASV gives no total, a full page is taken to mean that more records follow.
+        // More records follow a full page, unless MASV's total shows that the list ends there.
         let is_full = records.len() >= PackageListKind::PAGE_SIZE;
         let has_more = is_full && total.is_none_or(|total| end_offset < total);
-        Ok(ListPage {
+        Ok(FetchedList {
             offset,
             records: records.into_iter().skip(offset_in_page).collect(),
             has_more,

@@ -3,8 +3,8 @@
 //! A path consists of *names*, such as `a` and `b.mov` in `a/b.mov`. A *safe* path is relative, has
 //! `/` between its names, and stays inside the folder where it is unpacked on any system.
 //!
-//! [`repair`] takes the path of an upload. It refuses a path that is absolute, leaves its folder or
-//! is too long, and repairs other faults. [`make_safe`] takes a path from MASV's file list, and
+//! [`repair`] takes the path of an upload. It refuses a path that is absolute, has `..` in it or is
+//! too long, and repairs other faults. [`make_safe`] takes a path from MASV's file list, and
 //! repairs every fault. [`check`] repairs nothing.
 //!
 //! Each error completes a sentence that starts with the path, such as "has a backslash".
@@ -49,8 +49,8 @@ fn check_name(name: &str) -> Result<(), &'static str> {
     }
 }
 
-/// Repairs the path of an upload in the same way as [`make_safe`] repairs a listed path. Fails if
-/// the path climbs out of its folder or is too long.
+/// Turns the path of an upload into a safe path, by repairing each name. Fails if the path is
+/// absolute, has `..` in it or is too long.
 pub fn repair(raw: &str) -> Result<String, &'static str> {
     refuse_climbing(raw)?;
     let safe_names: Vec<_> = names(raw).map(safe_name).collect();
@@ -58,6 +58,7 @@ pub fn repair(raw: &str) -> Result<String, &'static str> {
 }
 
 /// Fails if `raw` is absolute or has a `..` in it, by the rules of either Unix or Windows.
+// RENAME refuse_leaving_folder
 pub fn refuse_climbing(raw: &str) -> Result<(), &'static str> {
     match raw.as_bytes() {
         [b'/', ..] => Err("starts with a slash"),
@@ -74,8 +75,8 @@ pub fn refuse_climbing(raw: &str) -> Result<(), &'static str> {
 
 /// Drops `.` and doubled or trailing slashes, so that `./a//b/` becomes `a/b`.
 ///
-/// These changes do not count as repairs. To tell whether a file was renamed, callers therefore
-/// compare its repaired path with its normalized path.
+/// Normalizing does not count as a repair. So a file counts as renamed only if its repaired path
+/// differs from its normalized path.
 pub fn normalize(raw: &str) -> String {
     raw.split('/')
         .filter(|name| !matches!(*name, "" | "."))
@@ -108,11 +109,13 @@ pub fn make_safe(path: &str) -> String {
 }
 
 /// Turns any text, such as a package's name, into a safe name for one file or folder.
+// RENAME to_safe_name
 pub fn single_name(text: &str) -> String {
     safe_name(&text.replace(['/', '\\'], "_"))
 }
 
-/// Shortens a name that is too long, and replaces its unsafe characters with `_`.
+/// Shortens a name that is too long, and puts `_` in place of unsafe characters, of the dots of
+/// `..`, and of the colon after a drive letter.
 fn safe_name(name: &str) -> String {
     // With an empty suffix, `with_suffix` only shortens the name.
     let name = with_suffix(name, "").replace(is_unsafe_character, "_");
@@ -132,14 +135,15 @@ fn is_parent(name: &str) -> bool {
     name.trim_end_matches(' ') == ".."
 }
 
-/// Returns whether `letter` is a control character or one of Unicode's two direction overrides,
+/// Returns whether `character` is a control character or one of Unicode's two direction overrides,
 /// which can make `gpj.exe` read as `exe.jpg`.
-fn is_unsafe_character(letter: char) -> bool {
-    letter.is_control() || matches!(letter, '\u{202d}' | '\u{202e}')
+fn is_unsafe_character(character: char) -> bool {
+    character.is_control() || matches!(character, '\u{202d}' | '\u{202e}')
 }
 
-/// Returns whether `name` starts like `C:`. Such a name is unsafe even deep in a path. In the tar
-/// of the folder `a`, the path `a/C:b` becomes `C:b`, which Windows reads as a path on a drive.
+/// Returns whether `name` starts like `C:`. Such a name is unsafe even deep in a path. If the
+/// folder `a` is downloaded as a tar, `a/C:b` becomes `C:b`, which Windows reads as a path on a
+/// drive.
 fn has_drive_letter(name: &str) -> bool {
     matches!(name.as_bytes(), [letter, b':', ..] if letter.is_ascii_alphabetic())
 }
@@ -169,8 +173,9 @@ fn with_suffix(name: &str, suffix: &str) -> String {
         _ => name.len(),
     };
     let (stem, extension) = name.split_at(stem_bytes);
-    let room = MAX_NAME_BYTES - suffix.len() - extension.len();
-    [&stem[..stem.floor_char_boundary(room)], suffix, extension].concat()
+    let max_stem_bytes = MAX_NAME_BYTES - suffix.len() - extension.len();
+    let kept_stem = &stem[..stem.floor_char_boundary(max_stem_bytes)];
+    [kept_stem, suffix, extension].concat()
 }
 
 /// Formats a path for a message: in quotes, escaped, and cut if it is long.

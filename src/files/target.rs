@@ -36,6 +36,7 @@ impl<S: Send + Sync> FromRequestParts<S> for RequestTarget {
             return Err(Reason::InvalidPath
                 .because("The path is not UTF-8. Percent-encode names as UTF-8."));
         };
+        // The id has been percent-decoded, so it can hold a slash that was sent as `%2F`.
         if let Some(id) = &id
             && (!is_usable_id(id) || id.contains('/'))
         {
@@ -75,8 +76,9 @@ impl RequestTarget {
 
     /// Acts like [`Self::allow_only`], but is lenient for a URL that people open as a page.
     ///
-    /// The `utm_` fields that mail programs add to links are dropped. A browser may send any field,
-    /// because its user sees the result and will notice a mistake.
+    /// The `utm_` fields that mail programs add to links are dropped for every caller. A browser
+    /// that opens the URL as a page may send any other field too, because its user sees the result
+    /// and will notice a mistake.
     pub fn allow_only_unless_browser(
         &mut self,
         headers: &HeaderMap,
@@ -111,7 +113,7 @@ impl RequestTarget {
     }
 
     /// Returns whether the query turns on the flag `name`, as `?name`, `?name=1` and `?name=true`
-    /// do. Fails for a value that is not `0`, `1`, `false` or `true`.
+    /// do. The values `0` and `false` leave the flag off, and any other value fails.
     pub fn flag(&self, name: &'static str) -> Result<bool, Failure> {
         match self.value(name)? {
             // `value` gives `None` both for a missing field and for a bare `?name`.

@@ -1,4 +1,5 @@
-//! Describes where MASV puts a token, or the URL of a blueprint, in a JSON reply.
+//! Describes where MASV puts a token, or the URL of a blueprint, in a JSON reply. A *blueprint* is
+//! a pre-signed request to storage.
 //!
 //! The route table writes such a location as a path like `records[*].access_token`.
 
@@ -8,7 +9,7 @@ use serde_json::Value;
 use super::TokenKind;
 use super::reply::FoundToken;
 
-/// Stands for every item of an array in a written location.
+/// Stands for every item of an array, as in `records[*].access_token`.
 const EACH_ITEM: &str = "[*]";
 
 /// Holds one step of a path into a JSON value.
@@ -40,6 +41,7 @@ pub struct TokenLocation {
 struct LocationSettings {
     at: String,
     kind: TokenKind,
+    /// Gives [`TokenLocation::id_key`], whose default is `id`.
     id: Option<String>,
 }
 
@@ -59,8 +61,7 @@ impl TryFrom<LocationSettings> for TokenLocation {
     }
 }
 
-/// Holds the steps from the top of a reply to the URL of a blueprint, which is a pre-signed request
-/// to storage.
+/// Holds the steps from the top of a reply to the URL of a blueprint.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(try_from = "String")]
 pub struct BlueprintLocation(pub Vec<JsonStep>);
@@ -101,6 +102,7 @@ fn parse_location(at: &str) -> Option<Vec<JsonStep>> {
 impl TokenLocation {
     /// Returns each token that `reply` holds at this location.
     pub fn find(&self, reply: &Value) -> Vec<FoundToken> {
+        // The pattern always matches, because `parse_location` makes the last step a key.
         let Some((JsonStep::Key(token_key), steps_to_object)) = self.steps.split_last() else {
             return Vec::new();
         };

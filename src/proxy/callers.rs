@@ -4,6 +4,9 @@
 //! balancer or reverse proxy that the setting `trusted_proxies` lists. It reports the address of
 //! the real caller, either in `X-Forwarded-For` or in a PROXY header at the start of the
 //! connection. Behind a trusted proxy, the reported address is matched.
+//!
+//! Two fields of [`Peer`] say how a connection arrived. `balancer` is set if the connection began
+//! with a PROXY header. `connect_host` is set if the connection runs inside a `CONNECT` tunnel.
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -52,7 +55,7 @@ impl Callers {
         found
     }
 
-    /// Identifies the client of a request that began before a reload. Unlike [`Self::identify`],
+    /// Identifies the client of a running request again, after a reload. Unlike [`Self::identify`],
     /// this method records nothing in the log entry.
     pub(super) fn identify_again(
         &self,
@@ -63,9 +66,6 @@ impl Callers {
     }
 
     /// Returns the first client that matches, or the refusal if none does.
-    ///
-    /// If the settings list no clients, `all` holds only the built-in client, which serves callers
-    /// on this machine.
     fn find(
         &self,
         peer: &Peer,
@@ -75,6 +75,8 @@ impl Callers {
         if let Some(balancer) = peer.balancer {
             self.check_balancer(balancer, address)?;
         }
+        // If the settings list no clients, `all` holds only the built-in client `local`. That
+        // client serves callers on this machine, and has checks of its own.
         if let [built_in] = &self.all[..]
             && built_in.client.is_builtin_local()
         {
@@ -160,6 +162,7 @@ impl Callers {
             if !self.is_trusted_proxy(address) {
                 break;
             }
+            // `to_canonical` turns an address such as `::ffff:10.0.0.1` into plain IPv4.
             address = parse_hop(hop)?.to_canonical();
         }
         Some(address)
@@ -177,14 +180,18 @@ fn parse_hop(hop: &[u8]) -> Option<IpAddr> {
 }
 
 /// Refuses a request unless it began on this machine. A local caller is trusted without being
-/// listed as a client.
+/// listed as a client. Under `masv-proxy run`, the caller must also be the proxy's own user or
+/// root.
 pub fn check_local(peer: &Peer, headers: &HeaderMap) -> Result<(), Failure> {
     // A loopback address does not count if a load balancer has reported it. The caller is then on
     // the balancer's machine, which need not be this machine.
     let is_loopback =
         peer.balancer.is_none() && peer.address.is_some_and(|address| address.is_loopback());
     if !peer.is_unix() && !is_loopback {
-        let mut refusal = not_a_client(peer, peer.address, may_be_forwarded_by_peer(peer, headers));
+        let has_ignored_forwarded_for = may_be_forwarded_by_peer(peer, headers);
+        let mut refusal = not_a_client(peer, peer.address, has_ignored_forwarded_for);
+        // The refusal advises adding a client, which would replace the built-in client `local`.
+        // `KEEP_THE_NAME_LOCAL` warns of that.
         refusal.detail = format!("{} {KEEP_THE_NAME_LOCAL}", refusal.detail);
         return Err(refusal);
     }
@@ -196,8 +203,8 @@ pub fn check_local(peer: &Peer, headers: &HeaderMap) -> Result<(), Failure> {
         )));
     }
     // A forwarding header shows that a proxy on this machine has passed the request on, perhaps for
-    // a remote caller. Inside a `CONNECT` the header shows nothing, because no proxy on the way can
-    // see into the connection, so the app itself has set the header.
+    // a remote caller. The header is ignored inside a `CONNECT`. No proxy can write into that
+    // tunnel, so the caller itself has set the header.
     if peer.connect_host.is_none()
         && let Some(header) = headers
             .keys()

@@ -12,8 +12,8 @@ pub struct Connection {
     pub scheme: &'static str,
 }
 
-/// Marks a response that must not be sent. The server drops the connection when a response has this
-/// extension.
+/// Marks a response that must not be sent, so that the sandbox can imitate a broken connection. The
+/// server drops the connection when a response has this extension.
 #[derive(Clone, Copy)]
 pub struct DropConnection;
 

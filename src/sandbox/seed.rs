@@ -17,7 +17,7 @@ pub const FILE: &str = "file-hello";
 /// Holds the id of the sample cloud connection.
 pub const CONNECTION: &str = "connection-s3";
 
-/// Returns a database with the main account, and a second account that plays a stranger.
+/// Returns a database with the main account, and a second account that shares no team with it.
 pub(super) fn database() -> Database {
     let mut db = Database::default();
     add_main_account(&mut db);
@@ -77,7 +77,8 @@ fn add_main_packages(db: &mut Database) {
         .fields
         .insert("teamspace_id".into(), "space-sample".into());
     finalize_with_file(sample, FILE, "hello.txt", "Hello from the sandbox.\n");
-    let link = db.add_link("link-recipient", PACKAGE, "recipient-secret", None);
+    let password = None;
+    let link = db.add_link("link-recipient", PACKAGE, "recipient-secret", password);
     link.email = Some("recipient@example.com".into());
     db.add_transfer(
         "transfer-sample",
@@ -135,18 +136,23 @@ fn add_package<'a>(
     team: &str,
     name: &str,
 ) -> &'a mut SandboxPackage {
-    let entry = json!({"name": name, "sender": "sender@example.com"});
-    let package = db.add_package(id, team, fields(entry));
+    let metadata = json!({"name": name, "sender": "sender@example.com"});
+    let package = db.add_package(id, team, fields(metadata));
     // Sample packages never expire, so that the documented examples work however long the sandbox
     // has run.
     package.expiry = None;
     package
 }
 
-fn finalize_with_file(package: &mut SandboxPackage, id: &str, name: &str, content: &'static str) {
-    let entry = fields(json!({"name": name, "path": "", "last_modified": "2026-01-01T12:00:00Z"}));
-    package
-        .files
-        .insert(id, File::new(id, entry, Some(Object::new(content))));
+fn finalize_with_file(
+    package: &mut SandboxPackage,
+    file_id: &str,
+    name: &str,
+    content: &'static str,
+) {
+    let metadata = json!({"name": name, "path": "", "last_modified": "2026-01-01T12:00:00Z"});
+    let stored_bytes = Object::new(content);
+    let file = File::new(file_id, fields(metadata), Some(stored_bytes));
+    package.files.insert(file_id, file);
     package.finalized = true;
 }

@@ -18,19 +18,20 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use crate::platform;
 
 /// Reserves file descriptors for the runtime, the listeners, the store and the settings files.
-const RESERVED_FILES: usize = 32;
+const RESERVED_DESCRIPTORS: usize = 32;
 /// Limits how many file descriptors are reserved for connections to MASV.
-const MAX_UPSTREAM_FILES: usize = 4096;
+const MAX_UPSTREAM_DESCRIPTORS: usize = 4096;
 /// Limits the overflow connections of one listener.
 const MAX_OVERFLOW: usize = 256;
-/// Gives overflow connections at most one eighth of the file descriptors that are not reserved.
+/// Gives overflow connections at most one eighth of the file descriptors that remain after
+/// [`RESERVED_DESCRIPTORS`].
 const OVERFLOW_SHARE_DIVISOR: usize = 8;
 /// Sets the grace period, during which a new overflow connection cannot be evicted. The period is
-/// this time for each place in the queue, such as 256 ms for 256 places.
+/// this duration times the queue's capacity, such as 256 ms for a queue of 256.
 ///
-/// A listener with a full queue accepts nothing until the oldest connection's grace is over.
-/// Because the period grows with the queue, a flood of silent connections still leaves the listener
-/// one new connection per millisecond, on average.
+/// A listener with a full queue accepts nothing until the oldest connection's grace is over. At
+/// worst, a flood of connections that send nothing fills the queue once in each period. The
+/// listener then still accepts one connection per millisecond, on average.
 const GRACE_PER_QUEUE_PLACE: Duration = Duration::from_millis(1);
 
 /// Says how a new connection counts against the limit.
@@ -87,22 +88,22 @@ impl ConnectionLimit {
     /// Allows `max_connections` connections, or fewer if the limit on open files is too low for
     /// that many.
     pub fn new(max_connections: usize, listener_count: usize) -> Self {
-        let spare_files = platform::open_file_limit()
+        let spare_descriptors = platform::open_file_limit()
             .unwrap_or(usize::MAX)
-            .saturating_sub(RESERVED_FILES);
-        let overflow_files = spare_files / OVERFLOW_SHARE_DIVISOR;
-        // A proxy that serves only a command of its own process has no listeners.
-        let max_overflow = (overflow_files / listener_count.max(1)).clamp(1, MAX_OVERFLOW);
+            .saturating_sub(RESERVED_DESCRIPTORS);
+        let overflow_descriptors = spare_descriptors / OVERFLOW_SHARE_DIVISOR;
+        // `listener_count` is 0 if the proxy serves only a command in its own process.
+        let max_overflow = (overflow_descriptors / listener_count.max(1)).clamp(1, MAX_OVERFLOW);
         // Up to half of the spare descriptors are kept for MASV, because over HTTP/1 each call
         // under way also needs a connection to MASV.
-        let upstream_files = (spare_files / 2).min(MAX_UPSTREAM_FILES);
-        let client_files = (spare_files - upstream_files)
+        let upstream_descriptors = (spare_descriptors / 2).min(MAX_UPSTREAM_DESCRIPTORS);
+        let client_descriptors = (spare_descriptors - upstream_descriptors)
             .saturating_sub(max_overflow * listener_count)
             .max(1);
         let limit = max_connections
-            .min(client_files)
+            .min(client_descriptors)
             .min(Semaphore::MAX_PERMITS);
-        let must_warn = Arc::new(AtomicBool::new(client_files < max_connections));
+        let must_warn = Arc::new(AtomicBool::new(client_descriptors < max_connections));
         Self {
             limit,
             permits: Semaphore::new(limit).into(),
@@ -114,8 +115,9 @@ impl ConnectionLimit {
 
     /// Decides how a new connection counts against the limit.
     ///
-    /// If the overflow queue is full, its oldest connection is evicted, so that a probe always gets
-    /// through. The eviction waits until that connection has ended or its grace period is over.
+    /// If the overflow queue is full, its oldest connection is evicted, so that a health probe
+    /// always gets through. The eviction waits until that connection has ended or its grace period
+    /// is over.
     pub async fn admit(&mut self) -> Admission {
         if let Ok(permit) = self.permits.clone().try_acquire_owned() {
             return Admission::Admitted(permit);
@@ -130,6 +132,7 @@ impl ConnectionLimit {
         if self.overflow.len() == self.max_overflow
             && let Some(oldest) = self.overflow.pop_front()
         {
+            // The wait's result is ignored, because cancelling an ended connection does no harm.
             let _ = timeout_at(oldest.grace_ends, oldest.evicted_or_ended.cancelled()).await;
             oldest.evicted_or_ended.cancel();
         }

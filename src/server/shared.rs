@@ -28,8 +28,10 @@ pub struct ActiveConfig {
 }
 
 impl ActiveConfig {
-    /// Builds the stack of layers for `gateway`, and announces `gateway` as the newest, so that
-    /// transfers and tunnels under way are checked against its rules.
+    /// Builds the stack of layers for `gateway`.
+    ///
+    /// Also publishes `gateway` as the newest gateway, so that transfers and tunnels under way are
+    /// checked against its rules.
     fn new(gateway: Gateway, config: &Config, instance: &Arc<Instance>) -> Self {
         let gateway = Arc::new(gateway);
         gateway
@@ -52,8 +54,8 @@ impl ActiveConfig {
 /// Gives each connection the settings in force and the signal to shut down.
 pub struct Shared {
     pub active: ArcSwap<ActiveConfig>,
-    /// Holds the state of the process that outlasts a reload, such as its readiness and the file
-    /// engine.
+    /// Holds the state of the process that outlasts a reload, such as its readiness and the state
+    /// of the file endpoints.
     pub instance: Arc<Instance>,
     /// Is cancelled at shutdown. The listeners then stop accepting, and each connection closes once
     /// its calls have ended.
@@ -88,7 +90,8 @@ impl Shared {
         gateway.resources.api.upstream.clone()
     }
 
-    /// Refuses the requests whose bodies have stalled, which frees their connections.
+    /// Refuses each request whose body has gone silent while the proxy buffers it for a replay. The
+    /// refusals free those requests' connections.
     pub fn evict_silent_bodies(&self) {
         let gateway = self.gateway();
         gateway.resources.replay_budget.evict_silent_bodies();
@@ -97,9 +100,8 @@ impl Shared {
     /// Puts `gateway` in force for new calls. Calls under way finish on the earlier gateway.
     pub fn activate(&self, gateway: Gateway, config: &Config) {
         let earlier = self.active.load();
-        // The proxy is ready for good once a credential has worked, but only the earlier brokers
-        // may know that. The readiness is updated from them first, because the reload may replace
-        // them.
+        // The readiness probe needs a credential to have worked once. Only the brokers record that,
+        // and the reload may replace them, so their record is copied first.
         self.instance
             .readiness
             .remember_working_credential(&earlier.gateway);

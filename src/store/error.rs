@@ -31,7 +31,7 @@ pub(super) enum ErrorKind {
     Refused,
     /// The SQLite file is corrupt.
     Damaged,
-    /// The data has a format that this release does not know.
+    /// The data has a format that this version of the proxy does not know.
     UnknownFormat,
     /// The data was encrypted with a key that this process does not have.
     WrongKey,
@@ -48,7 +48,8 @@ impl ErrorKind {
         }
     }
 
-    /// Returns whether reads may still work after a write has failed with this kind of error.
+    /// Returns whether reads may still work after a write has failed with this kind of error. The
+    /// listed kinds can affect writes alone.
     pub fn may_allow_reads(self) -> bool {
         matches!(
             self,
@@ -65,7 +66,8 @@ impl StoreError {
     }
 }
 
-/// Explains how the configured encryption keys fail to match the stored data.
+/// Explains how the configured encryption keys fail to match the stored data. In the messages, "it"
+/// is the store.
 #[derive(Debug, thiserror::Error)]
 pub(super) enum WrongKey {
     #[error("it is encrypted: set MASV_PROXY_STORE_KEY to the key that it was written with")]

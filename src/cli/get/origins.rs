@@ -1,8 +1,9 @@
-//! Records which package each file in a folder came from.
+//! Keeps the *record* of a download folder, which is a hidden file that says which package a
+//! downloaded file came from.
 //!
-//! A rerun usually recognizes a file that it has fetched by the file's date. The record is only for
-//! the remaining files: files for which MASV gives no real date, and files whose date the disk did
-//! not store exactly. So most folders have no such record.
+//! A later run of `get` usually recognizes a downloaded file by its date. The record is needed only
+//! if MASV gives no real date, or if the disk did not store the date exactly. So most folders have
+//! no record.
 
 use std::collections::HashMap;
 use std::io;
@@ -25,6 +26,7 @@ pub struct FileOrigin {
 
 #[derive(Deserialize, Serialize)]
 struct OriginLine {
+    /// Holds [`FORMAT`]. The reader does not check the value.
     format: u32,
     path: String,
     #[serde(flatten)]
@@ -33,7 +35,7 @@ struct OriginLine {
 
 /// Reads and extends the record of one folder, which holds a [`FileOrigin`] for each recorded path.
 pub struct Origins {
-    file: PathBuf,
+    record_file: PathBuf,
     /// Holds what the record said when this run began. A later line for a path overrides an earlier
     /// line.
     by_path: HashMap<String, FileOrigin>,
@@ -42,13 +44,16 @@ pub struct Origins {
 impl Origins {
     /// Reads the record in `dir`. A folder with no record gives an empty result.
     pub fn read(dir: &Path) -> io::Result<Self> {
-        let file = dir.join(format!("{RESERVED_PREFIX}files"));
+        let record_file = dir.join(format!("{RESERVED_PREFIX}files"));
         let mut by_path = HashMap::new();
-        if file.try_exists()? {
-            let lines: Vec<OriginLine> = JsonLines::lock(open_plain_file(&file)?)?.read()?;
+        if record_file.try_exists()? {
+            let lines: Vec<OriginLine> = JsonLines::lock(open_plain_file(&record_file)?)?.read()?;
             by_path.extend(lines.into_iter().map(|line| (line.path, line.origin)));
         }
-        Ok(Self { file, by_path })
+        Ok(Self {
+            record_file,
+            by_path,
+        })
     }
 
     /// Returns the origin that an earlier run has recorded for `path`.
@@ -63,6 +68,6 @@ impl Origins {
             path: path.to_owned(),
             origin,
         };
-        JsonLines::lock(open_plain_file(&self.file)?)?.append(&line)
+        JsonLines::lock(open_plain_file(&self.record_file)?)?.append(&line)
     }
 }

@@ -16,6 +16,7 @@ use crate::masv::{Call, PackageInfo, PackageState};
 
 /// Limits each text of a package's details. A longer text is cut.
 const MAX_TEXT_BYTES: usize = 4000;
+/// Limits the entries in the cache, for all clients together.
 const CACHED_PACKAGES: usize = 256;
 
 /// Describes a package. MASV may leave out any field. The name, the sender and the message are
@@ -26,7 +27,8 @@ pub struct Details {
     pub name: Option<String>,
     pub sender: Option<String>,
     pub message: Option<String>,
-    /// Holds MASV's word for the state: `new`, `finalized`, `expired` or `archived`.
+    /// Holds MASV's word for the state, such as `new` (open), `finalized`, `expired` or `archived`
+    /// (deleted).
     pub state: Option<String>,
     pub created_at: Option<String>,
     pub expiry: Option<String>,
@@ -97,7 +99,8 @@ impl Details {
                 state: "deleted",
                 remedy: "Ask the sender to send it again.",
             }),
-            // A package whose state is not known may well be downloadable.
+            // `Unknown` and `OutOfReach` both mean that the proxy cannot tell the state. Such a
+            // package may well be downloadable.
             PackageState::Finalized | PackageState::Unknown | PackageState::OutOfReach => None,
         }
     }
@@ -134,14 +137,15 @@ struct CachedDetails {
 pub struct FetchedDetails {
     /// Holds the details. If the call failed, every field but the id is empty.
     pub details: Arc<Details>,
-    /// Is true if the package may no longer exist. That is assumed after any refusal, except a
-    /// refusal by the client's roles or `deny` list, which says nothing about the package.
+    /// Is true if the call was refused, so that the package may no longer exist. Stays false if the
+    /// client's own roles or `deny` list refused the call, because that says nothing about the
+    /// package.
     pub package_may_be_gone: bool,
 }
 
 impl DetailsCache {
-    /// Fetches and caches a package's details. The call is not retried, because a listing works
-    /// without the details.
+    /// Fetches and caches a package's details. The call is not retried, because the package's files
+    /// can be listed without the details.
     pub async fn fetch(&self, api: &ClientApi, package: &str) -> FetchedDetails {
         let reply = api.fetch_once(&Call::package(package)).await;
         let package_may_be_gone = match &reply {
@@ -153,6 +157,7 @@ impl DetailsCache {
         };
         // A failed call gives empty details, which are cached like any others.
         let info = reply.unwrap_or_default();
+        // The name is remembered so that the status page can show it.
         api.package_names().learn(&info);
         let details = Arc::new(Details::new(package.to_owned(), info));
         let cached = CachedDetails {
