@@ -20,6 +20,7 @@ pub const HEADERS: [(HeaderName, &str); 5] = [
     (CONTENT_SECURITY_POLICY, SECURITY_POLICY),
     (X_CONTENT_TYPE_OPTIONS, "nosniff"),
     (CACHE_CONTROL, "no-store"),
+    // The same URL may answer with HTML or with JSON, depending on `Accept`.
     (VARY, "accept"),
 ];
 /// Closes a page that [`start`] has opened.
@@ -27,7 +28,8 @@ pub const END: &str = "</body></html>";
 
 /// Returns a complete page with this title and body.
 pub fn whole(title: &str, body: Markup) -> String {
-    start(title, html! {}) + &body.into_string() + END
+    let no_more_head = html! {};
+    start(title, no_more_head) + &body.into_string() + END
 }
 
 /// Returns a page up to and including its `<body>` tag, with `more_head` added to the head. The
@@ -51,16 +53,16 @@ pub fn start(title: &str, more_head: Markup) -> String {
 ///
 /// The check looks for the start of the `Accept` header that browsers send. Looking for `text/html`
 /// alone would not do, because Java's `HttpURLConnection` asks for that type by default.
-pub fn is_navigation(request: &HeaderMap) -> bool {
+pub fn is_navigation(request_headers: &HeaderMap) -> bool {
     const BROWSER_ACCEPT: &[u8] = b"text/html,application/xhtml+xml";
-    request
+    request_headers
         .get(ACCEPT)
         .is_some_and(|accept| accept.as_bytes().starts_with(BROWSER_ACCEPT))
 }
 
 /// Returns whether the request's `Accept` header mentions `media_type`.
-pub fn accepts(request: &HeaderMap, media_type: &str) -> bool {
-    request
+pub fn accepts(request_headers: &HeaderMap, media_type: &str) -> bool {
+    request_headers
         .get(ACCEPT)
         .is_some_and(|value| value.to_str().is_ok_and(|value| value.contains(media_type)))
 }

@@ -1,4 +1,7 @@
 //! Applies a [`Throttle`] to a streamed body or to a connection.
+//!
+//! The bytes move in small portions, which are called *steps*. A step has *passed* the throttle
+//! once it has waited as long as the bandwidth limit requires.
 
 use std::io;
 use std::pin::Pin;
@@ -12,10 +15,9 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::{Duplex, Throttle};
 
-/// Sets the size of a *step*, which is the bytes that move at once: as many bytes as the limit
-/// allows in this time. Larger steps would have long pauses between them, which look like a stalled
-/// connection.
-const STEP: Duration = Duration::from_millis(20);
+/// Sets the size of a step: a step has as many bytes as the limit allows in this time. Larger steps
+/// would have long pauses between them, which look like a stalled connection.
+const STEP_TIME: Duration = Duration::from_millis(20);
 
 impl Throttle {
     /// Slows a stream down to the limit, by cutting its pieces into steps and delaying each step.
@@ -37,9 +39,9 @@ impl Throttle {
         pieces.map_ok(cut_into_steps).try_flatten()
     }
 
-    /// Returns how many of the `wanted` bytes fit into one step.
+    /// Returns how many of the `wanted` bytes fit into one step. Without a limit, they all fit.
     fn step_bytes(&self, wanted: usize) -> usize {
-        match self.bytes_in(STEP) {
+        match self.bytes_in(STEP_TIME) {
             Some(allowed) => wanted.min(allowed as usize),
             None => wanted,
         }
@@ -50,6 +52,7 @@ impl Throttle {
 /// write in that direction waits until those bytes have passed the throttle.
 pub struct Throttled<S> {
     stream: S,
+    /// Paces writes as `up`, and reads as `down`.
     pacers: Duplex<Pacer>,
 }
 

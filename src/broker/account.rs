@@ -1,10 +1,10 @@
 //! Manages the account's *secrets*, which are its API key and its password.
 //!
 //! - [`secrets`] decides which secrets are in use, and replaces them when they change.
-//! - [`refresh_schedule`] decides when to read the secrets again, while a secret is refused or
-//!   cannot be read.
+//! - [`refresh_schedule`] decides when to read the secrets again from their files and commands. The
+//!   reads repeat while a secret is refused or cannot be read.
 //! - [`logins`] logs in with the password, without getting the account locked.
-//! - [`probe`] tests whether MASV still accepts the API key or the user token.
+//! - [`probe`] tests whether MASV still accepts the API key, or the user token from a login.
 //!
 //! [`CredentialHealth`] tells the status page and the readiness check whether MASV accepts the
 //! account's *credential*, which means whichever secret was used last.
@@ -49,7 +49,7 @@ impl CredentialHealth {
         self.has_worked.load(Relaxed)
     }
 
-    /// Sets the state, and returns whether it differs from the previous state.
+    /// Sets the state, and returns whether the state has changed.
     pub fn set(&self, state: CredentialState) -> bool {
         if state == CredentialState::Working {
             self.has_worked.store(true, Relaxed);

@@ -5,10 +5,16 @@
 //! package outside its scope by opening a link to it.
 //!
 //! An item is *within reach* if it is in the scope, or if such a link leads to it. The *holder* of
-//! a package is its team or portal.
+//! a package is its team or portal. A package's token names the holder in its `parent`, and a
+//! transfer's token names the transfer's package there.
 //!
-//! A search looks only inside the scope. So another team's id causes the same calls, and gets the
+//! A *search* finds out whether an unknown item is within reach, by asking MASV if need be. A
+//! search looks only inside the scope. So another team's id causes the same calls, and gets the
 //! same answer, as an id that does not exist.
+//!
+//! Two limits keep a client from flooding MASV with searches. A search needs one of the client's
+//! few *slots* for its calls. If the calls find nothing, they are charged to the client's *budget*,
+//! which refills over time.
 
 mod named_portals;
 
@@ -73,16 +79,20 @@ struct SearchKey {
     named_package: Option<Arc<str>>,
 }
 
-/// Finds out and remembers what one confined client may reach. A reload builds a new scope.
+/// Finds out and remembers what one confined client may reach. A reload of the settings builds a
+/// new `Scope`.
 pub struct Scope {
     client: Client,
     broker: Arc<Broker>,
+    /// Holds the token cache, which all the account's clients share.
     pool: Arc<TokenPool>,
+    /// Reads the broker's entries in the store, such as write tokens and the secrets of links.
     records: Arc<Records>,
     /// Resolves the portals in the client's settings, which may be subdomains, into ids.
     portals: Arc<NamedPortals>,
     /// Holds the items that were found to be within reach.
     reachable: Cache<Item, AccessReason>,
+    /// Runs the searches, and remembers failed searches for a while.
     searches: SingleFlight<SearchKey, AccessReason>,
 }
 
@@ -128,6 +138,8 @@ impl Scope {
 
     /// Returns the reason why an item is within reach, from memory or by a search. Returns
     /// `Ok(None)` if the item is out of reach.
+    ///
+    /// `package` is the package that the client names for a transfer. Other items take `None`.
     async fn access_reason(
         self: &Arc<Self>,
         kind: ResourceKind,
@@ -176,6 +188,7 @@ impl Scope {
             ResourceKind::Team => teams.contains(id),
             ResourceKind::Portal => portals.contains(id),
             ResourceKind::Subdomain => portals.iter().any(|portal| portal.eq_ignore_ascii_case(id)),
+            // The settings name only teams and portals.
             _ => false,
         };
         if is_in_settings {
@@ -188,11 +201,11 @@ impl Scope {
     /// Searches the scope for an item, and remembers the item if it is found.
     ///
     /// If the item is not in the scope, the search fails with `PackageNotFound`, even for an item
-    /// that is no package. A miss has to be a failure, because [`SingleFlight`] caches only
+    /// that is not a package. A miss has to be a failure, because [`SingleFlight`] caches only
     /// failures.
     fn search(self: &Arc<Self>, item: Item, package: Option<Arc<str>>) -> Pending<AccessReason> {
         // The client may have listed or created the package since an earlier search missed it. A
-        // cached token then shows that it is in the scope, and all misses until now are ignored.
+        // cached token then shows that it is in the scope, so the cached misses are ignored.
         let has_token_in_scope =
             item.kind == ResourceKind::Package && self.reason_from_token(&item.id).is_some();
         let ignore_misses_before = has_token_in_scope.then(Instant::now);
@@ -228,6 +241,8 @@ impl Scope {
     /// The mere presence of a token proves nothing, because all the account's clients share the
     /// cache.
     fn reason_from_token(&self, package: &Arc<str>) -> Option<AccessReason> {
+        // The account's packages have a management token. A package that a client has created on a
+        // portal has a write token, whose grant is `Portal`.
         for grant in [Grant::Management, Grant::Portal] {
             if let Some(token) = self.cached_token(grant, package)
                 && let Some(holder) = &token.parent
@@ -240,7 +255,7 @@ impl Scope {
     }
 
     /// Returns the reason why the packages of a team or portal are within reach, without calling
-    /// MASV.
+    /// MASV. Returns `None` if the holder is not known to be in the scope.
     fn reason_of_holder(&self, holder: &Arc<str>) -> Option<AccessReason> {
         // The id does not show whether the holder is a team or a portal, so both kinds are tried.
         for kind in [ResourceKind::Team, ResourceKind::Portal] {
@@ -248,18 +263,20 @@ impl Scope {
                 return Some(AccessReason::Permanent);
             }
         }
-        // A remembered `NamedPortal` may be out of date, so the latest ids decide instead.
+        // The loop ignores a remembered `NamedPortal`, because the subdomain may have moved since.
+        // The portal ids that were resolved last decide instead.
         if self.portals.last_known().contains(holder) {
             return Some(AccessReason::NamedPortal(holder.clone()));
         }
         None
     }
 
-    /// Looks for a package among the cached tokens, then in the records, and then at MASV.
+    /// Looks for a package among the cached tokens, then in the store, and then at MASV.
     async fn find_package(
         self: &Arc<Self>,
         id: &Arc<str>,
     ) -> Result<Option<AccessReason>, Failure> {
+        // The portal ids are resolved first, because `reason_from_token` uses the last known ids.
         let portals = self.portals.ids().await?;
         if let Some(reason) = self.reason_from_token(id) {
             return Ok(Some(reason));
@@ -283,6 +300,7 @@ impl Scope {
                 teams: &self.client.teams,
                 portals: &portals,
             }),
+            // The search has no old token to replace.
             stale: None,
             is_background: false,
         };
@@ -311,6 +329,8 @@ impl Scope {
         id: &Arc<str>,
         named_package: Option<Arc<str>>,
     ) -> Result<Option<AccessReason>, Failure> {
+        // The transfer was started either with the account's rights (`Transfer`), or through a link
+        // that the client had opened (`ClientTransfer`).
         let cached_package = [Grant::Transfer, Grant::ClientTransfer]
             .into_iter()
             .find_map(|grant| self.cached_token(grant, id)?.parent.clone());
@@ -342,7 +362,8 @@ impl Scope {
             stale: None,
         };
         let transfers = &self.broker.transfers;
-        let token = transfers.find(&request, Some(&self.client.teams)).await?;
+        let teams_to_search = &self.client.teams;
+        let token = transfers.find(&request, Some(teams_to_search)).await?;
         let package = token.parent.as_ref().ok_or_else(not_in_scope)?;
         self.access_reason(ResourceKind::Package, package, None)
             .await
@@ -355,7 +376,7 @@ impl Scope {
     ) -> Result<Option<AccessReason>, Failure> {
         let slot = self.wait_for_slot().await?;
         let Some(portal) = portal_at(&self.pool, subdomain).await? else {
-            // The one call has found nothing, so it counts against the client's budget.
+            // The call to MASV has found nothing, so it counts against the client's budget.
             slot.charge(Budget::LookUps, 1);
             return Ok(None);
         };
@@ -381,16 +402,15 @@ impl Scope {
         if let Some(reason) = self.reachable.get(&Item::new(kind, id)) {
             return Ok(Some(reason));
         }
-        // The search has made one call for each team, and they count against the client's budget.
+        // The search has missed, so its calls count against the budget: one call for each team.
         slot.charge(Budget::LookUps, self.client.teams.len() as u32);
-        // The cache is bounded and may have dropped the item already, so the list has the last
-        // word.
+        // The cache is bounded and may have dropped the item already, so the list is checked too.
         let is_listed = listed?.contains(id);
         Ok(is_listed.then_some(AccessReason::Permanent))
     }
 
     /// Returns the ids of all items of one kind that the client's teams list, and remembers each
-    /// item as being in scope. The result is empty for a kind of which teams have no list.
+    /// item as being in scope. The result is empty if MASV has no list for that kind.
     ///
     /// If MASV answers with an error for one team, the other teams are still read before this
     /// method fails.
@@ -404,11 +424,12 @@ impl Scope {
             self.pool.counters.lookups.inc();
             let call = Call::collection(team, collection);
             let answer = self.broker.user.send(Need::user(), &call).await?;
+            // A team that MASV does not show to the account has no items, which is not a failure.
             if let Err(failure) = answer.ensure_found_or_absent() {
                 first_failure.get_or_insert(failure);
             }
-            for record in answer.reply.items::<Resource>() {
-                if let Some(id) = record.id.map(Arc::<str>::from) {
+            for resource in answer.reply.items::<Resource>() {
+                if let Some(id) = resource.id.map(Arc::<str>::from) {
                     self.reachable
                         .insert(Item::new(kind, &id), AccessReason::Permanent);
                     ids.push(id);
@@ -425,6 +446,7 @@ impl Scope {
     /// returned slot is dropped.
     async fn wait_for_slot(&self) -> Result<SearchSlot, Failure> {
         let limiter = &self.broker.scope_limiter;
+        // A guess is a search for an id that may not exist. Only guesses are charged to the budget.
         limiter.admit(&self.client.name, SearchKind::Guess).await
     }
 }

@@ -1,4 +1,4 @@
-//! Parses and compares the networks that callers come from.
+//! Parses and compares the networks that peers connect from.
 
 use std::fmt;
 use std::net::IpAddr;
@@ -18,9 +18,11 @@ pub struct Network(IpNet);
 
 impl Network {
     pub fn contains(&self, address: IpAddr) -> bool {
+        // `to_canonical` turns an IPv4-mapped address into its IPv4 address.
         self.0.contains(&address.to_canonical())
     }
 
+    /// Returns `0.0.0.0/0`.
     pub(super) fn every_ipv4_address() -> Self {
         Self(Ipv4Net::default().into())
     }
@@ -53,13 +55,14 @@ impl TryFrom<String> for Network {
         };
         // A block whose address has bits set beyond the prefix, such as `10.0.0.5/24`, is refused.
         // `ip addr` shows one machine's address in that form, so the user may not mean the whole
-        // network. `trunc` clears those bits.
-        if network != network.trunc() {
+        // network.
+        let without_host_bits = network.trunc();
+        if network != without_host_bits {
             return Err(format!(
                 "{text:?} could mean one address or a whole network. For the one address, write \
                  \"{}\". For the network, write \"{}\"",
                 network.addr(),
-                network.trunc()
+                without_host_bits
             ));
         }
         Ok(Self(network))
@@ -80,7 +83,7 @@ fn is_single_address(network: IpNet) -> bool {
     network.prefix_len() == network.max_prefix_len()
 }
 
-/// Parses a CIDR block or a single address, with or without square brackets.
+/// Parses a CIDR block or a single address, and ignores square brackets, as in `[::1]`.
 fn parse(text: &str) -> Option<IpNet> {
     let text = text.trim().replace(['[', ']'], "");
     let network = match text.parse::<IpNet>() {

@@ -21,6 +21,7 @@ pub(super) fn expand_home(path: &str) -> PathBuf {
 }
 
 /// Does the same as [`expand_home`] for a `PathBuf`. A path that is not UTF-8 stays as it is.
+// RENAME expand_home_in_path
 pub(super) fn expand_home_in(path: PathBuf) -> PathBuf {
     path.to_str().map(expand_home).unwrap_or(path)
 }
@@ -34,13 +35,14 @@ pub(super) struct ResolvedPath {
 /// Expands the home directory in `text`, and makes a relative path start at `directory`.
 ///
 /// For a path from the settings file, `directory` is that file's directory. The path then means the
-/// same wherever the proxy starts. For a variable or a flag, `directory` is empty.
+/// same wherever the proxy starts. For an environment variable or a flag, `directory` is empty, so
+/// the path stays relative to the working directory.
 ///
 /// `as_written` is the same as `text`, except that it keeps any quotes and spaces around the value
 /// of a variable.
 pub(super) fn resolve(text: &str, as_written: &str, directory: &Path) -> ResolvedPath {
     let mut warnings = Vec::new();
-    // A Windows path such as "C:\temp" causes this, because TOML reads `\t` as a tab.
+    // A Windows path such as "C:\temp" gets a control character, because TOML reads `\t` as a tab.
     if text.contains(char::is_control) {
         let warning =
             "the path has a control character. If it has backslashes, put it in single quotes";
@@ -48,8 +50,8 @@ pub(super) fn resolve(text: &str, as_written: &str, directory: &Path) -> Resolve
     }
     let meant = directory.join(expand_home(text));
     let literal = directory.join(as_written);
-    // The path is taken literally if only the literal path exists. The proxy's state may lie in a
-    // directory that really is named `~`, and the expanded path would lose that state.
+    // The path is taken literally if only the literal path exists. For example, the proxy's stored
+    // data may lie in a directory that really is named `~`. The expanded path would miss that data.
     let path = if literal.exists() && !meant.exists() {
         warnings.push(format!(
             "using {literal:?}, which exists. You may have meant {meant:?}: move it there"

@@ -34,7 +34,8 @@ impl PackageState {
         Self::OutOfReach,
     ];
 
-    /// Returns the state that MASV means by `word`, which is the `state` field of a package.
+    /// Returns the state that MASV means by `word`, which is the `state` field of a package. No
+    /// word stands for [`Self::OutOfReach`].
     pub fn named(word: Option<&str>) -> Self {
         match word {
             Some("new") => Self::Open,
@@ -82,6 +83,7 @@ pub struct PackageInfo {
     pub links: Option<Vec<LinkInfo>>,
     #[serde(deserialize_with = "lenient")]
     portal_id: Option<String>,
+    /// Holds the other form of `portal_id`. [`Self::portal_id`] reads both forms.
     #[serde(deserialize_with = "lenient")]
     portal: Resource,
 }
@@ -151,7 +153,7 @@ pub struct AddedEntry {
 #[derive(Default, Deserialize)]
 #[serde(default)]
 pub struct PartLimits {
-    /// MASV spells this field in two ways, with `chunks` and with `chunk`.
+    /// Holds the same limit as `max_chunk_count`. MASV uses both spellings.
     #[serde(deserialize_with = "lenient")]
     max_chunks_count: Option<u64>,
     #[serde(deserialize_with = "lenient")]
@@ -232,9 +234,9 @@ where
     Ok(T::deserialize(Value::deserialize(field)?).unwrap_or_default())
 }
 
-/// Deserializes a field that is present as `Some`, even if it is `null` or not text. Such a value
-/// becomes the empty string. serde does not call this function for a missing field, which stays
-/// `None`.
+/// Deserializes a text field, and always returns `Some`. `null` or any other type gives `Some("")`.
+///
+/// A missing field stays `None`, because serde does not call this function for it.
 fn text_if_present<'de, D: Deserializer<'de>>(field: D) -> Result<Option<String>, D::Error> {
     lenient(field).map(Some)
 }

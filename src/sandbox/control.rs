@@ -68,23 +68,28 @@ async fn stats(State(app): State<AppState>) -> Json<Value> {
     Json(json!(app.db().stats))
 }
 
+/// Lists recent tokens and the secrets of links, so that a test can search logs for them.
 async fn secrets(State(app): State<AppState>) -> Json<Vec<String>> {
     Json(app.db().secrets())
 }
 
+/// Lists the mails that the sandbox has pretended to send.
 async fn mails(State(app): State<AppState>) -> Json<Vec<Value>> {
     Json(app.db().mails.clone())
 }
 
 #[derive(Deserialize)]
-struct Wait {
+struct RequestsQuery {
     at_least: Option<usize>,
 }
 
-/// Lists the journal of API requests. If the query has `at_least`, first waits a limited time for
-/// the journal to have that many entries.
-async fn requests(State(app): State<AppState>, Query(wait): Query<Wait>) -> Json<Vec<Value>> {
-    Json(app.journal.list(wait.at_least.unwrap_or(0)).await)
+/// Lists the recent API requests, which the sandbox keeps in its journal. If the query has
+/// `at_least`, the reply waits a limited time for that many requests.
+async fn requests(
+    State(app): State<AppState>,
+    Query(query): Query<RequestsQuery>,
+) -> Json<Vec<Value>> {
+    Json(app.journal.list(query.at_least.unwrap_or(0)).await)
 }
 
 async fn clear_requests(State(app): State<AppState>) -> NoContent {
@@ -92,6 +97,7 @@ async fn clear_requests(State(app): State<AppState>) -> NoContent {
     NoContent
 }
 
+/// Adds a *fault*, which is a rule that makes matching requests fail or wait.
 async fn add_fault(
     State(app): State<AppState>,
     JsonBody(fault): JsonBody<Fault>,
@@ -105,7 +111,7 @@ async fn clear_faults(State(app): State<AppState>) -> NoContent {
     NoContent
 }
 
-/// Releases all requests that faults are holding.
+/// Releases all requests that are waiting because of a fault with `hold`.
 async fn release(State(app): State<AppState>, _: JsonBody<NoFields>) -> NoContent {
     app.faults.release();
     NoContent
@@ -143,6 +149,7 @@ async fn expire_storage_urls(State(app): State<AppState>, _: JsonBody<NoFields>)
     NoContent
 }
 
+/// Discards every open multipart upload, as if storage had expired it.
 async fn expire_uploads(State(app): State<AppState>, _: JsonBody<NoFields>) -> NoContent {
     app.db().forget_multipart_uploads();
     NoContent
@@ -160,7 +167,7 @@ async fn end_transfer(
     State(app): State<AppState>,
     JsonBody(body): JsonBody<EndTransfer>,
 ) -> Result<NoContent> {
-    // The search checks the state, and also yields the `&'static str` that a transfer stores.
+    // A transfer stores its state as a `&'static str`, so the matching literal is picked.
     let known_state = ["complete", "error", "cancelled"]
         .into_iter()
         .find(|state| *state == body.state);
@@ -183,7 +190,7 @@ struct AddPackages {
     portal: Option<String>,
 }
 
-/// Adds empty, finalized packages to fill a team's lists, and returns their ids.
+/// Adds empty, finalized packages to a team, so that its lists are long. Returns their ids.
 async fn add_packages(
     State(app): State<AppState>,
     JsonBody(body): JsonBody<AddPackages>,
@@ -248,7 +255,7 @@ async fn add_files(
         let id = added.id.unwrap_or_else(new_id);
         let mut file = File::new(&id, added.fields, Some(Object::new(added.content)));
         let is_unfinished = file.fields.get("completed") == Some(&json!(false));
-        // The content is discarded, because only a finalized file has an object in storage.
+        // A directory or an unfinished file has no content in storage, so its `object` is removed.
         if file.is_directory() || is_unfinished {
             file.object = None;
         }

@@ -43,7 +43,7 @@ pub struct ByteTotals {
 /// Describes one request and how it was answered.
 pub struct Exchange<'a> {
     pub time: SystemTime,
-    /// Names the client, and is `None` if the caller matches no client.
+    /// Names the client, and is `None` if the peer matches no client.
     pub client: Option<&'a Arc<str>>,
     /// Names the client's account.
     pub account: Option<&'a str>,
@@ -51,7 +51,8 @@ pub struct Exchange<'a> {
     pub method: &'a str,
     /// Holds the path and the query, with secrets redacted.
     pub target: &'a str,
-    /// Holds the path template of the route that the request has matched, or `tunnel`.
+    /// Holds the path template of the route that the request has matched. A tunnel has the word
+    /// `tunnel` here.
     pub route: Option<&'a Arc<str>>,
     /// Names the kind of credential that the proxy has added, such as `api-key`, `read` or `none`.
     pub token: &'static str,
@@ -67,11 +68,11 @@ pub struct Exchange<'a> {
     pub elapsed: Duration,
     /// Holds the bytes that a tunnel has carried, and is `None` for other requests.
     pub tunnel_bytes: Option<ByteTotals>,
-    /// Holds the `X-Request-Id` of the request, or else the id in the reply.
+    /// Holds the `X-Request-Id` of the request, or else the `X-Request-Id` of the reply.
     pub request_id: Option<&'a str>,
     /// Holds the request's `traceparent` header, which ties the call to a distributed trace.
     pub traceparent: Option<&'a str>,
-    /// Says when the caller's certificate expires.
+    /// Says when the peer's certificate expires.
     pub cert_expiry: Option<SystemTime>,
     /// Holds further fields if the call has failed.
     pub failure_fields: Option<Box<FailureFields<'a>>>,
@@ -83,7 +84,7 @@ pub struct FailureFields<'a> {
     pub detail: Option<&'a str>,
     /// Holds what MASV has said in its error reply.
     pub masv: Option<&'a MasvError>,
-    /// Lists the names in the certificate of a caller that matches no client.
+    /// Lists the names in the certificate of a peer that matches no client.
     pub cert_names: Option<String>,
     pub user_agent: Option<&'a str>,
 }
@@ -91,8 +92,8 @@ pub struct FailureFields<'a> {
 impl Exchange<'_> {
     /// Writes the request's line to the access log.
     ///
-    /// Free text that the caller controls is logged without `%`, which makes `tracing` quote it.
-    /// Otherwise such text could end its field or the line early.
+    /// `tracing` quotes a text field unless the field is marked with `%`. Free text that the peer
+    /// controls has no `%`, because without quotes it could end its field or the line early.
     pub fn log(&self) {
         let client: &str = self.client.map_or("-", |name| name);
         let account = self.account.unwrap_or("-");
@@ -102,6 +103,7 @@ impl Exchange<'_> {
             ($($extra_fields:tt)*) => {
                 tracing::info!(
                     target: ACCESS_LOG,
+                    // The line belongs to no span.
                     parent: None,
                     %client,
                     %account,

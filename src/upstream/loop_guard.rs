@@ -1,7 +1,7 @@
 //! Keeps a proxy that intercepts MASV's host name from calling itself.
 //!
-//! An operator leads an app to the proxy by giving MASV's name the proxy's address in the hosts
-//! file. That entry applies to the proxy too, so the proxy looks MASV's name up in DNS only.
+//! To send an app's calls to the proxy, an operator maps MASV's name to the proxy's address in the
+//! hosts file. That entry would apply to the proxy too, so the proxy looks the name up in DNS only.
 //!
 //! If a connection still leads back to the proxy, the proxy recognises its own CA in the server's
 //! certificate chain. That works whatever addresses or replicas lie on the way.
@@ -35,7 +35,8 @@ pub struct LoopGuard {
     dns_only_name: Option<String>,
     /// Lists the DNS servers to ask. If the list is empty, the system's servers are asked.
     nameservers: Vec<SocketAddr>,
-    /// Holds the CA certificate that signs the proxy's certificates for intercepted names.
+    /// Holds the CA certificate that signs the proxy's certificates for intercepted names. The
+    /// field is empty until [`Self::set_own_issuer`] is called.
     own_issuer: ArcSwapOption<CertificateDer<'static>>,
 }
 
@@ -54,7 +55,7 @@ impl LoopGuard {
         self.own_issuer.store(Some(certificate.into()));
     }
 
-    /// Returns whether `name` must be looked up in DNS only.
+    /// Returns whether `name` must be looked up in DNS only. A final dot in `name` is ignored.
     fn is_dns_only(&self, name: &str) -> bool {
         self.dns_only_name.as_deref() == Some(name.trim_end_matches('.'))
     }
@@ -67,7 +68,7 @@ impl LoopGuard {
             .is_some_and(|issuer| chain.contains(issuer))
     }
 
-    /// Looks `name` up in DNS, and returns its addresses with port 0.
+    /// Looks `name` up in DNS, and returns its addresses with port 0, as [`resolve`] does.
     async fn look_up(&self, name: &str) -> Result<Vec<SocketAddr>, NetError> {
         // The final dot keeps the resolver from appending search domains.
         let absolute_name = format!("{}.", name.trim_end_matches('.'));
@@ -201,8 +202,9 @@ impl ServerCertVerifier for GuardedVerifier {
 /// Returns whether `error` was caused by a [`Loop`], which rustls may have wrapped.
 pub fn is_loop(error: &(dyn std::error::Error + 'static)) -> bool {
     causes(error).any(|cause| match cause.downcast_ref() {
-        // This is the form in which `GuardedVerifier` returns a loop.
+        // `GuardedVerifier` has to wrap the loop in an error of rustls.
         Some(Error::Other(OtherError(wrapped))) => wrapped.is::<Loop>(),
+        // A loop that was found from the connection's address is not wrapped.
         _ => cause.is::<Loop>(),
     })
 }

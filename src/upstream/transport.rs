@@ -27,7 +27,7 @@ pub struct Timeouts {
     pub connect: Duration,
     /// Limits the wait for the head of a reply.
     pub reply: Duration,
-    /// Limits how long a body may be silent.
+    /// Limits how long a body may go without moving any bytes.
     pub stall: Duration,
     /// Limits how long a connection is used for new calls.
     pub connection_age: Duration,
@@ -61,6 +61,9 @@ pub struct Transport {
 impl Transport {
     /// Builds a transport that trusts the system's CAs and `extra_roots`, and reads the egress
     /// proxy from the environment.
+    ///
+    /// `upstream` is the origin of MASV's API. An invalid egress proxy is an error only if calls to
+    /// `upstream` would pass through it.
     pub fn new(
         upstream: &Origin,
         extra_roots: &[CertificateDer<'static>],
@@ -68,7 +71,7 @@ impl Transport {
         loop_guard: Option<Arc<LoopGuard>>,
     ) -> Result<Self, TransportError> {
         let system_roots = rustls_native_certs::load_native_certs().certs;
-        // Windows fetches a root only when a program first needs it, so its list may lack some.
+        // Windows fetches a root CA only when a program first needs it, so its list may lack some.
         let may_be_incomplete = cfg!(windows);
         let mut roots = public_roots(system_roots, may_be_incomplete);
         for root in extra_roots {
@@ -186,10 +189,10 @@ pub fn tls_client(roots: RootCertStore) -> ConfigBuilder<ClientConfig, WantsClie
         .with_root_certificates(roots)
 }
 
-/// Returns the public CAs to trust, which are the `system` roots.
+/// Returns the public root CAs to trust, starting with the roots in `system`.
 ///
-/// The roots that are compiled into the proxy are added if the system has no roots, or if
-/// `may_be_incomplete` says that the system's list may lack some, as on Windows.
+/// Adds the roots that are compiled into the proxy if `system` has no usable root, or if
+/// `may_be_incomplete` is true.
 pub fn public_roots(system: Vec<CertificateDer>, may_be_incomplete: bool) -> RootCertStore {
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(system);

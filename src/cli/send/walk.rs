@@ -18,7 +18,7 @@ use crate::cli::terminal::{count, warn};
 use crate::files::path;
 
 /// Limits the number of files in one package.
-const MAX_TAR_FILES: usize = 100_000;
+const MAX_PACKAGE_FILES: usize = 100_000;
 
 /// Describes one entry of the tar that `send` uploads: a file, or a folder that has nothing to send
 /// in it.
@@ -69,11 +69,12 @@ impl Rules<'_> {
     /// the root) and `a.mov`.
     fn excludes(&self, path: &Path, name: &str) -> bool {
         let as_typed = path.strip_prefix(".").unwrap_or(path);
+        // The root's own name has no slash, so its `below_root` is empty.
         let (_, below_root) = name.split_once('/').unwrap_or_default();
-        let (_, last_name) = path::split(name);
+        let (_, file_name) = path::split(name);
         self.exclude.iter().any(|pattern| {
             pattern.matches_path(as_typed)
-                || [last_name, below_root, name]
+                || [file_name, below_root, name]
                     .iter()
                     .any(|text| pattern.matches(text))
         })
@@ -90,20 +91,23 @@ struct Root<'a> {
 }
 
 impl Selection {
-    /// Finds everything to send under `paths`. If any path cannot be sent, it prints all the
-    /// problems and fails.
+    /// Finds everything to send under `paths`. Prints all the problems and fails if any path cannot
+    /// be sent.
     pub fn walk(paths: &[PathBuf], rules: &Rules) -> Result<Self, Exit> {
         let mut selection = Self::default();
         let mut root_names = HashSet::new();
         let mut roots = Vec::new();
         for path in paths {
             match Root::new(path) {
-                Ok(root) if root_names.insert(root.name.clone()) => roots.push(root),
-                Ok(_) => selection.record_problem(
+                Ok(root) if root_names.contains(&root.name) => selection.record_problem(
                     path,
                     "has the same name as an earlier path. Send their parent folder",
                 ),
-                Err(fault) => selection.record_problem(path, &fault),
+                Ok(root) => {
+                    root_names.insert(root.name.clone());
+                    roots.push(root);
+                }
+                Err(problem) => selection.record_problem(path, &problem),
             }
         }
         for root in &roots {
@@ -136,7 +140,7 @@ impl Selection {
                 "There is no file to send. Check the paths and --exclude",
             ));
         }
-        if files > MAX_TAR_FILES {
+        if files > MAX_PACKAGE_FILES {
             return Err(Exit::usage(format!(
                 "There are {files} files, and a package takes 100,000. Send them as several"
             )));
@@ -191,8 +195,8 @@ impl Selection {
             let added = root
                 .locate(&entry, all_roots, rules)
                 .and_then(|location| self.add(location, name, is_folder, rules));
-            if let Err(fault) = added {
-                self.record_problem(entry.path(), &fault);
+            if let Err(problem) = added {
+                self.record_problem(entry.path(), &problem);
                 if is_folder {
                     walker.skip_current_dir();
                 }
@@ -227,7 +231,8 @@ impl Selection {
         is_folder: bool,
         rules: &Rules,
     ) -> Result<(), String> {
-        // Only the error matters here: a name that the proxy cannot repair would fail the upload.
+        // The proxy repairs unsafe names during the upload, and refuses a name that it cannot
+        // repair, such as an overlong name. This call only finds such a name early.
         path::repair(&name)?;
         let metadata = std::fs::metadata(&location).map_err(unreadable)?;
         rules.private.check(&location, &metadata)?;
@@ -265,8 +270,8 @@ impl Selection {
 
     /// Gives every folder the date of the newest file in the whole selection.
     ///
-    /// A rerun must send the same tar. A folder's real date would break that, because the date
-    /// changes whenever Finder looks into the folder.
+    /// A rerun continues a delivery only if all dates are unchanged, because the idempotency key is
+    /// derived from them. A folder's real date changes whenever Finder looks into the folder.
     fn set_folder_dates(&mut self) {
         let newest = self
             .files()
@@ -280,9 +285,9 @@ impl Selection {
         }
     }
 
-    /// Records that `location` cannot be sent because of `fault`. The walk goes on.
-    fn record_problem(&mut self, location: &Path, fault: &str) {
-        self.problems.push(format!("{location:?} {fault}."));
+    /// Records that `path` cannot be sent because of `problem`. The walk goes on.
+    fn record_problem(&mut self, path: &Path, problem: &str) {
+        self.problems.push(format!("{path:?} {problem}."));
     }
 }
 
@@ -320,7 +325,7 @@ impl<'a> Root<'a> {
 
     /// Returns the real location of an entry, with symbolic links resolved.
     ///
-    /// Without `--follow-links`, it refuses a link to a file outside all roots. Otherwise anyone
+    /// Without `--follow-links`, a link to a file outside all roots is refused. Otherwise anyone
     /// who can write in a folder could put a link there, and so have the user's other files sent.
     fn locate(
         &self,

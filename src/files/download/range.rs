@@ -5,7 +5,7 @@ use std::time::SystemTime;
 
 use http::header::{IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, RANGE};
 use http::{HeaderMap, HeaderValue};
-use http_range_header::{SyntacticallyCorrectRange as Spec, parse_range_header};
+use http_range_header::{SyntacticallyCorrectRange as RangeSpec, parse_range_header};
 
 /// Says which bytes of a file to send.
 #[derive(Debug, PartialEq)]
@@ -18,7 +18,7 @@ pub enum Selection {
 }
 
 /// Returns whether the client already has the file, according to the conditional headers that
-/// `wget -N` and `curl -z` send.
+/// `wget -N` and `curl -z` send. `etag` and `modified` are the file's `ETag` and `Last-Modified`.
 pub fn is_not_modified(
     headers: &HeaderMap,
     etag: &HeaderValue,
@@ -49,14 +49,16 @@ fn http_date(header: Option<&HeaderValue>) -> Option<SystemTime> {
 
 /// Returns the bytes that the request's `Range` and `If-Range` select. A malformed `Range`, or a
 /// `Range` with several ranges, selects the whole file, as the RFC allows.
+///
+/// `etag` and `modified` are the file's `ETag` and `Last-Modified`.
 pub fn select(
     headers: &HeaderMap,
     size: u64,
     etag: &HeaderValue,
     modified: Option<&HeaderValue>,
 ) -> Selection {
-    // `If-Range` names the version of the file that the client has a part of, by its ETag or its
-    // date. If the file is another version, the client needs all of it.
+    // `If-Range` holds the ETag or the date that the file had when the client began its download.
+    // If the file has changed since, the client needs all of it.
     if let Some(validator) = headers.get(IF_RANGE)
         && validator != etag
         && Some(validator) != modified
@@ -68,9 +70,9 @@ pub fn select(
         .and_then(|value| parse_range_header(value.to_str().ok()?).ok());
     // The three forms are `bytes=2-`, `bytes=2-4` (which includes byte 4) and `bytes=-3`.
     let range = match parsed.map(|parsed| parsed.into_ranges()).as_deref() {
-        Some([Spec::FromStart(first)]) => *first..size,
-        Some([Spec::Indexed(first, last)]) => *first..last.saturating_add(1).min(size),
-        Some([Spec::FromLast(count)]) => size.saturating_sub(*count)..size,
+        Some([RangeSpec::FromStart(first)]) => *first..size,
+        Some([RangeSpec::Indexed(first, last)]) => *first..last.saturating_add(1).min(size),
+        Some([RangeSpec::FromLast(count)]) => size.saturating_sub(*count)..size,
         _ => return Selection::Whole,
     };
     if !range.is_empty() {

@@ -26,11 +26,10 @@ const MAX_HOSTS: usize = 256;
 /// Keeps the known storage hosts in the store, where all replicas find them.
 pub struct StorageHosts {
     store: Arc<StoreCache>,
-    /// Starts the store's key of each host. The prefix includes the origin of MASV's API, so that a
-    /// host which one origin has named does not count for a proxy that calls another origin.
+    /// Holds the prefix of each host's key in the store. The prefix includes the origin of MASV's
+    /// API, so proxies that call different origins do not share their hosts.
     key_prefix: String,
-    /// Limits the addresses that a host may resolve to, if the host is allowed because MASV named
-    /// it.
+    /// Limits the addresses that a host named by MASV may resolve to.
     reach_of_named_hosts: Reach,
     /// Lists the hosts that this process has learned, with the least recently named host first.
     learned: Mutex<VecDeque<Endpoint>>,
@@ -111,15 +110,18 @@ impl StorageHosts {
     /// resolve to. Refuses a host that MASV has not named and that none of the `rules` matches.
     pub async fn reach(&self, target: &Endpoint, rules: &[TunnelRule]) -> Result<Reach, Failure> {
         let matching_rules = || rules.iter().filter(|rule| rule.matches(target));
-        // The operator has listed this very host, so the host may even be on this machine.
+        // A rule without a wildcard shows that the operator means exactly this host. So the host
+        // may even be on this machine.
         if matching_rules().any(|rule| !rule.is_wildcard) {
             return Ok(Reach::Anywhere);
         }
+        // A host's entry never changes, so a recent copy in memory is good enough.
         let stored_host = self.store.get_constant(&self.store_key(target)).await;
         match stored_host {
             Ok(Some(_)) => Ok(self.reach_of_named_hosts),
-            // A rule such as `*.example.com` allows the host even if the store is failing. The
-            // operator has not listed this very host, so the host must not lead to this machine.
+            // A rule such as `*.example.com` allows a host that MASV has not named, and also works
+            // while the store is failing. The operator has not listed exactly this host, so the
+            // host must not lead to this machine.
             _ if matching_rules().any(|rule| rule.is_wildcard) => Ok(Reach::OtherMachines),
             Ok(None) => Err(Reason::TunnelNotAllowed.because(format!(
                 "The proxy does not tunnel to {target}, since MASV has not named it in a \

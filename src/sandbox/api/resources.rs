@@ -34,9 +34,9 @@ impl FromRequestParts<AppState> for Collection {
             .extensions
             .get()
             .ok_or_else(|| ApiError::not_found("route"))?;
-        let is_key_managing_keys = collection.0 == "api_keys" && user.used_api_key;
+        let api_key_manages_keys = collection.0 == "api_keys" && user.used_api_key;
         ensure(
-            !is_key_managing_keys,
+            !api_key_manages_keys,
             StatusCode::FORBIDDEN,
             "an API key cannot manage API keys",
         )?;
@@ -56,8 +56,8 @@ fn view(resource: &Resource) -> Value {
     )
 }
 
-/// Holds the filters in the query of a list. A resource passes if its field contains the given
-/// text.
+/// Holds the filters in the query of a list. For example, `name=cut` selects the resources whose
+/// name contains `cut`.
 #[derive(Deserialize)]
 pub struct Filter {
     name: Option<String>,
@@ -97,8 +97,9 @@ pub async fn page(
     paging.sort(&mut rows, |row, field_name| {
         Some(row[field_name].to_string())
     });
-    // The rows are rendered already, so `Ok` passes each row on unchanged.
-    paging.reply(rows, MAX_LIMIT, Ok).map(Json)
+    // The rows are JSON already, so rendering leaves them unchanged.
+    let render = Ok;
+    paging.reply(rows, MAX_LIMIT, render).map(Json)
 }
 
 /// Creates a resource. The secret of a new API key appears only in this reply.
@@ -114,15 +115,16 @@ pub async fn create(
         portals::validate(&db, &id, &fields)?;
     }
     db.add_resource(&id, &team, collection, fields);
-    let mut view = view(db.resources.get(&id)?);
+    let mut reply = view(db.resources.get(&id)?);
     if collection == "api_keys" {
         let key = new_secret();
-        view["key"] = key.as_str().into();
+        reply["key"] = key.as_str().into();
         db.api_keys.insert(key, id);
     }
-    Ok((StatusCode::CREATED, Json(view)))
+    Ok((StatusCode::CREATED, Json(reply)))
 }
 
+/// Shows a resource. Fails with 404 unless the resource belongs to one of the user's teams.
 pub async fn show(
     State(app): State<AppState>,
     user: User,
@@ -132,6 +134,7 @@ pub async fn show(
     Ok(Json(view(user.resource(&app.db(), collection, &id)?)))
 }
 
+/// Replaces the fields that the body names, and keeps the resource's other fields.
 pub async fn edit(
     State(app): State<AppState>,
     user: User,

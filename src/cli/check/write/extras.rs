@@ -1,4 +1,10 @@
-//! Runs the steps that `--portal` and `--cloud-connection` add to the round trip.
+//! Runs the steps that `--portal` and `--cloud-connection` add to `check --write`.
+//!
+//! That check makes a *round trip*, which is a series of steps on a real account. Each step adds a
+//! *finding* to the report, and a failed step also shows a *hint* on what could help. A method that
+//! runs several steps returns `None` if a step has ended the round trip, or after a signal.
+//!
+//! An *unknown* is an open question about how MASV behaves. `report.note` records its answer.
 
 use http::{HeaderMap, HeaderName};
 
@@ -9,6 +15,7 @@ use crate::failure::{Failure, Reason};
 use crate::files::CallError;
 use crate::masv::{AnyCall, Call, NewPackage, PackageListKind, TransferInfo, TransferState};
 
+/// Names the small file that these steps upload.
 const FILE_NAME: &str = "masv-proxy-check";
 
 impl RoundTrip<'_> {
@@ -33,8 +40,10 @@ impl RoundTrip<'_> {
             fields.sender = Some("masv-proxy@example.com".into());
             Call::create_portal_package(&portal, &fields).with_headers(headers.clone())
         };
-        let id = self
-            .create("portal, create", hint, PackageListKind::Inbox, build_call)
+        // The final clean-up looks for the package in this list, in order to delete it.
+        let listed_in = PackageListKind::Inbox;
+        let package = self
+            .create("portal, create", hint, listed_in, build_call)
             .await?;
         if self.access_code.is_some() {
             self.report.note(
@@ -45,11 +54,12 @@ impl RoundTrip<'_> {
         self.step(
             "portal, upload",
             UPLOAD_HINT,
-            self.put_small(&id, "1 KiB with the write token"),
+            self.put_small(&package, "1 KiB with the write token"),
         )
         .await?;
-        // The observations cannot fail, and give `None` only on a signal.
-        let observations = self.observe_portal(&id);
+        // The observations answer unknowns about a portal's packages. They cannot fail, so only a
+        // signal gives `None` here.
+        let observations = self.observe_portal(&package);
         self.stop.run_until_cancelled(observations).await
     }
 
@@ -58,13 +68,17 @@ impl RoundTrip<'_> {
     /// The transfer gets a separate, tiny package, because MASV bills for every byte that it
     /// delivers.
     pub(super) async fn transfer_to_cloud(&self, connection: &str) -> Option<()> {
-        let id = &self.create_team_package("cloud, create").await?;
-        self.step("cloud, upload", UPLOAD_HINT, self.put_small(id, "1 KiB"))
-            .await?;
-        self.step("cloud, finalize", CALL_HINT, self.finalize(id))
+        let package = &self.create_team_package("cloud, create").await?;
+        self.step(
+            "cloud, upload",
+            UPLOAD_HINT,
+            self.put_small(package, "1 KiB"),
+        )
+        .await?;
+        self.step("cloud, finalize", CALL_HINT, self.finalize(package))
             .await?;
         let start = async {
-            let call = Call::start_transfer(id, connection);
+            let call = Call::start_transfer(package, connection);
             let transfer = self.api.fetch(&call).await?;
             let transfer_id = self.require_id(transfer.id)?;
             Ok((transfer_id, Finding::ok("MASV has started it")))
@@ -72,7 +86,7 @@ impl RoundTrip<'_> {
         let hint = "--cloud-connection takes the id of a connection that can receive, from this \
             team's cloud_connections.";
         let transfer = self.step("cloud, start", hint, start).await?;
-        let find = self.find_status_call(id, &transfer);
+        let find = self.find_status_call(package, &transfer);
         let status_call = self.step("cloud, status", CALL_HINT, find).await?;
         // The calls that cancel a transfer are derived from the path of its status. Without that
         // path, the transfer runs on.
@@ -89,8 +103,8 @@ impl RoundTrip<'_> {
         ok(detail)
     }
 
-    /// Returns the id from a reply of MASV, and has the report redact it. Fails if the reply had no
-    /// id.
+    /// Returns the id from a reply of MASV, and tells the report to redact that id. Fails if the
+    /// reply had no id.
     pub(super) fn require_id(&self, id: Option<String>) -> Result<String, StepError> {
         let id = id.ok_or_else(|| StepError("MASV's reply has no id.".into()))?;
         self.report.hide_id(&id);
@@ -134,6 +148,7 @@ impl RoundTrip<'_> {
             }
             match self.send_if_route_exists(&call).await {
                 Ok(true) => {
+                    // MASV has accepted the call. The status shows whether the transfer stopped.
                     self.fail_if_still(status_call, is_under_way, "the transfer goes on")
                         .await?;
                     return ok(format!("by {description}"));
@@ -153,8 +168,8 @@ impl RoundTrip<'_> {
         go_on_with(finding.with_remedy(TRANSFER_REMEDY))
     }
 
-    /// Returns the finding for a transfer that has ended before it could be cancelled. Returns
-    /// `None` if the transfer is not known to have ended.
+    /// Returns the finding for a transfer that has completed or failed before it could be
+    /// cancelled. Returns `None` for any other state, or if the status cannot be read.
     async fn finding_if_ended(&self, status_call: &Call<TransferInfo>) -> Option<Finding> {
         match self.api.fetch(status_call).await.ok()?.state {
             TransferState::Complete => Some(Finding::skipped("the transfer had already ended")),
