@@ -19,7 +19,8 @@ use crate::clock::Moment;
 use crate::failure::{Failure, Reason};
 
 const MAX_CACHED_FAILURES: usize = 4096;
-/// Sets how long a "not found" failure is cached, unless the failure has a `retry_after`.
+/// Sets how long the failure to find a package or a transfer is cached, unless the failure has a
+/// `retry_after`.
 const NOT_FOUND_TTL: Duration = Duration::from_secs(30);
 /// Sets how long any other failure is cached, unless the failure has a `retry_after`.
 const FAILURE_TTL: Duration = Duration::from_secs(1);
@@ -49,7 +50,7 @@ impl FailureEpoch {
 #[derive(Clone)]
 struct CachedFailure {
     failure: Failure,
-    at: Moment,
+    failed_at: Moment,
     epoch: u64,
 }
 
@@ -88,8 +89,8 @@ where
     /// The work runs as a separate task, so it goes on if the first caller is cancelled.
     ///
     /// If work for `key` has failed recently, that failure is returned and no work starts. A caller
-    /// who knows that things have changed since then passes `ignore_failures_before`, so that an
-    /// older failure does not count.
+    /// who knows of a change that may let the work succeed passes the time of that change as
+    /// `ignore_failures_before`. With `None`, every recent failure counts.
     pub fn run(
         &self,
         key: K,
@@ -150,7 +151,7 @@ where
                 Err(failure) if is_cacheable(failure) => {
                     let cached = CachedFailure {
                         failure: failure.clone(),
-                        at: Moment::now(),
+                        failed_at: Moment::now(),
                         epoch,
                     };
                     failures.insert(key.clone(), cached);
@@ -184,10 +185,10 @@ where
     fn recent_failure(&self, key: &K, ignore_failures_before: Option<Instant>) -> Option<Failure> {
         let CachedFailure {
             mut failure,
-            at,
+            failed_at,
             epoch,
         } = self.failures.get(key)?;
-        let is_ignored = ignore_failures_before.is_some_and(|cutoff| at.steady < cutoff);
+        let is_ignored = ignore_failures_before.is_some_and(|cutoff| failed_at.steady < cutoff);
         if epoch != self.epoch.current() || is_ignored {
             return None;
         }
@@ -196,7 +197,7 @@ where
             None if failure.is_unknown_package_or_transfer() => NOT_FOUND_TTL,
             None => FAILURE_TTL,
         };
-        let time_left = ttl.saturating_sub(Moment::now().since(&at));
+        let time_left = ttl.saturating_sub(Moment::now().since(&failed_at));
         if time_left.is_zero() {
             return None;
         }
@@ -209,8 +210,9 @@ where
 
 /// Returns whether a failure may be given to later callers.
 ///
-/// Two failures may not: that the first caller was over its limit on look-ups, and that the store
-/// was down. Neither says anything about the thing that was wanted.
+/// `LookupsBusy` means that the first caller was over its limit on look-ups. `StoreUnavailable`
+/// means that the store was down. Neither failure is cached, because neither says anything about
+/// the thing that was wanted.
 fn is_cacheable(failure: &Failure) -> bool {
     !matches!(
         failure.reason,

@@ -1,5 +1,5 @@
-//! Declares the `[intercept]` section, with which the proxy answers apps that call MASV's own host
-//! name.
+//! Declares the `[intercept]` section, which lets the proxy pose as MASV to apps that call MASV's
+//! own host name. The proxy has a certificate authority (CA) for that, which the apps must trust.
 
 use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
@@ -18,6 +18,7 @@ const HTTPS_PORT: u16 = 443;
 #[serde(default, deny_unknown_fields)]
 pub struct InterceptSettings {
     pub enabled: bool,
+    /// Lists the host names that the proxy poses as.
     #[default(vec![InterceptedName("api.massive.app".into())])]
     hosts: Vec<InterceptedName>,
     /// Lists the other hosts that an app may reach through the proxy with `CONNECT`.
@@ -27,15 +28,16 @@ pub struct InterceptSettings {
     /// Lists the DNS servers at which the proxy looks up MASV's real address. If the list is empty,
     /// the proxy asks the system's DNS servers.
     nameservers: Vec<Nameserver>,
-    /// Numbers the CA that signs the certificates for `hosts`. An operator raises the number to get
-    /// a new CA.
+    /// Holds the version number of the CA that signs the certificates for `hosts`. An operator
+    /// raises the number to get a new CA.
     #[default(1)]
     pub ca_generation: u32,
 }
 
 impl InterceptSettings {
-    /// Returns the intercepted host names, sorted and without duplicates. The store keeps the CA
-    /// under these names, so replicas that list them in another order still share a CA.
+    /// Returns the intercepted host names, sorted and without duplicates. The names identify the CA
+    /// in the store, so sorting lets replicas share a CA even if they list the names in different
+    /// orders.
     pub fn hosts(&self) -> Vec<String> {
         let unique: BTreeSet<_> = self.hosts.iter().map(|name| name.0.clone()).collect();
         unique.into_iter().collect()
@@ -45,7 +47,8 @@ impl InterceptSettings {
         self.nameservers.iter().map(|server| server.0).collect()
     }
 
-    /// Returns whether interception is off although another setting of the section is given.
+    /// Returns whether interception is off although another setting of the section differs from its
+    /// default.
     pub(super) fn is_set_up_but_off(&self) -> bool {
         !self.enabled && *self != Self::default()
     }

@@ -22,8 +22,10 @@ use super::spelling;
 /// Figment's [`Error`] has a list called `path`. This deserializer puts a single item in that list:
 /// the full key of the value at fault, such as `clients[1].from[2]`.
 pub(super) struct Lenient<'a> {
+    /// Holds the full name of the value, such as `clients[1].from`. List items count from 1.
     key: String,
     value: Value,
+    /// Says where each value was set: in the settings file, an environment variable or a flag.
     sources: &'a Sources,
 }
 
@@ -37,7 +39,8 @@ enum Commas {
 impl<'a> Lenient<'a> {
     /// Creates the deserializer for the value at `key`. The key of the top level is empty.
     ///
-    /// A variable's text loses the quotes and spaces that an env file leaves around it.
+    /// If the value comes from an environment variable, the quotes and spaces around it are
+    /// removed. Docker's env files leave them in the value.
     pub fn new(key: &str, value: Value, sources: &'a Sources) -> Self {
         let value = match value.as_str() {
             Some(text) if sources.is_variable(key) => spelling::trim_and_unquote(text).into(),
@@ -164,9 +167,9 @@ impl<'de> Deserializer<'de> for Lenient<'_> {
         {
             return StrDeserializer::new(choice).deserialize_enum(name, choices, visitor);
         }
-        // The error leaves out the index of a list's first item. A single value serves as a list,
-        // so the message for `role = "x"` would otherwise name `role[1]`, which the user never
-        // wrote.
+        // The word matches no choice. The error's key leaves out the index of a list's first item,
+        // because a single value serves as a list. Otherwise the message for `role = "x"` would
+        // name `role[1]`, which the user never wrote.
         let key = key.trim_end_matches("[1]");
         // The wrong word is left out of the error, because no message may quote a value.
         Err(with_key(de::Error::unknown_variant("", choices), key))
@@ -215,7 +218,8 @@ impl<'de> Deserializer<'de> for Lenient<'_> {
     }
 }
 
-/// Names `key` as the value at fault, unless the error already names a value inside `key`.
+/// Records in `error` that the value at `key` is at fault. An error that already has a key keeps
+/// it, because that key was set further inside and is more precise.
 fn with_key(mut error: Error, key: &str) -> Error {
     if error.path.is_empty() {
         error.path.push(key.to_owned());

@@ -50,8 +50,10 @@ pub(super) struct Secret {
     /// Holds the secret without line endings, so that it is the same from every source.
     pub value: SecretString,
     /// Holds the same text as `value`, except that a directly given secret keeps its line ending.
-    /// The store needs this text, because it may have been set up with that ending.
+    /// The store's key and password use this text, because the store may have been set up with the
+    /// ending as part of the secret.
     pub as_given: SecretString,
+    /// Says how to read the secret again. The origin is `Fixed` if the secret cannot change.
     pub origin: SecretOrigin,
 }
 
@@ -81,6 +83,7 @@ pub(super) fn read(
             };
             (without_line_endings(&given), OriginKind::Fixed(given))
         }
+        // `check --no-secrets` reads no secret's file and runs no command.
         Form::File(_) | Form::Command(_) if reader.skips_secrets => {
             (stand_in(&key), OriginKind::Fixed(stand_in(&key)))
         }
@@ -102,8 +105,8 @@ pub(super) fn read(
 
 /// Returns the form that applies, together with its key, or `None` if no form is set.
 ///
-/// The form whose source has the highest rank wins, so a variable overrides every form in the
-/// settings file. Fails if two forms share the highest rank.
+/// The form whose source has the highest rank wins. For example, an environment variable outranks
+/// the settings file, and so overrides every form there. Fails if two forms share the highest rank.
 fn choose_form<'a>(
     key: &str,
     forms: Forms<'a>,
@@ -147,6 +150,7 @@ pub(super) fn stand_in(key: &str) -> SecretString {
 /// variable is often filled from a file, as in `$(cat key.txt)`. A value that is not one line of
 /// text stays as it is.
 fn without_line_endings(given: &SecretString) -> SecretString {
+    // A value that cannot be decoded gives empty text, which `only_line` refuses.
     let text = decode(given.expose_secret().as_bytes()).unwrap_or_default();
     match only_line(&text) {
         Ok(line) => line.into(),
@@ -164,8 +168,9 @@ fn from_file(
     let text = reader.text(key, path);
     let is_surely_a_path = path.is_absolute() || path.starts_with(".") || path.starts_with("..");
     // A user may have put the secret itself where its path belongs. The error in `text` would quote
-    // that secret, so it is replaced by a message that does not quote the value. A pipe that an
-    // earlier load has read may no longer exist, but then `text` is `Ok`.
+    // that secret, so it is replaced by a message that does not quote the value. A missing path
+    // alone is no mistake: on a reload, a pipe may be gone, and `text` holds what the pipe gave
+    // before.
     if !path.exists() && text.is_err() && !is_surely_a_path {
         let name = reader.sources.setting_name(key);
         let direct_form = name.trim_end_matches("_FILE");
@@ -184,8 +189,8 @@ fn from_file(
 
 /// Returns the secret that a command prints.
 ///
-/// If an earlier load has run the command, its output is reused, so that a vault that is down
-/// cannot delay or fail a reload. The code that uses the secret gets a fresh value through
+/// A reload of the settings reuses the command's last output, so that a vault that is down cannot
+/// delay or fail a reload. The code that uses the secret gets a fresh value through
 /// [`SecretOrigin::read`].
 fn from_command(
     key: &str,

@@ -1,6 +1,9 @@
 //! Handles `GET /files/links/LINK`, which opens a link so that the client can download its package.
 //!
 //! A browser may get a password form instead, which it submits to `/files/links/LINK/password`.
+//!
+//! The query field `secret` holds the link's secret. The flag `tar` asks for the whole package as
+//! one tar archive.
 
 use std::time::Duration;
 
@@ -87,6 +90,8 @@ async fn open_and_redirect(
     let call = Call::open_link(&target.id, secret, password);
     let package = match context.api.fetch(&call).await.map_err(Failure::from) {
         Ok(opened) => opened.package_id,
+        // `UpstreamDenied` stands for a 401 or 403 from MASV, which may mean that the password is
+        // missing or wrong.
         Err(failure)
             if opened_by != OpenedBy::Program && failure.reason == Reason::UpstreamDenied =>
         {
@@ -104,8 +109,8 @@ async fn open_and_redirect(
     let query = if wants_tar { "?tar" } else { "" };
     let location = format!("/files/packages/{}/{query}", encode(&package));
     let headers = [(LOCATION, location.as_str()), (CACHE_CONTROL, "no-store")];
-    let note = format!("The link is open. Its files are at {location} (curl -L goes there).\n");
-    Ok((status, headers, note).into_response())
+    let message = format!("The link is open. Its files are at {location} (curl -L goes there).\n");
+    Ok((status, headers, message).into_response())
 }
 
 /// Renders the form that asks for a link's password. The form also names other reasons why a link

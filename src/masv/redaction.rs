@@ -1,9 +1,9 @@
 //! Decides which text in a reply is hidden from clients with a narrow role (`read-only`, `download`
 //! or `upload`). The route table lists the fields to hide.
 //!
-//! [`Redact`] is a row's setting for a whole reply. [`Redaction`] is the treatment of one JSON
-//! value in that reply. The outermost value gets its treatment from the setting, and each member
-//! of an object gets its treatment from [`Redaction::for_member`].
+//! [`Redact`] is a route's setting for a whole reply. [`Redaction`] is the treatment of one JSON
+//! value in that reply. The outermost value gets its treatment from the setting, and each member of
+//! an object gets its treatment from [`Redaction::for_member`].
 
 use std::sync::LazyLock;
 
@@ -11,7 +11,7 @@ use serde::Deserialize;
 
 use super::table::built_in_section;
 
-/// Says what must be hidden in the replies of one row. Each variant hides more than the variant
+/// Says what must be hidden in the replies of one route. Each variant hides more than the variant
 /// before it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -76,7 +76,8 @@ impl Redaction {
         match self {
             Self::CloudConnection if FIELDS.harmless_in_cloud_connection.contains(&key) => self,
             Self::CloudConnection => Self::Blank,
-            // Text that people wrote, such as a description or form data, is never altered.
+            // The arms from here on are for `Search` and `CutLinkSecret`. Text that people wrote,
+            // such as a description or form data, is kept whole.
             _ if FIELDS.users_text.contains(&key) => Self::Keep,
             _ if FIELDS.cloud_connection.contains(&key) => Self::CloudConnection,
             _ if key_contains_any(&FIELDS.secret) => Self::Blank,

@@ -91,10 +91,11 @@ impl Caller {
         self.bandwidth.throttles(&self.process_bandwidth)
     }
 
-    /// Returns whether `peer` fits this client's `from`, `unix_users` and `cert_names`. An empty
-    /// list sets no condition.
+    /// Returns whether `peer` fits all three of this client's settings `from`, `unix_users` and
+    /// `cert_names`. An empty list sets no condition.
     ///
-    /// `address` is the peer's own address, or the address that a trusted proxy reports.
+    /// `address` is the peer's own address, or the address that a trusted proxy reports. An
+    /// `address` of `None` fits only an empty `from`.
     pub fn matches(&self, peer: &Peer, address: Option<IpAddr>) -> bool {
         let Client {
             from: networks,
@@ -125,14 +126,14 @@ impl Caller {
         })
     }
 
-    /// Checks that `id` is within the client's reach, and returns whether the scope or only an
-    /// opened link allows it. Refuses any other id.
+    /// Returns why the client may reach the item `id`: either the item is in the client's scope, or
+    /// the client has opened a link to the item's package. Refuses any other id.
     ///
-    /// `owner` says what kind of thing `id` identifies. For a transfer, `package` is the package
-    /// that the client says the transfer belongs to.
+    /// For a transfer, `package` is the package that the client says the transfer belongs to. For
+    /// the other kinds of item, `package` is `None`.
     pub async fn check_access(
         &self,
-        owner: ResourceKind,
+        kind: ResourceKind,
         id: &Arc<str>,
         package: Option<&Arc<str>>,
     ) -> Result<Access, Failure> {
@@ -140,9 +141,9 @@ impl Caller {
             return Ok(Access::InScope);
         };
         scope
-            .access(owner, id, package)
+            .access(kind, id, package)
             .await?
-            .ok_or_else(|| not_in_scope(&self.client, owner))
+            .ok_or_else(|| not_in_scope(&self.client, kind))
     }
 
     /// Returns whether the team is in the client's scope. A client with no scope sees every team.
@@ -157,13 +158,15 @@ impl Caller {
         Ok(visible.cloned().collect())
     }
 
-    /// Returns the account's `team_id`, or `None` if that is unset or outside the client's scope.
+    /// Returns the team that the account's setting `team_id` names. Returns `None` if the setting
+    /// is unset, or if the team is outside the client's scope.
     pub fn default_team(&self) -> Option<&str> {
         self.broker.team_id().filter(|id| self.sees_team(id))
     }
 
-    /// Refuses a call under the role `upload` if the client did not create `package`. A call under
-    /// another role passes, and so does a call that is about no package.
+    /// Checks that the client has created `package`, if the call relies on the role `upload`. That
+    /// role reaches only the client's own packages. A call under another role passes, and so does a
+    /// call that is about no package.
     pub async fn check_creator(&self, role: Role, package: Option<&str>) -> Result<(), Failure> {
         if role != Role::Upload {
             return Ok(());

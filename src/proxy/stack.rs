@@ -33,8 +33,8 @@ use crate::masv::PackageNames;
 
 /// Answers a request, and returns the request's log entry beside the response.
 ///
-/// The entry is written when it is dropped. The server gets the entry so that it can first record a
-/// hang-up, because only the server knows whether the client was still connected.
+/// The entry is written to the log when it is dropped. Before that, the server notes in the entry
+/// whether the client has hung up, which only the server knows.
 pub type Stack = Next<Received, (Response, Arc<LogEntry>), Infallible>;
 
 /// Builds the whole stack. A request that is for neither the `admin` router nor the `files` router
@@ -93,7 +93,8 @@ impl ApiService {
             .layer(async_layer(rewrite))
             // Applies the client's scope to the ids in the body and the query.
             .layer(layer(check_named_ids))
-            // Counts download blueprints and cloud transfers against the client's quota.
+            // Counts *grants* against the client's quota. A grant is a download blueprint or a
+            // cloud transfer, and counts with the size of its files.
             .layer(layer(move |outgoing, next| {
                 count_grants(&file_size_cache, outgoing, next)
             }))
@@ -126,7 +127,8 @@ impl ApiService {
             .cloned()
     }
 
-    /// Makes a call to MASV in the name of `caller`.
+    /// Makes a call to MASV in the name of `caller`. Such a call has no entry in the access log, so
+    /// `on_behalf` gives the layers the facts that they need, such as the peer's name.
     ///
     /// An error status from MASV is an `Ok` response. A refusal by the proxy itself is an `Err`.
     pub async fn send(

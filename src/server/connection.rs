@@ -1,10 +1,11 @@
 //! Serves HTTP on one client connection, and closes the connection when it is idle or the proxy
 //! stops.
 //!
-//! A connection passes through up to three stages: the opening (see [`opening`]), the TLS
-//! handshake, and HTTP. If the proxy accepts a `CONNECT` request, HTTP ends and hands over an
-//! [`AcceptedConnect`]. The connection then becomes a tunnel, or the proxy *intercepts* it, which
-//! means that the proxy poses as the requested host and speaks TLS and HTTP itself.
+//! A connection passes through up to three stages: the opening, the TLS handshake, and HTTP. The
+//! [`opening`] reads any PROXY header, and recognizes a health probe. If the proxy accepts a
+//! `CONNECT` request, HTTP ends and hands over an [`AcceptedConnect`]. The connection then becomes
+//! a tunnel, or the proxy *intercepts* it, which means that the proxy poses as the requested host
+//! and speaks TLS and HTTP itself.
 //!
 //! This module uses hyper-util's builder, because `axum::serve` has no timeouts, limits or drain
 //! deadline.
@@ -73,7 +74,8 @@ static INTERCEPTED_HTTP: LazyLock<auto::Builder<TokioExecutor>> =
 /// Serves one connection until it ends or must be closed.
 ///
 /// An overflow connection is closed when a newer connection evicts it, or after
-/// [`OVERFLOW_LIFETIME`]. Any other connection is closed if a call cancels [`Peer::hang_up`].
+/// [`OVERFLOW_LIFETIME`]. Any other connection is closed when [`Peer::hang_up`] is cancelled, as a
+/// download does to break itself off.
 pub async fn serve(shared: Arc<Shared>, stream: Stream, mut peer: Peer, admission: Admission) {
     let progress = Arc::<ConnectionProgress>::default();
     if let Admission::Overflow { limit, .. } = admission {
@@ -138,6 +140,7 @@ async fn serve_stream(
         }
         Purpose::Calls => serve_http(shared, socket, peer.clone(), progress.clone()).await,
     };
+    // The socket sets this flag if the connection began with a PROXY header instead of TLS or HTTP.
     if progress.has_unexpected_proxy_header.load(Relaxed) {
         proxy_protocol::report_unexpected(&peer, &shared.gateway().callers);
     }
@@ -153,8 +156,8 @@ async fn serve_probe(
 ) {
     let peer = Arc::new(peer);
     let service = service_fn(|request| answer(shared, request, peer.clone(), progress.clone()));
-    // Keep-alive is off, so that only the probe is served. This connection has skipped the PROXY
-    // header or TLS with its check of the client certificate, and a second request could be for any
+    // Keep-alive is off, so that only the probe is served. A probe may skip the PROXY header and
+    // the client certificate, which identify the peer. A second request could use that to reach any
     // path.
     let connection = http1::Builder::new()
         .keep_alive(false)
@@ -233,7 +236,8 @@ async fn serve_http(
     // `closing` completes when a shutdown requires this connection to close. A connection that has
     // had no request yet gets a little longer, because its first request may be on the way.
     let mut closing = pin!(async {
-        // Each poll locks the token, so a child token keeps connections from sharing one lock.
+        // Polling a cancellation token takes its lock. Each connection polls a child token, so that
+        // connections do not contend for one lock.
         shared.closing.child_token().cancelled_owned().await;
         if !has_had_request.load(Relaxed) {
             sleep(FIRST_REQUEST_GRACE).await;
@@ -247,9 +251,10 @@ async fn serve_http(
         tokio::select! {
             biased;
             outcome = &mut connection => {
-                // The last reply's log entry is still here if the client closed its sending side
-                // before that reply. Such a client may have been waiting for the reply, or may have
-                // hung up. A failed connection or a reset shows that it has hung up.
+                // The socket normally drops a reply's log entry as it writes the reply. The entry
+                // is left in `progress` if the client had closed its sending side by then. Such a
+                // client may have been waiting for the reply, or may have hung up. A failed
+                // connection or a reset shows that it has hung up.
                 let log_entry = progress.undelivered_log_entry.lock().take();
                 if let Some(log_entry) = log_entry
                     && (outcome.is_err() || is_reset_soon(socket).await)
@@ -307,6 +312,9 @@ fn answer(
 ) -> impl Future<Output = Result<Response, Infallible>> + use<> {
     let version = request.version();
     let mut request = Box::new(request.map(Body::new));
+    // If the reply comes before the request's body has ended, the drain discards the rest of that
+    // body. Closing with unread data would reset the connection, and the client would lose the
+    // reply.
     let drain = Drain::wrap_body(&mut request);
     let is_connect = request.method() == Method::CONNECT;
     let is_stopping = shared.instance.readiness.is_stopping();
@@ -317,6 +325,7 @@ fn answer(
         request,
     });
     async move {
+        // The connection does not count as idle while this guard lives.
         let _busy = progress.mark_busy();
         let (mut response, log_entry) = reply.await?;
         // A refused `CONNECT` closes the connection. Otherwise any bytes that the client has
@@ -327,8 +336,8 @@ fn answer(
         if let Some(drain) = drain {
             drain.finish(&mut response).await;
         }
-        // HTTP/2 needs neither step, because it announces a shutdown and a cancelled call in frames
-        // of its own.
+        // Only HTTP/1 needs the two steps below. HTTP/2 has frames that announce a shutdown and a
+        // cancelled call.
         if version != Version::HTTP_2 {
             // During a shutdown, the client is told not to reuse the connection. Otherwise its next
             // call could be sent just as the proxy closes the connection, and be lost. A `CONNECT`
@@ -341,7 +350,8 @@ fn answer(
             *progress.undelivered_log_entry.lock() = Some(log_entry);
         }
         // HTTP/1.0 has no chunked encoding, so a reply without a length ends only when the
-        // connection closes.
+        // connection closes. If such a reply is cut off, the connection must be reset, or the reply
+        // would look complete.
         let ends_with_connection =
             version == Version::HTTP_10 && !response.headers().contains_key(CONTENT_LENGTH);
         Ok(response.map(|body| progress.watch_reply_body(body, ends_with_connection)))

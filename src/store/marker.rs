@@ -4,6 +4,8 @@
 //! During a key rotation, some entries still have the old key. The marker is then encrypted with
 //! the new key, and contains the old marker, which is encrypted with the old key. So a process can
 //! open the store only if it has both keys. With no rotation under way, the marker is *settled*.
+//!
+//! The [`Envelope`] holds the configured keys, and encrypts and decrypts entries with them.
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
@@ -33,7 +35,8 @@ impl Marker {
             .decrypt(ENTRY_NAME, &stored)
             .map_err(|cause| explain_unreadable(cause, envelope))?;
         if let Some(encoded) = content.text.strip_prefix(ROTATING_PREFIX) {
-            // Invalid base64 gives an empty marker, which then fails to decrypt.
+            // A rotation is under way, so this process must have the old key too. Invalid base64
+            // gives an empty marker, which then fails to decrypt.
             let old_marker = BASE64_STANDARD.decode(encoded).unwrap_or_default();
             if envelope.decrypt(ENTRY_NAME, &old_marker).is_err() {
                 return Err(WrongKey::RotationUnfinished.into());
@@ -55,7 +58,8 @@ impl Marker {
         )
     }
 
-    /// Returns the change that starts a rotation from this marker's key to the current key.
+    /// Returns the change that starts a rotation from the old key, which encrypts this marker, to
+    /// the new key. The envelope calls the new key its current key.
     pub fn change_to_rotating(&self, envelope: &Envelope) -> Change {
         let text = format!("{ROTATING_PREFIX}{}", BASE64_STANDARD.encode(&self.stored));
         Change::set(
@@ -73,6 +77,7 @@ fn explain_unreadable(cause: Unreadable, envelope: &Envelope) -> StoreError {
             "its format is unknown to this release: upgrade masv-proxy, or use an empty store",
         ),
         Unreadable::NoKey => WrongKey::Missing.into(),
+        // Both a current and a previous key are configured, and neither fits.
         Unreadable::WrongKey if envelope.previous_key_id.is_some() => {
             WrongKey::BothDifferent.into()
         }

@@ -1,15 +1,19 @@
-//! Runs one search for one package.
+//! Runs one search for one package, to get the *management token* that MASV lists with the package.
+//!
+//! A *note* ([`Note`]) says where a package was last seen, and often when the package was created.
 //!
 //! A search tries the cheapest ways first:
 //!
-//! 1. It takes the token from the cache, or follows the note that says where the package was seen.
-//! 2. It asks each team for the package by its id.
+//! 1. It takes the token from the cache, or follows the package's note.
+//! 2. It asks each team for the package by its id. Such a call is a *look-up*.
 //! 3. It walks the teams' lists, which means that it reads them page by page from the top.
+//!    All searches share the progress of a list's *walk*. The setting `max_pages` limits its depth.
 //! 4. For a confined client, it reads the lists of the client's portals.
 //!
-//! A search needs a *slot*, which is one of the few searches that its client may run at once. A
-//! search for an id that nothing is known about is a *guess*. If a guess finds nothing, its calls
-//! are charged to the client's *budgets*, and a spent budget stops further guesses for a while.
+//! A client may run only a few searches at once, so each search needs a *slot*. A search for an id
+//! that nothing is known about is a *guess*. If a guess finds nothing, its calls are charged to the
+//! client's two *budgets*, for look-ups and for pages. A spent budget stops further guesses for a
+//! while.
 
 use std::sync::Arc;
 
@@ -46,8 +50,8 @@ pub(super) struct Search<'a> {
     followed_note: Option<Note>,
     /// Lists the teams that were already asked for the package by its id.
     asked_teams: Vec<Arc<str>>,
-    /// Names the lists that may hold the package, although the note was not enough to find the
-    /// package there. The search walks these lists to their end, beyond `max_pages`.
+    /// Names the lists that the search walks to their end, beyond `max_pages`. The note suggests
+    /// that the package is in these lists, but does not lead to the right page.
     walk_to_end: Vec<TeamList>,
     /// Is true if the walk of some list stopped at `max_pages`.
     has_hit_max_pages: bool,
@@ -93,8 +97,8 @@ impl<'a> Search<'a> {
         }
     }
 
-    /// Classifies the search for the limiter. An old token or a note shows that the package has
-    /// existed, so such a search is no guess.
+    /// Classifies the search for the limiter. A token that is to be replaced (`stale`), or a note,
+    /// shows that the package has existed, so such a search is no guess.
     fn kind(&self) -> SearchKind {
         if self.wanted.is_background {
             SearchKind::Background
@@ -115,8 +119,8 @@ impl<'a> Search<'a> {
             return Ok(Some(token));
         }
         if self.wanted.scope.is_none() {
-            // The first round used a list of teams of any age, and the account may have joined a
-            // team since. This round asks only the new teams.
+            // The list of teams may be old, and the account may have joined a team since. So the
+            // search gets a recent list, and asks the new teams too.
             self.teams = self.directory.masv.teams(teams::MAX_LIST_AGE).await?;
             if let Some(token) = self.look_up_in(self.teams.clone()).await? {
                 return Ok(Some(token));
@@ -128,8 +132,8 @@ impl<'a> Search<'a> {
         if let Some(token) = self.read_portals_in_scope(slot).await? {
             return Ok(Some(token));
         }
-        // If reading the lists caused a new login, the look-ups may have got their 404s only
-        // because the old user token was dead. So they are repeated.
+        // The look-ups are repeated if the account has logged in again since they began. Their 404s
+        // may have meant that the old user token was dead, and not that the package is absent.
         if self.directory.masv.has_logged_in_since(look_ups_began) {
             self.asked_teams.clear();
             return self.look_up_in(self.teams.clone()).await;
@@ -146,9 +150,9 @@ impl<'a> Search<'a> {
             slot.check_budget(Budget::Pages)?;
             self.page_count += COST_OF_PORTAL_LIST;
             // Free the slot early, so that the client's next search can share the fetch of the
-            // portal's list. But a search that has made look-ups keeps its slot, because they are
-            // charged only at its end. Otherwise a flood of searches could start before the budget
-            // shows as spent.
+            // portal's list. A search that has made look-ups keeps its slot, because look-ups are
+            // charged only when the search ends. Otherwise a flood of searches could start before
+            // the budget shows as spent.
             if self.look_up_count == 0 {
                 slot.release_early();
             }
@@ -175,8 +179,9 @@ impl<'a> Search<'a> {
         }
     }
 
-    /// Returns the package's live token from the cache, unless that token is the stale token or
-    /// came from outside the search's scope.
+    /// Returns the package's live token from the cache, or `None` if the cache has none. Also
+    /// returns `None` for the token that is to be replaced, and for a token from outside the
+    /// search's scope.
     fn cached_token(&self) -> Option<Arc<Token>> {
         let key = TokenKey::shared(Grant::Management, self.wanted.id.clone());
         let token = self
@@ -186,8 +191,9 @@ impl<'a> Search<'a> {
         let Some(scope) = self.wanted.scope else {
             return Some(token);
         };
-        let holder = token.parent.as_ref()?;
-        let is_in_scope = scope.teams.contains(holder) || scope.portals.contains(holder);
+        let team_or_portal = token.parent.as_ref()?;
+        let is_in_scope =
+            scope.teams.contains(team_or_portal) || scope.portals.contains(team_or_portal);
         is_in_scope.then_some(token)
     }
 
@@ -216,15 +222,16 @@ impl<'a> Search<'a> {
         if let Some(token) = self.look_up_in(teams).await? {
             return Ok(Some(token));
         }
-        // Narrow `lists` down to the lists in which the note can locate the package.
+        // Narrow `lists` down to the lists in which the note can lead to the right page. That takes
+        // either the package's position in a list or its creation date.
         match &*note.place {
             PackagePlace::List(list) => lists = vec![list.clone()],
             // A portal's package is in a team's inbox, but only a date can locate it there. Without
             // a date, only the portal's list is read.
             PackagePlace::Portal(_) if note.created.is_none() => lists.clear(),
             PackagePlace::Portal(_) => lists.retain(|list| list.listing == PackageListKind::Inbox),
-            // With neither a position nor a date, the note cannot locate the package. `append`
-            // empties `lists`, and `walk_lists` reads them later.
+            // With neither a position nor a date, the note cannot locate the package. All the lists
+            // move to `walk_to_end`, and `walk_lists` reads them later.
             PackagePlace::Team(_) | PackagePlace::Anywhere if note.created.is_none() => {
                 self.walk_to_end.append(&mut lists);
             }
@@ -277,9 +284,9 @@ impl<'a> Search<'a> {
             if let Some(token) = page.token_of(self.wanted.id) {
                 return Ok(Some(token));
             }
-            // This search may have joined a fetch that started before the package was created. A
-            // miss on a page that was requested before the search began is therefore ignored, so
-            // the locator asks for the page again.
+            // This search may have joined a fetch that started before the package was created. So a
+            // miss counts only if the page was requested after the search began. Otherwise the
+            // locator chooses the same page again.
             if page.asked >= self.began {
                 locator.learn_from_miss(number, &page);
             }
@@ -323,16 +330,18 @@ impl<'a> Search<'a> {
         }
     }
 
-    /// Drops any progress in `lists` that can no longer show that a package is absent.
+    /// Makes the walks of `lists` forget any progress that is out of date.
+    ///
+    /// A search skips the pages that a walk has passed, because their packages have notes. That is
+    /// unsafe once such notes were evicted. It is also unsafe once a new API key or password has
+    /// cleared the cache, because the account may then see other packages.
     fn forget_stale_walks(&self, lists: &[TeamList]) {
         let Directory { notes, cache, .. } = &**self.directory;
-        let oldest_note = notes.oldest_kept();
+        let oldest_kept_note = notes.oldest_kept();
         let mut walks = self.directory.walks.lock();
         for list in lists {
             let walk = walks.entry(list.clone()).or_default();
-            // Progress from before a change of secret is void, because the new secret may see other
-            // packages.
-            walk.forget_stale(oldest_note, |began| cache.was_cleared_after(began));
+            walk.forget_stale(oldest_kept_note, |began| cache.was_cleared_after(began));
         }
     }
 
@@ -367,12 +376,13 @@ impl<'a> Search<'a> {
 
     /// Looks for the package in a portal's whole list.
     ///
-    /// This search may join a fetch that started before the search began, and so before the package
-    /// was created. After a miss in such a reply, the list is read again.
+    /// This search may join a fetch that started before the search began, and perhaps before the
+    /// package was created. After a miss in such a reply, the list is read again.
     async fn read_portal(&mut self, portal: &Arc<str>) -> StepResult {
         loop {
-            // Another search's fetch may have just cached the token. The directory then starts no
-            // new fetch, and the closure leaves the token in `cached`.
+            // Another search's fetch may have just cached the token. The directory calls `is_found`
+            // to check that. If the token is there, the directory returns `None` instead of a
+            // fetch.
             let mut cached = None;
             let is_found = || {
                 cached = self.cached_token();

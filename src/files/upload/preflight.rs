@@ -10,10 +10,11 @@ use crate::masv::{ResourceKind, Role};
 
 /// Fails unless the client may make every call that an upload to `destination` needs.
 pub async fn check(api: &ClientApi, destination: &Destination) -> Result<(), Failure> {
-    // A package that the upload will create has no id yet, so its calls are checked with a stand-in
-    // id. That is enough, because no `allow` pattern of the client can name the real id in advance.
-    let created_package = None;
-    let calls = destination.calls().in_package(created_package);
+    // A package that the upload will create has no id yet, so `None` gives its calls a stand-in id.
+    // A client's `allow` setting can permit calls by their path, but cannot name the real id in
+    // advance. So the stand-in gives the same result as the real id.
+    let created_package_id = None;
+    let calls = destination.calls().in_package(created_package_id);
     // `role_for` fails if the client may not make the call.
     let roles = calls.iter().map(|call| api.role_for(call));
     let roles = roles.collect::<Result<Vec<_>, _>>()?;
@@ -29,7 +30,7 @@ pub async fn check(api: &ClientApi, destination: &Destination) -> Result<(), Fai
 async fn check_open_package(api: &ClientApi, id: &str, roles: Vec<Role>) -> Result<(), Failure> {
     let caller = api.caller();
     let package = id.into();
-    // The package must be in the client's scope.
+    // The package must be within the client's reach. The last argument is only for transfers.
     let access = caller
         .check_access(ResourceKind::Package, &package, None)
         .await?;
@@ -41,7 +42,8 @@ async fn check_open_package(api: &ClientApi, id: &str, roles: Vec<Role>) -> Resu
         access,
         ..Need::upload(id, &caller.client.name)
     };
-    // The broker obtains a token here, but no call is sent with it.
+    // Starting an attempt makes the broker obtain the token. The attempt is then dropped, so no
+    // call is sent.
     caller.broker.attempt(need).await?;
     Ok(())
 }

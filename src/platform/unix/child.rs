@@ -18,7 +18,8 @@ use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 /// Sets how often the proxy reaps orphaned processes when it is a container's first process.
 const REAP_INTERVAL: Duration = Duration::from_secs(1);
 
-/// A shell reports a process that a signal has killed with this code plus the signal's number.
+/// A shell adds this number to a signal's number, to make the exit code of a process that the
+/// signal has killed. For example, `SIGKILL` (9) gives 137.
 const SIGNAL_EXIT_BASE: i32 = 128;
 
 /// Returns what to start for the program `name`. On Unix that is `name` unchanged, because the
@@ -162,6 +163,7 @@ fn reap_orphans(child: Option<Pid>) {
         && let Some(orphan) = status.pid()
         && Some(orphan) != child
     {
+        // The call only reaps the orphan, whose exit status nobody needs.
         let _ = waitpid(orphan, None);
     }
 }

@@ -47,7 +47,7 @@ impl UnixListener {
         })
     }
 
-    /// Accepts a connection, and returns it with the caller's user id.
+    /// Accepts a connection, and returns it with the user id of the process that has connected.
     pub async fn accept(&self) -> io::Result<(UnixStream, u32)> {
         let (stream, _) = self.listener.accept().await?;
         let user = stream.peer_cred()?.uid();
@@ -67,6 +67,7 @@ impl Drop for UnixListener {
 /// Removes the socket at `path` if nobody listens on it. Fails if another kind of file is there.
 fn remove_if_stale(path: &Path) -> io::Result<()> {
     let Ok(found) = fs::symlink_metadata(path) else {
+        // Usually no file is there. The `bind` that follows reports any other problem with `path`.
         return Ok(());
     };
     if !found.file_type().is_socket() {
@@ -84,7 +85,8 @@ pub fn allow_rebinding(socket: &Socket) -> io::Result<()> {
     socket.set_reuse_address(true)
 }
 
-/// Makes a reqwest client send all its requests to the Unix socket at `path`.
+/// Makes a reqwest client send all its requests to the Unix socket at `path`. Only the Windows
+/// version of this function can fail.
 pub fn through_unix_socket(builder: ClientBuilder, path: &str) -> io::Result<ClientBuilder> {
     Ok(builder.unix_socket(path))
 }

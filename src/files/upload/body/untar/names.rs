@@ -1,4 +1,7 @@
 //! Gives each entry of a tar a safe and unique path.
+//!
+//! An entry's *name* is what the tar says, and its *path* is what the package gets. To *repair* a
+//! name means to make each of its parts a safe file name.
 
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
@@ -34,29 +37,30 @@ impl AssignedPaths {
         // That name is taken as the top folder, instead of being refused as an absolute path.
         let name = if is_folder && name == "/" { "" } else { name };
         let repaired = path::repair(name)?;
-        let given_name = path::normalize(name);
+        // Normalizing only turns `./a//b` into `a/b`, which does not count as renaming.
+        let normalized_name = path::normalize(name);
         if repaired.is_empty() && !is_folder {
             return Err("is a file with no name");
         }
-        let name_hash = self.hasher.hash_one(&given_name);
+        let name_hash = self.hasher.hash_one(&normalized_name);
         let mut candidate = repaired.clone();
         loop {
             let path_hash = self.hasher.hash_one(&candidate);
             // This name takes the path if the path is free.
-            let holder_hash = *self.taken.entry(path_hash).or_insert(name_hash);
+            let owner_name_hash = *self.taken.entry(path_hash).or_insert(name_hash);
             // Folders with the same path are merged, so only a file needs a number.
-            if holder_hash == name_hash || is_folder {
+            if owner_name_hash == name_hash || is_folder {
                 break;
             }
-            // Numbering cuts a long name, so two different names can give the same numbered paths.
-            // Such names must share a counter, which is therefore keyed by the path with the
-            // stand-in number 0. The first conflict gets the number 2.
+            // Another name has the path, so try the next number, starting at 2. A long name is
+            // shortened to make room for the number, so two names can give the same numbered paths.
+            // Such names share a counter, because its key is the path as numbered with a 0.
             let counter_key = self.hasher.hash_one(path::numbered(&repaired, 0));
             let number = self.last_number.entry(counter_key).or_insert(1);
             *number += 1;
             candidate = path::check(&path::numbered(&repaired, *number))?;
         }
-        let renamed_from = (candidate != given_name).then_some(given_name);
+        let renamed_from = (candidate != normalized_name).then_some(normalized_name);
         Ok(AssignedPath {
             path: candidate,
             renamed_from,
@@ -64,11 +68,12 @@ impl AssignedPaths {
     }
 }
 
-/// Returns advice for a name that cannot be repaired. A name that is absolute or has `..` in it
-/// needs other advice than a name that is too long or empty.
+/// Returns advice for a name that cannot be repaired.
 pub fn remedy(name: &str) -> &'static str {
     match path::refuse_climbing(name) {
+        // The name stays inside the package, but is too long or empty.
         Ok(()) => "Rename it, or leave it out with --exclude",
+        // The name is absolute, or has `..` in it.
         Err(_) => "Make the tar with relative paths",
     }
 }

@@ -1,4 +1,5 @@
-//! Finds the record that a request works on, and sets the terms of its lease.
+//! Finds the record of an upload's delivery and takes its lease, which is the right to work on that
+//! delivery.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,8 +12,9 @@ use crate::files::upload::delivery::record::{DeliveryRecord, FORMAT};
 use crate::files::upload::request::UploadRequest;
 use crate::upstream::Timeouts;
 
-/// Returns how long one attempt at a call that cannot be undone may take, including any wait for a
-/// token.
+/// Returns the timeout for one attempt at an irreversible call, such as finalizing a package. The
+/// timeout includes any wait for a token.
+// RENAME attempt_timeout
 pub fn attempt_limit(timeouts: Timeouts) -> Duration {
     timeouts.connect + timeouts.reply
 }
@@ -22,8 +24,9 @@ pub fn lease_terms(files: &FileEngine) -> LeaseTerms {
     LeaseTerms {
         deliveries: files.deliveries.clone(),
         outage: files.settings.outage,
-        // The call may be sent as late as the end of its attempt. The proxy assumes that MASV then
-        // acts on the call within `timeouts.reply` or not at all.
+        // An irreversible call is *in doubt* for as long as it may still take effect. The call may
+        // be sent as late as the end of its attempt. The proxy assumes that MASV then acts on the
+        // call within `timeouts.reply` or not at all.
         doubt_duration: attempt_limit(files.timeouts) + files.timeouts.reply,
         stopping: files.stopping.clone(),
     }
@@ -33,13 +36,15 @@ pub fn lease_terms(files: &FileEngine) -> LeaseTerms {
 /// request that holds that lease. A request with no key, or with an unused key, gets a new record.
 pub async fn lease_for(context: &Context, request: &UploadRequest) -> Result<Arc<Lease>, Failure> {
     let caller = context.api.caller();
-    // The teams show whether a stored record belongs to this account. Only a request with a key
-    // reads a stored record, so only such a request waits for MASV to name the teams.
+    // The teams show whether a stored record belongs to this account. If the teams are not known
+    // yet, a request with an `Idempotency-Key` waits for MASV to name them. A request without a key
+    // reads no stored record, so it goes on with an empty list.
     let teams = match caller.broker.known_teams() {
         Some(teams) => teams,
         None if request.key.is_some() => caller.broker.teams().await?,
         None => Default::default(),
     };
+    let journal_id = rand::random();
     let new_record = DeliveryRecord {
         format: FORMAT,
         account: caller.broker.name().to_owned(),
@@ -47,7 +52,7 @@ pub async fn lease_for(context: &Context, request: &UploadRequest) -> Result<Arc
         client: caller.client.name.to_string(),
         has_key: request.key.is_some(),
         fingerprint: request.fingerprint.clone(),
-        journal: rand::random(),
+        journal: journal_id,
         ..DeliveryRecord::default()
     };
     let terms = lease_terms(&context.files);
@@ -71,9 +76,9 @@ pub async fn lease_for(context: &Context, request: &UploadRequest) -> Result<Arc
         .map_err(store_unavailable)?;
     let stored = stored.as_deref().and_then(DeliveryRecord::parse);
     if stored.is_some_and(|stored| !stored.belongs_to(&new_record.teams)) {
-        // An account's name is only a label in the settings, and a different MASV account has used
-        // this key under the same name. Appending a team's id gives this account a separate record.
-        // The smallest id is the same in whatever order MASV lists the teams.
+        // The stored record is from a different MASV account. That can happen because an account's
+        // name is only a label in the settings. Appending a team's id gives this account a separate
+        // record. The smallest id is the same in whatever order MASV lists the teams.
         let smallest_team_id = new_record.teams.iter().min().map_or("", String::as_str);
         name = format!("{name}|{smallest_team_id}");
     }
