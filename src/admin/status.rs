@@ -23,8 +23,7 @@ use crate::usage::{self, QuotaState};
 const MAX_ENTRIES: usize = 40;
 /// Sets how many calls in a row must fail before MASV counts as failing.
 const ERRORS_IN_A_ROW_WHEN_FAILING: u64 = 3;
-/// Replaces the text of an error for a viewer with limited rights, because that text may name
-/// files, servers and other clients.
+/// Replaces the text of an error for a viewer that may not see that text.
 const WITHHELD_CAUSE: &str = "The log names the cause.";
 
 /// Holds everything that one viewer may see.
@@ -36,8 +35,9 @@ pub(super) struct Status {
     pub uptime_seconds: u64,
     /// Holds the origin of the MASV API to which the proxy forwards.
     pub upstream: String,
-    /// Names the client that is looking. The field is `None` in the operator's view.
+    /// Describes the client that is the viewer. The field is `None` in the operator's view.
     pub client: Option<ViewingClient>,
+    /// Is true if the viewer is a client and the settings have more clients.
     pub hides_other_clients: bool,
     pub masv: MasvStatus,
     pub settings: SettingsStatus,
@@ -78,12 +78,14 @@ pub(super) struct SettingsStatus {
     /// Holds the time at which the settings in force were loaded.
     pub loaded: String,
     pub reload_error: Option<String>,
+    /// Says why the secrets in use may differ from the secrets that the settings give.
     pub secret_problem: Option<String>,
     pub warnings: Vec<String>,
 }
 
 #[derive(Serialize)]
 pub(super) struct CertificateStatus {
+    /// Names the setting that provides the certificate.
     pub setting: String,
     pub subject: String,
     pub expires: String,
@@ -101,6 +103,7 @@ pub(super) struct AccountStatus {
     pub problem: Option<String>,
     pub user_token_seconds_left: Option<u64>,
     pub teams: Vec<TeamStatus>,
+    /// Counts the cached tokens of each kind.
     pub cached_tokens: BTreeMap<&'static str, usize>,
 }
 
@@ -151,7 +154,8 @@ pub(super) struct History {
     pub errors: Vec<u64>,
 }
 
-/// Describes a recent request, or `count` repeats of it since `first_time`.
+/// Describes a recent request. Requests that got the same refusal share an entry, which then stands
+/// for `count` requests from `first_time` to `time`.
 #[derive(Serialize)]
 pub(super) struct RequestStatus {
     pub time: String,
@@ -160,7 +164,8 @@ pub(super) struct RequestStatus {
     pub call: String,
     /// Names the kind of credential that the proxy has added.
     pub token: &'static str,
-    /// Says whether that credential came from the cache.
+    /// Says whether that credential was cached (`hit`), had to be fetched (`miss`), or was refused
+    /// and replaced (`replayed`). The value is `-` if no credential was sent.
     pub cache: &'static str,
     pub status: u16,
     pub ms: f64,
@@ -182,12 +187,13 @@ impl Status {
     pub fn gather(gateway: &Gateway, instance: &Instance, viewer: Option<&Caller>) -> Self {
         let ready = instance.readiness.check(gateway).is_ok();
         let is_visible = |client: &str| viewer.is_none_or(|viewer| *viewer.client.name == *client);
-        // The texts of errors and warnings may name files, servers and other clients. So only the
-        // operator sees them, and a client that has the role `manage` or `admin` and no scope.
+        // The texts of errors and warnings may name files, servers and other clients. So a client
+        // sees those texts only if it has the role `manage` or `admin`, and no scope.
         let sees_causes = viewer.is_none_or(|viewer| {
-            !viewer.client.roles.are_all_narrow() && !viewer.client.is_confined()
+            let is_manager_or_admin = !viewer.client.roles.are_all_narrow();
+            is_manager_or_admin && !viewer.client.is_confined()
         });
-        let withhold_if_limited = |text: String| {
+        let cause_for_viewer = |text: String| {
             if sees_causes {
                 text
             } else {
@@ -239,8 +245,8 @@ impl Status {
             masv: MasvStatus::new(&activities),
             settings: SettingsStatus {
                 loaded: timestamp(settings.loaded),
-                reload_error: settings.reload_error.map(withhold_if_limited),
-                secret_problem: settings.secret_problem.map(withhold_if_limited),
+                reload_error: settings.reload_error.map(cause_for_viewer),
+                secret_problem: settings.secret_problem.map(cause_for_viewer),
                 warnings: if sees_causes {
                     settings.warnings
                 } else {
@@ -258,7 +264,7 @@ impl Status {
                 .collect(),
             store: StoreStatus {
                 working: store_health.problem.is_none(),
-                problem: store_health.problem.map(withhold_if_limited),
+                problem: store_health.problem.map(cause_for_viewer),
                 pending_writes: store_health.pending,
                 last_data_loss: store_health
                     .last_data_loss
@@ -301,7 +307,7 @@ impl MasvStatus {
             .filter(|masv| masv.last_error > last_success)
             .map(|masv| masv.errors_in_a_row)
             .sum();
-        // An error is recent if it falls within the time that the chart covers.
+        // An error is recent if it falls within the time that the status page's chart covers.
         let history_duration = HISTORY_INTERVAL * HISTORY_LENGTH as u32;
         let is_recent = |time: SystemTime| time + history_duration > SystemTime::now();
         Self {

@@ -40,14 +40,14 @@ impl Terminal {
     /// would otherwise send a mail after every run.
     pub fn summary(self, line: &str) {
         if self.is_watched() {
-            warn(line);
+            print_to_stderr(line);
         }
     }
 
     /// Reports something unexpected that is not a failure, unless `--quiet` was given.
     pub fn note(self, line: &str) {
         if !self.is_quiet {
-            warn(line);
+            print_to_stderr(line);
         }
     }
 
@@ -63,8 +63,12 @@ pub fn hidden_progress(total_bytes: u64) -> ProgressBar {
     ProgressBar::with_draw_target(Some(total_bytes), ProgressDrawTarget::hidden())
 }
 
-/// Writes a line to standard error, even with `--quiet`.
+/// Reports a problem on standard error, even with `--quiet`.
 pub fn warn(line: &str) {
+    print_to_stderr(line);
+}
+
+fn print_to_stderr(line: &str) {
     // A failed write is ignored, because there is nowhere left to report it.
     let _ = writeln!(std::io::stderr(), "{}", printable(line));
 }
@@ -75,8 +79,8 @@ pub fn printable(text: &str) -> String {
     escaped(text, |character| character.escape_default().to_string())
 }
 
-/// Returns `value` as one line of JSON that is safe to print. It escapes the control characters
-/// that serde leaves as they are.
+/// Returns `value` as one line of JSON, with its line ending. The line is safe to print, because it
+/// also escapes the control characters that serde leaves as they are.
 pub fn json_line(value: &impl serde::Serialize) -> String {
     let json = serde_json::to_string(value).expect("a receipt is plain data");
     let json_escape = |character: char| format!("\\u{:04x}", u32::from(character));
@@ -129,8 +133,8 @@ pub fn ask_secret(prompt: &str) -> Result<Option<HeaderValue>, Exit> {
     sensitive_header(answer.as_bytes(), prompt).map(Some)
 }
 
-/// Turns a secret into a header value that is marked as sensitive. An error starts with `source`,
-/// which is the variable or the prompt that gave the secret.
+/// Turns a secret into a header value that is marked as sensitive. `source` names the variable or
+/// the prompt that gave the secret, for the error message.
 fn sensitive_header(bytes: &[u8], source: &str) -> Result<HeaderValue, Exit> {
     let mut value = HeaderValue::from_bytes(bytes).map_err(|_| {
         Exit::usage(format!(

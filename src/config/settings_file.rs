@@ -14,6 +14,9 @@ use super::spelling::{canonical_key, trim_and_unquote};
 use super::text_file::line_at;
 use super::variable_names::CONFIG_VARIABLE;
 
+/// Stands for the parent of a top-level key.
+const TOP_LEVEL: &str = "";
+
 /// Names the TOML file that holds the settings.
 pub(super) struct SettingsFile {
     path: PathBuf,
@@ -70,7 +73,7 @@ impl SettingsFile {
             let line = line_at(text.as_bytes(), offset);
             reader.sources.record_line(key, &self.path, line);
         };
-        if let Err(DuplicateKey(key)) = canonicalize("", &spans, &mut value, &mut record) {
+        if let Err(DuplicateKey(key)) = canonicalize(TOP_LEVEL, &spans, &mut value, &mut record) {
             let cause = "it is set twice, in two spellings. Keep one";
             return Err(reader.sources.mistake_with_key(&key, cause));
         }
@@ -78,6 +81,7 @@ impl SettingsFile {
     }
 
     /// Returns the text of one top-level setting, even if the rest of the file is not valid TOML.
+    /// Returns `None` if the file is unreadable, or does not set `key` to a string.
     pub fn text_despite_errors(&self, key: &str, reader: &mut SettingsReader) -> Option<String> {
         let text = reader.text(self.named_by, &self.path).ok()?;
         // Each line is parsed alone, because an unclosed bracket would swallow the lines after it.
@@ -85,7 +89,7 @@ impl SettingsFile {
             .lines()
             .filter_map(|line| line.parse::<toml::Table>().ok())
             .flatten();
-        let (_, value) = assignments.find(|(name, _)| canonical_key("", name) == key)?;
+        let (_, value) = assignments.find(|(name, _)| canonical_key(TOP_LEVEL, name) == key)?;
         value.as_str().map(str::to_owned)
     }
 
@@ -101,8 +105,8 @@ impl SettingsFile {
     }
 }
 
-/// Rewrites each key below `parent` to its canonical spelling, and calls `record` with the full key
-/// and its byte offset in the file.
+/// Rewrites each key below `parent` to its canonical spelling, and calls `record` with the full
+/// key, such as `timeouts.reply`, and its byte offset in the file.
 ///
 /// `spans` is the same tree as `value`, with positions.
 fn canonicalize(
@@ -116,6 +120,7 @@ fn canonicalize(
             let mut as_written = std::mem::take(table);
             for (name, child_spans) in spans.iter() {
                 let written_name: &str = name.get_ref();
+                // Both trees come from the same text, so the key is always found.
                 let Some(mut child) = as_written.remove(written_name) else {
                     continue;
                 };

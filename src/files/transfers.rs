@@ -56,7 +56,7 @@ pub struct TransferStatus {
     /// Holds the client's address, or `None` on a Unix socket.
     pub address: Option<IpAddr>,
     pub package_name: Option<Arc<str>>,
-    /// Holds the mean speed of this request, which is computed from `moved_bytes`.
+    /// Holds the mean speed of this request. Bytes that an earlier request has stored do not count.
     pub bytes_per_second: u64,
     /// Holds `complete`, `failed` or `cancelled`, or `None` while the transfer is under way.
     pub outcome: Option<&'static str>,
@@ -87,8 +87,8 @@ pub struct Transfers {
     metrics: FileMetrics,
 }
 
-/// Reports the progress of one transfer. The log line is written on drop, so that a transfer whose
-/// client hangs up is logged too.
+/// Reports the progress of one transfer. The transfer is logged when this value is dropped, so that
+/// a transfer whose client hangs up is logged too.
 pub struct Transfer {
     table: Arc<Mutex<TransferTable>>,
     number: u64,
@@ -171,7 +171,7 @@ impl Transfer {
         });
     }
 
-    /// Counts bytes that storage already has from an earlier request.
+    /// Counts bytes as done that an upload skips, because an earlier request has stored them.
     pub fn skip(&self, bytes: u64) {
         self.update(|status| status.progress.bytes += bytes);
     }
@@ -181,6 +181,7 @@ impl Transfer {
         self.update(|status| status.progress.bytes -= bytes);
     }
 
+    /// Records the part size of the file that is being uploaded.
     pub fn note_part_bytes(&self, bytes: u64) {
         self.update(|status| status.part_bytes = Some(bytes));
     }
@@ -217,7 +218,7 @@ impl TransferTable {
             .entry(status.progress.client.clone())
             .or_default();
         if ended.len() == ENDED_KEPT {
-            // The transfer that started first makes room.
+            // The list is full, so the transfer that started first is forgotten.
             ended.pop_first();
         }
         ended.insert(

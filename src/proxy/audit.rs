@@ -1,5 +1,5 @@
-//! Writes the audit log. The `effect` of a route in the route table decides whether its calls are
-//! recorded.
+//! Writes the audit log. A route's `effect` in the route table says what its calls do, such as
+//! deleting a package. The effect decides whether a call is recorded.
 //!
 //! The calls of the file endpoints pass this layer too. Replays happen in the `add_token` layer
 //! further down, so a replayed call is recorded only once.
@@ -33,44 +33,47 @@ pub fn audit(
     };
     let line = AuditLine {
         event,
+        // The outcome becomes `Done` once MASV has confirmed the call.
         outcome: Outcome::Unknown,
         client: call.caller.client.name.clone(),
         peer: match &call.entry {
             Some(entry) => Some(entry.peer_name()),
-            // A call that a file endpoint makes has no log entry.
+            // A call that a file endpoint makes has no entry in the access log.
             None => on_behalf(&call).and_then(|on_behalf| on_behalf.peer_name.clone()),
         },
         account: call.caller.broker.name().to_owned(),
         package_id: call.plan.package.clone(),
     };
-    // The line is written when `pending` is dropped, unless the call surely had no effect. That
-    // covers a call that fails below, or whose client hangs up.
-    let mut pending = PendingAuditLine::new(log.clone(), line, call.plan.effect_watch.clone());
+    // The line is written when `pending_line` is dropped, so that a failure or a client's hang-up
+    // cannot lose the line. A call that did not succeed is recorded only if `effect_watch` shows
+    // that MASV may have acted on it.
+    let mut pending_line = PendingAuditLine::new(log.clone(), line, call.plan.effect_watch.clone());
     let reply = next.run(call);
     Ok(Box::pin(async move {
         let mut reply = reply.await?;
         if reply.response.status().is_success() {
-            pending.line.outcome = Outcome::Done;
+            pending_line.line.outcome = Outcome::Done;
         }
-        match pending.line.event {
+        match pending_line.line.event {
             // A new package's id is known only from the reply.
-            AuditEvent::PackageCreated { .. } if pending.line.outcome == Outcome::Done => {
-                pending.note_package(created_package_id(reply.response.body_mut()).await?);
+            AuditEvent::PackageCreated { .. } if pending_line.line.outcome == Outcome::Done => {
+                pending_line.note_package(created_package_id(reply.response.body_mut()).await?);
             }
             // These events still lack their size, which only the `count_grants` layer above knows.
             // The line travels up with the reply, and is written once that layer has added the
             // size.
             AuditEvent::Download { bytes: None, .. } | AuditEvent::CloudTransfer { .. } => {
-                reply.provenance.audit_line = Some(Box::new(pending));
+                reply.provenance.audit_line = Some(Box::new(pending_line));
             }
+            // Any other line needs nothing more from the reply.
             _ => {}
         }
         Ok(reply)
     }))
 }
 
-/// Returns what a file endpoint has said about its call, or `None` if the client made the call
-/// directly.
+/// Returns the peer's name and the download's size that a file endpoint has attached to its call,
+/// or `None` if the client made the call directly.
 fn on_behalf(call: &Outgoing) -> Option<&OnBehalf> {
     call.plan.on_behalf.as_deref()
 }
@@ -83,6 +86,7 @@ fn event_of(effect: Effect, call: &Outgoing) -> Option<AuditEvent> {
         Effect::CreatesPackage => AuditEvent::PackageCreated {
             name: body.text("name"),
             recipients: body.recipients().unwrap_or_default(),
+            // The holder is the team or the portal that the call's path names.
             portal: match &call.plan.holder {
                 Some(Holder::Portal(id)) => Some(id.clone()),
                 Some(Holder::Team(_)) | None => None,
@@ -97,9 +101,11 @@ fn event_of(effect: Effect, call: &Outgoing) -> Option<AuditEvent> {
         Effect::DeletesPackage => AuditEvent::PackageDeleted,
         Effect::CreatesLink => AuditEvent::LinkCreated {
             recipient: body.text("email").filter(|address| !address.is_empty()),
-            // Only a link that the proxy creates for its own downloads is private.
+            // A private link is a link that the proxy creates for its own downloads. The broker
+            // records those links itself.
             private: false,
         },
+        // The call returns the blueprint for downloading one file.
         Effect::GrantsFile => AuditEvent::Download {
             file_id: call.plan.file.clone(),
             bytes: match on_behalf(call) {
@@ -124,6 +130,7 @@ fn event_of(effect: Effect, call: &Outgoing) -> Option<AuditEvent> {
             connection: None,
             bytes: None,
         },
+        // These calls neither change a package nor start a download.
         Effect::SignsIn | Effect::ListsTeams | Effect::OpensLink | Effect::ListsFiles => {
             return None;
         }

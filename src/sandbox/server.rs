@@ -1,7 +1,8 @@
 //! Accepts and serves the sandbox's connections.
 //!
-//! The sandbox has its own accept loop because `axum::serve` can neither drop a connection nor
-//! close a connection on demand.
+//! The sandbox has its own accept loop because `axum::serve` cannot end a connection on demand. The
+//! sandbox must be able to *drop* a connection without a reply, and to *close* a connection after
+//! the replies under way.
 
 use std::io;
 use std::sync::Arc;
@@ -43,7 +44,7 @@ pub async fn serve(
     let state = AppState::new(database);
     let router = app::router(state.clone());
     let scheme = if tls.is_some() { "https" } else { "http" };
-    for number in 1.. {
+    for connection_number in 1.. {
         let Ok((stream, _)) = listener.accept().await else {
             // The loop pauses before it tries again. Accepting usually fails for lack of file
             // descriptors, so an immediate retry would fail too.
@@ -58,7 +59,10 @@ pub async fn serve(
         let router = router.clone();
         let connections = state.connections.clone();
         let tls = tls.clone();
-        let connection = Connection { number, scheme };
+        let connection = Connection {
+            number: connection_number,
+            scheme,
+        };
         tokio::spawn(async move {
             let Some(config) = tls else {
                 return serve_connection(stream, connection, router, &connections).await;
@@ -71,7 +75,8 @@ pub async fn serve(
     }
 }
 
-/// Serves one connection until it ends, or until the control API asks to close it.
+/// Serves one connection until it ends, or until a request to the sandbox's control API asks to
+/// close it.
 async fn serve_connection<S>(
     stream: S,
     connection: Connection,
@@ -82,6 +87,8 @@ async fn serve_connection<S>(
 {
     let close = CancellationToken::new();
     let service = service_fn(|mut request: Request<Incoming>| {
+        // Registering lets the control API close the connection. Only the first request's call has
+        // an effect.
         connections.register(connection, &close);
         request.extensions_mut().insert(connection);
         let answer = router.clone().oneshot(request);
@@ -89,7 +96,8 @@ async fn serve_connection<S>(
             // The router's error type is `Infallible`, so the pattern always matches.
             let Ok(response) = answer.await;
             match response.extensions().get() {
-                // An error makes hyper close the connection, or reset the HTTP/2 stream.
+                // This extension marks a response that must not be sent. An error makes hyper drop
+                // the connection, or reset the HTTP/2 stream.
                 Some(DropConnection) => Err(io::Error::from(io::ErrorKind::ConnectionAborted)),
                 None => Ok(response),
             }

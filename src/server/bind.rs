@@ -44,7 +44,7 @@ impl BindError {
 }
 
 /// Binds all listeners. Returns the listeners of `listen`, followed by the listeners of
-/// `admin_listen`.
+/// `admin_listen`. If several addresses cannot be bound, the error names the first.
 pub(super) fn all(
     settings: &Settings,
     inherited: InheritedSockets,
@@ -98,21 +98,23 @@ struct Binder<'a> {
 
 /// Holds a listening socket, and its address with the port that was really bound.
 struct BoundSocket {
+    /// Holds a TCP socket as `Either::Left`, or a Unix socket as `Either::Right`.
     socket: ListeningSocket,
     address: Listen,
 }
 
 impl Binder<'_> {
-    /// Returns the sockets for one address in the settings. Only `localhost` can have two.
+    /// Returns the sockets for one address in the settings. `localhost` may get two sockets, for
+    /// IPv4 and IPv6. Any other address gets one.
     fn bind(&mut self, listen: &Listen) -> io::Result<Vec<BoundSocket>> {
         let bound = match listen {
             Listen::Tcp(address) | Listen::Tls(address) => self.bind_tcp(*address, listen)?,
             Listen::Localhost { port, .. } => return self.bind_localhost(*port, listen),
             Listen::Unix(path) => {
-                let mode = self.settings.socket_mode.0;
+                let permission_bits = self.settings.socket_mode.0;
                 let socket = match self.inherited.claim_unix(path) {
                     Some(inherited) => inherited?,
-                    None => UnixListener::bind(path, mode, BACKLOG)?,
+                    None => UnixListener::bind(path, permission_bits, BACKLOG)?,
                 };
                 BoundSocket {
                     socket: Either::Right(socket),
@@ -135,8 +137,8 @@ impl Binder<'_> {
         match self.bind_tcp(address, listen) {
             Ok(ipv6) => Ok(vec![ipv4, ipv6]),
             Err(error) => {
-                // IPv4 alone is enough, because a machine may have no IPv6. Only an occupied port
-                // needs a warning.
+                // The proxy goes on with IPv4 alone, because a machine may have no IPv6. An
+                // occupied port gets a warning, because clients may then call the wrong program.
                 if error.kind() == ErrorKind::AddrInUse {
                     tracing::warn!(
                         "another program has {address}, so calls to localhost may reach it. Use \
@@ -179,6 +181,7 @@ impl Binder<'_> {
         if is_ipv6_wildcard {
             socket.set_only_v6(!also_accepts_ipv4)?;
         }
+        // After a restart, the port may still have connections that are closing.
         platform::allow_rebinding(&socket)?;
         socket.bind(&address.into())?;
         socket.listen(BACKLOG)?;

@@ -1,11 +1,12 @@
 //! Reads what comes before TLS or HTTP on a new TCP connection.
 //!
-//! A load balancer may first send a PROXY header, which names the real caller.
+//! A load balancer may first send a PROXY header, which holds the address of the real *caller*: the
+//! machine that has connected to the balancer.
 //!
 //! A *probe* is a request for `/_proxy/readyz` or `/_proxy/healthz`. A probe may come in plain HTTP
-//! even where the listener otherwise demands TLS or a PROXY header. The reason is that `masv-proxy
-//! wait` and a balancer's health check have no client certificate, and need not know the proxy's CA
-//! or name.
+//! even where the listener otherwise demands TLS or a PROXY header. Probes come from `masv-proxy
+//! wait` or from a balancer's health check. Neither has a client certificate, and they might not
+//! know the proxy's CA or host name.
 
 use tokio::net::TcpStream;
 
@@ -38,6 +39,7 @@ pub async fn read(shared: &Shared, tcp: &mut TcpStream, peer: &mut Peer) -> Opti
     if shared.gateway().callers.expects_proxy_header(peer) {
         let caller_address = match proxy_protocol::read(tcp).await {
             Ok(Opening::Caller(address)) => Some(address),
+            // A balancer sends a header without a caller for its own health check.
             Ok(Opening::NoCaller) => None,
             Ok(Opening::Closed) => return None,
             // A probe from this machine needs no header, because `masv-proxy wait` sends none.

@@ -22,12 +22,12 @@ const POLL_INTERVAL: Duration = Duration::from_secs(1);
 const SETTLE_TIME: Duration = Duration::from_millis(100);
 /// Limits how long a reload waits for the commands that print secrets, and for new secrets to be
 /// tried at MASV. Anything slower continues in the background.
-const SECRET_DEADLINE: Duration = Duration::from_secs(5);
+const SECRET_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Reloads the settings whenever one of their files changes or `requested` is notified.
 ///
-/// `started_with` holds the settings that the process started with, and `files_at_start` records
-/// which files they were loaded from.
+/// `started_with` holds the settings that the process started with. A reload compares with them to
+/// find changes that need a restart. `files_at_start` records which files they were loaded from.
 pub(super) async fn watch(
     shared: Arc<Shared>,
     requested: Arc<Notify>,
@@ -49,7 +49,7 @@ pub(super) async fn watch(
         }
         let began = Instant::now();
         // Settings that list no clients admit every caller on this machine, as the client `local`.
-        // Once clients have been listed, this flag keeps a reload from falling back to that.
+        // Once clients have been listed, this flag keeps a reload from falling back to `local`.
         inputs.had_listed_clients = !in_force.settings.has_local_client;
         let Some((loaded, files_read)) = load_when_settled(&inputs, files_last_read).await else {
             return;
@@ -65,6 +65,8 @@ pub(super) async fn watch(
                 let changed_files = files_last_read.changed_since(&files_in_force);
                 log_reload(&config, &in_force, &changed_files);
                 files_in_force = files_last_read.clone();
+                // A client that is gone may have left entries in the store. As at the start, only
+                // the `serve` command warns of such orphans.
                 if config.mode == Mode::Serve && has_lost_a_client(&config, &in_force) {
                     tokio::spawn(orphans::report(shared.clone()));
                 }
@@ -80,8 +82,9 @@ pub(super) async fn watch(
 
 /// Loads the settings, again and again until their files have stopped changing.
 ///
-/// `files` comes from the previous load. Returns the result of the last load and the files that it
-/// read. Returns `None` if the loading task did not finish, as when the process is ending.
+/// `files` comes from the previous load, and supplies what must not be read twice, such as a secret
+/// from a pipe. Returns the result of the last load and the files that it read. Returns `None` if
+/// the loading task did not finish, as when the process is ending.
 async fn load_when_settled(
     inputs: &Inputs,
     mut files: Arc<LoadedFiles>,
@@ -98,9 +101,10 @@ async fn load_when_settled(
     }
 }
 
-/// Returns whether any of `files` has changed since it was read.
+/// Returns whether any of `files` has changed since it was read. Returns `false` if the checking
+/// task did not finish.
 async fn have_changed(files: &Arc<LoadedFiles>) -> bool {
-    // With no files to read, the hop to a blocking thread is saved.
+    // This shortcut avoids using a blocking thread when there is no file to check.
     if files.has_nothing_to_watch() {
         return false;
     }
@@ -112,6 +116,7 @@ async fn have_changed(files: &Arc<LoadedFiles>) -> bool {
 
 /// Logs the names of what a reload has changed. No value is logged, because it could be a secret.
 fn log_reload(config: &Config, earlier: &Config, changed_files: &[String]) {
+    // An outline describes the settings as text, without their secrets.
     let clients = config.outline.clients_since(&earlier.outline);
     let accounts = config.accounts_since(earlier);
     tracing::info!(
@@ -211,10 +216,11 @@ fn trust_new_roots(shared: &Shared, config: &Config) -> Result<(), Box<dyn std::
 }
 
 /// Makes the broker of each account read and try its secrets again, and waits for that up to
-/// [`SECRET_DEADLINE`].
+/// [`SECRET_TIMEOUT`].
 ///
-/// `began` is when this reload started, and `is_requested` is true if the operator asked for it.
-/// [`Reload`] says what a broker does with both.
+/// `began` is when this reload started. A secret's command that has run since then is not run
+/// again. `is_requested` is true if the operator asked for the reload. Only then is a new password
+/// that MASV has refused tried again.
 async fn reload_secrets(gateway: &Gateway, config: &Config, began: Instant, is_requested: bool) {
     let mut reloads = Vec::new();
     for broker in &gateway.brokers {
@@ -227,5 +233,5 @@ async fn reload_secrets(gateway: &Gateway, config: &Config, began: Instant, is_r
     }
     // A timeout is ignored. The spawned tasks go on, and the status page says which secret is still
     // being read or tried.
-    let _ = timeout(SECRET_DEADLINE, join_all(reloads)).await;
+    let _ = timeout(SECRET_TIMEOUT, join_all(reloads)).await;
 }

@@ -17,6 +17,7 @@
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use aws_lc_rs::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
+use aws_lc_rs::digest::SHA256_OUTPUT_LEN;
 use aws_lc_rs::hkdf::{HKDF_SHA256, Prk, Salt};
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
@@ -29,7 +30,8 @@ const VERSION: u8 = 1;
 const PLAIN: u8 = 0;
 /// Follows the version in an encrypted value.
 const ENCRYPTED: u8 = 1;
-/// Gives the position, in `Envelope::ciphers`, of the current key as it was configured.
+/// Gives the position, in `Envelope::ciphers`, of the current key in exactly the spelling that the
+/// settings give.
 const CURRENT_CIPHER: usize = 0;
 /// Sets how many bytes of a key's hash make up its fingerprint.
 const FINGERPRINT_BYTES: usize = 8;
@@ -45,7 +47,7 @@ pub(super) fn number_as_id(number: u64) -> Vec<u8> {
 }
 
 /// Returns an id as text, because the store's methods take and return only text. The text starts
-/// with a NUL, unlike any other stored text. By that NUL the store knows to leave it unencrypted.
+/// with a NUL, unlike any other stored text. That NUL tells the store not to encrypt the id.
 pub(super) fn id_as_text(id: &[u8]) -> String {
     format!("\0{}", BASE64_STANDARD.encode(id))
 }
@@ -86,6 +88,7 @@ enum KeyAge {
 
 /// Encrypts and decrypts with one spelling of one key.
 struct Cipher {
+    // The library calls this type "less safe" because the caller chooses each nonce.
     key: LessSafeKey,
     age: KeyAge,
 }
@@ -106,6 +109,7 @@ impl Cipher {
 
     fn new(key: &str, age: KeyAge) -> Self {
         let material = key_material(key);
+        // The label makes this output differ from the fingerprint, which has the same salt.
         let derived = material
             .expand(&[b"version 1"], &CHACHA20_POLY1305)
             .expect("a key is within HKDF's limit");
@@ -128,6 +132,8 @@ impl Cipher {
         [&[VERSION, ENCRYPTED], &nonce[..], &buffer].concat()
     }
 
+    /// Decrypts `nonce ciphertext tag`. Returns `None` if the key or the name is wrong, or if the
+    /// bytes are damaged.
     fn decrypt(&self, name: &str, encrypted: &[u8]) -> Option<Vec<u8>> {
         let (nonce, ciphertext) = encrypted.split_first_chunk()?;
         let mut buffer = ciphertext.to_vec();
@@ -175,8 +181,8 @@ impl Envelope {
         }
     }
 
-    /// Creates the envelope for a server that others can write to. Such a store always has a key,
-    /// so a plain entry can only be a forgery, and is refused.
+    /// Creates the envelope for a store that other programs may write to, which is Redis. Such a
+    /// store always has a key, so a plain entry can only be a forgery, and is refused.
     pub fn shared(key: &SecretString, previous: Option<&SecretString>) -> Self {
         Self {
             accepts_plain: false,
@@ -186,8 +192,9 @@ impl Envelope {
 
     /// Makes `encrypt` use the key that `marker` was encrypted with.
     ///
-    /// The marker is the entry that every replica must decrypt before it writes. So every replica
-    /// has the marker's key, even during a key rotation, when some replicas lack the current key.
+    /// The *marker* is an entry that every replica must decrypt before it writes. So every replica
+    /// can read a value that is encrypted with the marker's key. The current key gives no such
+    /// guarantee, because some replicas lack that key during a rotation.
     pub fn use_key_of(&self, marker: &Decrypted) {
         self.active_cipher
             .store(marker.cipher.unwrap_or(CURRENT_CIPHER), Relaxed);
@@ -262,7 +269,7 @@ fn key_material(key: &str) -> Prk {
 /// Returns a short text in hex that identifies a key without revealing it. All spellings of a key
 /// have the same fingerprint.
 fn fingerprint(key: &SecretString) -> String {
-    let mut bytes = [0; 32];
+    let mut bytes = [0; SHA256_OUTPUT_LEN];
     let material = key_material(without_line_endings(key));
     material
         .expand(&[b"fingerprint"], HKDF_SHA256)

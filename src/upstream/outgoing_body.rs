@@ -1,4 +1,5 @@
-//! Feeds a request's body to the connection to MASV for one try, and tracks how far it has got.
+//! Sends a request's body to MASV, and tracks how far the sending has got. Each try of a request
+//! has a new [`OutgoingBody`].
 //!
 //! The body *moves* whenever the connection takes a piece of it. The timeout for the reply then
 //! restarts, so that a slow but steady upload never times out.
@@ -70,7 +71,8 @@ impl SendProgress {
     }
 
     /// Waits for `reply` as long as the body keeps moving. Returns `None` once the body has not
-    /// moved for `limit`. Time spent waiting for the proxy's client does not count.
+    /// moved for `limit`. Time spent waiting for the proxy's client does not count, and neither
+    /// does time during which the process is stopped.
     pub async fn wait_while_moving<T>(
         &self,
         limit: Duration,
@@ -86,7 +88,10 @@ impl SendProgress {
             wait = match *self.0.lock() {
                 BodyState::WaitingForClient => limit,
                 BodyState::Moved(at) if at.elapsed() < limit => limit.saturating_sub(at.elapsed()),
-                _ => return None,
+                BodyState::Moved(_)
+                | BodyState::NothingToSend
+                | BodyState::NotStarted
+                | BodyState::Failed(_) => return None,
             };
         }
     }
@@ -132,10 +137,9 @@ impl OutgoingBody {
     }
 }
 
-/// Returns whether `payload` has no buffered bytes, and no stream from which more could come.
+/// Returns whether `payload` is fully buffered, and its buffer `start` is empty.
 fn is_known_to_be_empty(payload: &Payload) -> bool {
-    let has_no_stream = payload.rest.is_none();
-    has_no_stream && payload.start.is_empty()
+    payload.is_fully_buffered() && payload.start.is_empty()
 }
 
 impl Body for OutgoingBody {
@@ -157,6 +161,8 @@ impl Body for OutgoingBody {
         } else {
             Poll::Ready(None)
         };
+        // A buffered body ends with its last piece. A streamed body leaves this flag false, and
+        // ends when its stream returns `None`.
         self.has_ended = is_known_to_be_empty(&self.unsent);
         let state = match &piece {
             Poll::Pending => BodyState::WaitingForClient,

@@ -7,7 +7,7 @@ use std::path::Path;
 
 use crate::files::path;
 
-/// Limits how much of a manifest is read.
+/// Limits how much of a manifest is read. Any further bytes are ignored.
 const MAX_BYTES: u64 = 128 << 20;
 /// Gives the number of hexadecimal digits in an XXH64 hash.
 const HASH_DIGITS: usize = 16;
@@ -27,7 +27,8 @@ pub fn read(file: &Path) -> io::Result<HashMap<String, u64>> {
                 index + 1
             )));
         };
-        // The proxy lists each file under its safe path, so the manifest's path must match that.
+        // The proxy repairs unsafe paths, such as `../a`, in its listings. The manifest's paths get
+        // the same repair, so that they match the listed paths.
         hashes.insert(path::make_safe(name), hash);
     }
     Ok(hashes)

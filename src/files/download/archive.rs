@@ -31,6 +31,7 @@ impl Archive {
         let entries = folder.clone().walk(MAX_IMPLIED_DEPTH);
         // Measuring 100,000 entries on an async thread would hold up other requests.
         let measured = tokio::task::spawn_blocking(move || tar_length(entries)).await;
+        // `Ok(None)` means that the length has overflowed, and `Err` that the task did not finish.
         let Ok(Some(length)) = measured else {
             return Err(Reason::UpstreamError
                 .because("MASV lists a file of an impossible size. Report this."));
@@ -42,7 +43,8 @@ impl Archive {
         self.length
     }
 
-    /// Returns the tar's segments in order.
+    /// Returns the tar's segments in order. A segment holds either bytes that the proxy makes, such
+    /// as a header, or a range of a file in storage.
     ///
     /// The first file's blueprint, its pre-signed request to storage, is fetched from MASV at once.
     /// If MASV forbids the download, the client then gets an error status instead of a truncated
@@ -53,7 +55,8 @@ impl Archive {
     ) -> Result<impl Iterator<Item = Segment> + Send + use<>, Failure> {
         let mut first_object = None;
         if let Some((path, file)) = self.folder.clone().all_files().next() {
-            let object = StoredObject::new(&source, &path, &file, file.size);
+            let wanted_bytes = file.size;
+            let object = StoredObject::new(&source, &path, &file, wanted_bytes);
             first_object = Some(Arc::new(object));
         }
         if let Some(object) = &first_object {
@@ -64,12 +67,13 @@ impl Archive {
             let header = header_for(&path, &node);
             let mut segments = vec![Segment::Literal(header.to_bytes())];
             if let Node::File(file) = &node {
+                let wanted_bytes = file.size;
                 // The first file reuses the object that already has its blueprint.
                 let object = match first_object.take() {
                     Some(object) => object,
-                    None => Arc::new(StoredObject::new(&source, &path, file, file.size)),
+                    None => Arc::new(StoredObject::new(&source, &path, file, wanted_bytes)),
                 };
-                segments.push(Segment::Stored(object, 0..file.size));
+                segments.push(Segment::Stored(object, 0..wanted_bytes));
                 segments.push(Segment::Literal(header.padding()));
             }
             segments
@@ -88,8 +92,8 @@ fn tar_length(entries: impl Iterator<Item = (String, Node)>) -> Option<u64> {
     Some(length)
 }
 
-/// Describes the tar's entry for a file or a folder. An entry without a known modification time
-/// gets the current time.
+/// Returns the tar header for a file or a folder. A header without a size stands for a folder. An
+/// entry without a known modification time gets the current time.
 fn header_for<'a>(path: &'a str, node: &Node) -> TarHeader<'a> {
     match node {
         Node::Folder => TarHeader {

@@ -34,10 +34,12 @@ pub enum Audience {
 /// Holds what the listing of one folder shows.
 pub struct FolderListing<'a> {
     pub folder: Folder,
+    /// Holds the package's id.
     pub package: &'a str,
-    /// Holds the folder's path, without a trailing slash.
+    /// Holds the folder's path, without a trailing slash. The top folder's path is empty.
     pub path: &'a str,
-    /// Holds the full, sorted paths of the files below the folder whose upload was never finished.
+    /// Lists the *unfinished* files below the folder, which are files whose upload was never
+    /// completed. The paths start at the package's top folder, and are sorted.
     pub unfinished: &'a [String],
 }
 
@@ -50,7 +52,8 @@ impl FolderListing<'_> {
     }
 
     /// Lists the package's details and every file below the folder, as JSON. A subfolder appears
-    /// only if MASV's file list has an entry for that subfolder, as it has for an empty folder.
+    /// only if MASV's file list has an entry for that subfolder. For example, an empty folder has
+    /// such an entry.
     pub fn recursive_json(self, details: &Details) -> Response {
         let folders = self
             .folder
@@ -103,7 +106,7 @@ impl FolderListing<'_> {
     /// A tool gets links even to files that cannot be fetched, so that the tool fails instead of
     /// silently leaving those files out of its copy.
     pub fn html(self, details: &Details, audience: Audience, url_path: &str) -> Response {
-        let base = link_base(url_path);
+        let href_prefix = href_prefix_for(url_path);
         let is_downloadable = details.obstacle().is_none();
         let title = if self.path.is_empty() {
             details.title().into()
@@ -113,9 +116,10 @@ impl FolderListing<'_> {
         let column_titles = html! {
             tr { th { "Name" } th.number { "Size" } th.short.minor { "Modified" } }
         };
+        let extra_head = html! {};
         let start = format!(
             "{}{}<table><thead>{}</thead><tbody>\n",
-            page::start(&title, html! {}),
+            page::start(&title, extra_head),
             self.above_table(details).into_string(),
             column_titles.into_string()
         );
@@ -124,15 +128,15 @@ impl FolderListing<'_> {
         let parent_row = if self.path.is_empty() {
             None
         } else {
-            Some(folder_row(&base, ".."))
+            Some(folder_row(&href_prefix, ".."))
         };
-        let folder_base = base.clone();
+        let folder_href_prefix = href_prefix.clone();
         let folders = self.folder.clone().folders();
-        let folder_rows = folders.map(move |name| folder_row(&folder_base, &name));
-        let unfinished_rows = self.unfinished_rows(&base, audience);
+        let folder_rows = folders.map(move |name| folder_row(&folder_href_prefix, &name));
+        let unfinished_rows = self.unfinished_rows(&href_prefix, audience);
         let file_rows = self.folder.files().map(move |(name, file)| {
             let has_link = audience == Audience::Tool || (is_downloadable && !file.is_infected);
-            file_row(&base, &name, &file, has_link)
+            file_row(&href_prefix, &name, &file, has_link)
         });
         let rows = parent_row
             .into_iter()
@@ -146,9 +150,9 @@ impl FolderListing<'_> {
 
     /// Returns a row for each unfinished file in the folder, and for each subfolder that holds only
     /// unfinished files.
-    fn unfinished_rows(&self, base: &str, audience: Audience) -> Vec<Markup> {
+    fn unfinished_rows(&self, href_prefix: &str, audience: Audience) -> Vec<Markup> {
         let mut folders_with_row = HashSet::new();
-        // The condition only saves a walk over the subfolders in the usual case.
+        // Usually no file is unfinished. The set is then never read, so filling it is skipped.
         if !self.unfinished.is_empty() {
             folders_with_row.extend(self.folder.clone().folders());
         }
@@ -156,13 +160,13 @@ impl FolderListing<'_> {
         for path in self.unfinished {
             let relative = path[self.path.len()..].trim_start_matches('/');
             if let Some((folder, _)) = relative.split_once('/') {
-                let lacked_row = folders_with_row.insert(folder.to_owned());
-                if lacked_row {
-                    rows.push(folder_row(base, folder));
+                let needs_row = folders_with_row.insert(folder.to_owned());
+                if needs_row {
+                    rows.push(folder_row(href_prefix, folder));
                 }
             } else {
                 let has_link = audience == Audience::Tool;
-                rows.push(unfinished_row(base, relative, has_link));
+                rows.push(unfinished_row(href_prefix, relative, has_link));
             }
         }
         rows
@@ -202,6 +206,7 @@ impl FolderListing<'_> {
                 }
                 dt { "Package id" } dd { code { (self.package) } }
             }
+            // An obstacle is a state of the package that prevents downloads, such as "expired".
             @if let Some(obstacle) = details.obstacle() {
                 p.notice.warning {
                     strong { "This package is " (obstacle.state) "." } " " (obstacle.remedy)
@@ -228,10 +233,10 @@ impl FolderListing<'_> {
 /// links are relative.
 ///
 /// The exception is a page whose URL has `/./` in it. rclone asks for the folder `10:30` as
-/// `./10:30/`, and then follows only links that resolve to a path below that URL, dot included.
-/// Resolving a relative link would remove the dot. So the links start with the page's whole path,
-/// in which the dot is written as `%2E`, which survives the resolving.
-fn link_base(url_path: &str) -> String {
+/// `./10:30/`, and then follows a link only if its resolved path still has that `/./`. Resolving a
+/// relative link would remove the dot. So each link starts with the page's whole path. The dot is
+/// written there as `%2E`, which resolving leaves alone.
+fn href_prefix_for(url_path: &str) -> String {
     if url_path.contains("/./") {
         url_path.replace("/./", "/%2E/")
     } else {
@@ -239,14 +244,14 @@ fn link_base(url_path: &str) -> String {
     }
 }
 
-/// Describes a subfolder. `prefix` is the listed folder's path with its trailing slash, and is
-/// empty for the top folder.
+/// Returns the JSON object for a subfolder. `prefix` is the listed folder's path with its trailing
+/// slash, and is empty for the top folder.
 fn folder_json(prefix: &str, relative_path: &str) -> Value {
     let (_, name) = path::split(relative_path);
     json!({ "name": name, "path": format!("{prefix}{relative_path}/") })
 }
 
-/// Describes a file. `prefix` is the same as in [`folder_json`].
+/// Returns the JSON object for a file. `prefix` is the same as in [`folder_json`].
 fn file_json(prefix: &str, relative_path: &str, file: &File) -> Value {
     let (_, name) = path::split(relative_path);
     json!({
@@ -289,17 +294,21 @@ fn streamed(mut text: impl Iterator<Item = String> + Send + 'static) -> Body {
     }))
 }
 
-fn folder_row(base: &str, name: &str) -> Markup {
+fn folder_row(href_prefix: &str, name: &str) -> Markup {
     html! {
-        tr { td { a href={ (base) (encode(name)) "/" } { bdi { (name) } "/" } } td {} td.minor {} }
+        tr {
+            td { a href={ (href_prefix) (encode(name)) "/" } { bdi { (name) } "/" } }
+            td {}
+            td.minor {}
+        }
     }
 }
 
-fn file_row(base: &str, name: &str, file: &File, has_link: bool) -> Markup {
+fn file_row(href_prefix: &str, name: &str, file: &File, has_link: bool) -> Markup {
     html! {
         tr {
             td {
-                (name_or_link(base, name, has_link))
+                (name_or_link(href_prefix, name, has_link))
                 @if file.is_infected { " " span.badge.bad { "virus detected" } }
             }
             td.number title={ (file.size) " bytes" } { (ByteSize(file.size)) }
@@ -310,10 +319,10 @@ fn file_row(base: &str, name: &str, file: &File, has_link: bool) -> Markup {
     }
 }
 
-fn unfinished_row(base: &str, name: &str, has_link: bool) -> Markup {
+fn unfinished_row(href_prefix: &str, name: &str, has_link: bool) -> Markup {
     html! {
         tr {
-            td { (name_or_link(base, name, has_link)) " " span.badge.bad { "unfinished" } }
+            td { (name_or_link(href_prefix, name, has_link)) " " span.badge.bad { "unfinished" } }
             td {}
             td.minor {}
         }
@@ -321,10 +330,10 @@ fn unfinished_row(base: &str, name: &str, has_link: bool) -> Markup {
 }
 
 /// Renders a file's name, as a link to the file if `has_link` is set.
-fn name_or_link(base: &str, name: &str, has_link: bool) -> Markup {
+fn name_or_link(href_prefix: &str, name: &str, has_link: bool) -> Markup {
     html! {
         @if has_link {
-            a href={ (base) (encode(name)) } { bdi { (name) } }
+            a href={ (href_prefix) (encode(name)) } { bdi { (name) } }
         } @else {
             bdi { (name) }
         }

@@ -1,4 +1,5 @@
-//! Decides which addresses the proxy may connect to for a tunnel or for storage.
+//! Decides which addresses the proxy may connect to for a tunnel or for storage. A *tunnel* relays
+//! a client's `CONNECT` to another host, unread.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
@@ -21,8 +22,9 @@ pub enum Reach {
 }
 
 impl Reach {
-    /// Returns the reach for the storage hosts in the blueprints of `upstream`. An upstream on this
-    /// machine is a sandbox whose storage is on this machine too, so every address is allowed.
+    /// Returns the reach for connections to storage. `upstream` is the address of MASV's API. An
+    /// upstream on this machine is a sandbox. Its storage is on this machine too, so every address
+    /// is allowed.
     pub fn of_storage(upstream: &Origin) -> Self {
         if upstream.is_loopback() {
             Self::Anywhere
@@ -33,7 +35,9 @@ impl Reach {
 
     /// Returns whether a connection may lead to `address`.
     pub fn includes(self, address: IpAddr) -> bool {
-        let is_local = match address.to_canonical() {
+        // An IPv4 address may come in IPv6 form, such as `::ffff:127.0.0.1`.
+        let address = address.to_canonical();
+        let is_local = match address {
             IpAddr::V4(address) => {
                 // The network `0.0.0.0/8` stands for this host, and `0.0.0.0` can reach loopback.
                 let is_this_host = address.octets()[0] == 0;
@@ -43,7 +47,7 @@ impl Reach {
                 address.is_loopback() || address.is_unicast_link_local() || address.is_unspecified()
             }
         };
-        let is_metadata_service = METADATA_SERVICES.contains(&address.to_canonical());
+        let is_metadata_service = METADATA_SERVICES.contains(&address);
         self == Self::Anywhere || (!is_local && !is_metadata_service)
     }
 }

@@ -7,7 +7,8 @@ use serde_json::{Value, json};
 use crate::sandbox::error::{Result, ensure};
 use crate::sandbox::model::{Fields, text};
 
-/// Limits the records that a client may request on one page.
+/// Limits the records that a client may request on one page. A list may pass a lower limit to
+/// [`Paging::reply`].
 pub const MAX_LIMIT: usize = 100;
 
 /// Holds the query parameters that select a page and its order.
