@@ -82,17 +82,18 @@ pub fn raise_open_file_limit() {
     };
     let raise_to = |limit| setrlimit(Resource::RLIMIT_NOFILE, limit, hard);
     if raise_to(hard).is_err() {
-        // macOS reports an unlimited hard limit, but refuses a soft limit that high.
+        // macOS reports an unlimited hard limit, but refuses a soft limit that high. `max` avoids
+        // lowering the current limit.
         let _ = raise_to(soft.max(MACOS_MAX_OPEN_FILES));
     }
 }
 
-/// Tells systemd that the proxy is ready, if systemd started this process.
+/// Tells systemd that the proxy is ready, if systemd started this process. A failure is ignored.
 pub fn notify_ready() {
     let _ = sd_notify::notify(&[NotifyState::Ready]);
 }
 
-/// Tells systemd that the proxy is stopping, if systemd started this process.
+/// Tells systemd that the proxy is stopping, if systemd started this process. A failure is ignored.
 pub fn notify_stopping() {
     let _ = sd_notify::notify(&[NotifyState::Stopping]);
 }

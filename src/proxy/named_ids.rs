@@ -26,9 +26,9 @@ pub fn check_named_ids(
     let next = next.clone();
     Ok(Box::pin(async move {
         for NamedId { kind, id } in named_ids {
-            // `access` fails for an id outside the scope. Its last argument could name the package
-            // of a transfer, which is not known here.
-            if let Err(mut failure) = caller.check_access(kind, &id, None).await {
+            // If the id is a transfer's, the transfer's package is not known here.
+            let package_of_transfer = None;
+            if let Err(mut failure) = caller.check_access(kind, &id, package_of_transfer).await {
                 if failure.reason == Reason::OutOfScope {
                     failure.detail += " The id is in the call's body or query.";
                 }
@@ -43,12 +43,12 @@ pub fn check_named_ids(
 /// still find an id in that body.
 fn ids_in_body(call: &Outgoing) -> Result<Vec<NamedId>, Failure> {
     let client = &call.caller.client;
-    let whole_body_is_in_memory = call.payload.is_fully_buffered();
-    if !whole_body_is_in_memory {
+    if !call.payload.is_fully_buffered() {
         let fault = "The ids in a body of this size cannot be checked. Send at most 1 MiB";
         return Err(out_of_scope(client, fault));
     }
-    NamedId::in_body(call.payload.start()).map_err(|_| {
+    let whole_body = call.payload.start();
+    NamedId::in_body(whole_body).map_err(|_| {
         out_of_scope(
             client,
             "The ids in this body cannot be checked, because it is not valid JSON. Send plain \

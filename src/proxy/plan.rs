@@ -1,4 +1,6 @@
 //! Describes an allowed call to the layers below `authorize`.
+//!
+//! A *narrow* role is any role but `manage` and `admin`.
 
 use std::sync::Arc;
 
@@ -31,6 +33,7 @@ pub struct Plan {
     /// Lists the kinds of token that the call accepts, in order of preference.
     pub takes: Arc<[Accepts]>,
     /// Identifies the team or the portal that the path names, if the path names either.
+    // RENAME team_or_portal
     pub holder: Option<Holder>,
     /// Holds the id of the package that the call is about, from the path or from a handle.
     pub package: Option<Arc<str>>,
@@ -46,8 +49,8 @@ pub struct Plan {
     pub blueprint_locations: Arc<[BlueprintLocation]>,
     /// Says what the call does, such as deleting a package, if a layer must act on that.
     pub effect: Option<Effect>,
-    /// Tracks whether MASV may have acted on the call. Only a call that changes something has a
-    /// watch.
+    /// Tracks whether MASV may have acted on the call. The field is `None` unless `effect` says
+    /// that the call changes something.
     pub effect_watch: Option<EffectWatch>,
     /// Says which fields of the reply are hidden from this client.
     pub redact: Redact,
@@ -56,6 +59,7 @@ pub struct Plan {
     pub may_log_error_message: bool,
     /// Is true if the route table lists the route, and false if the route was guessed from the
     /// path's shape.
+    // RENAME is_listed_route
     pub is_known_route: bool,
     /// Is true if MASV will surely take the path for the route that this plan describes. A path
     /// with `..`, `//` or escapes can be read in two ways, and the reply may then be that of
@@ -65,7 +69,7 @@ pub struct Plan {
     /// has opened.
     pub access: Access,
     /// Is true if the client has sent the handle of this package's write token, or of this
-    /// transfer's token.
+    /// transfer's token. Such a handle suggests that the proxy has held the token before.
     pub client_sent_handle: bool,
     /// Is `Some` if a file endpoint makes the call on the client's behalf.
     pub on_behalf: Option<Arc<OnBehalf>>,
@@ -78,11 +82,11 @@ impl Plan {
     /// - If the table lists the route, the route's row says which tokens the call takes, and the
     ///   path gives the ids. A handle only adds ids that the path lacks.
     /// - If the table does not list the route, the handle says which token the call takes, and
-    ///   gives the ids. A narrow role (any role but `manage` and `admin`) may not choose its token
-    ///   in this way, so the first rule applies to such a role.
+    ///   gives the ids. A narrow role may not choose its token in this way, so the first rule
+    ///   applies to such a role.
     ///
-    /// The `authorize` layer then corrects the fields that need more than the route: `link`,
-    /// `file`, `is_route_certain`, `redact`, `access` and `on_behalf`.
+    /// The `authorize` layer then sets the final values of the fields that depend on more than the
+    /// route: `link`, `file`, `is_route_certain`, `redact`, `access` and `on_behalf`.
     pub fn new<'a>(
         route: &Route,
         find_handle: impl FnOnce() -> Option<Handle<'a>>,
@@ -97,8 +101,9 @@ impl Plan {
         let mut package = ids.package;
         let mut transfer = ids.transfer;
 
-        // Besides giving ids, a handle sets `client_sent_handle`, which matters on the routes of
-        // transfers and on routes that take a write token.
+        // A handle gives the ids on an unlisted route. A listed route needs a handle if it takes
+        // the token of a package or transfer that its path does not name. The last two conditions
+        // are for `client_sent_handle`.
         let handle_could_matter = !is_listed
             || row.needs_handle()
             || transfer.is_some()
@@ -115,7 +120,7 @@ impl Plan {
                 package = handle.package();
                 transfer = handle.transfer();
             } else if row.needs_handle() || names_same_transfer {
-                // A transfer's handle can also name the transfer's package, which the path may not.
+                // The handle fills in what the path lacks, such as the package of a transfer.
                 package = package.or(handle.package());
                 transfer = transfer.or(handle.transfer());
             }

@@ -28,8 +28,8 @@ pub async fn buffer_body(request: Request, next: Next) -> Result<Response> {
     }
 }
 
-/// Counts the request and adds it to the journal. The entry gets no status if a fault drops the
-/// connection.
+/// Counts the request and adds it to the journal, which shows tests what the sandbox has received.
+/// The entry gets no status if an injected fault drops the connection.
 pub async fn record(State(app): State<AppState>, request: Request, next: Next) -> Response {
     app.db().stats.requests += 1;
     let credential_kind = auth::describe(&app.db(), request.headers());
@@ -122,7 +122,7 @@ pub async fn refuse_repeated_post(
         )?;
     }
     let response = next.run(request).await;
-    // Any request other than a successful POST clears the record, so only a direct repeat is
+    // Any request other than a successful POST clears `last_post`, so only a direct repeat is
     // refused.
     app.db().last_post = if response.status().is_success() {
         post
@@ -133,7 +133,7 @@ pub async fn refuse_repeated_post(
 }
 
 /// Adds a `Date` header with the sandbox's time, which the setting `clock_offset_seconds` can
-/// shift. A `Date` that a fault has set is kept.
+/// shift. A `Date` that an injected fault has set is kept.
 pub async fn set_date(State(app): State<AppState>, mut response: Response) -> Response {
     let now = UNIX_EPOCH + Duration::from_secs(app.db().settings.clock_seconds());
     if let Ok(date) = HeaderValue::try_from(httpdate::fmt_http_date(now)) {

@@ -17,8 +17,9 @@ use super::no_proxy;
 use crate::config::pem;
 use crate::proxy::intercept::{BUNDLE, TRUST_STORE, export};
 
-/// Lists the variables that name a file of roots. `SSL_CERT_FILE` is not listed, because it can
-/// simply name the bundle: if that variable is set, the system's roots are read from its file.
+/// Lists the variables whose file of roots is copied and extended with the proxy's root.
+/// `SSL_CERT_FILE` needs no such copy. Its roots count as the system's roots, so the bundle holds
+/// them already.
 const TRUST_VARIABLES: [&str; 4] = [
     "REQUESTS_CA_BUNDLE",
     "CURL_CA_BUNDLE",
@@ -28,7 +29,7 @@ const TRUST_VARIABLES: [&str; 4] = [
 /// Lists the variables that give a program a proxy for plain HTTP.
 pub const HTTP_PROXY_VARIABLES: [&str; 4] = ["http_proxy", "HTTP_PROXY", "all_proxy", "ALL_PROXY"];
 
-/// Holds the environment of the child command.
+/// Holds the environment of the *child*, which is the command that `masv-proxy run` starts.
 pub type Variables = BTreeMap<OsString, OsString>;
 
 /// Changes `variables` so that the child calls `hosts` through `proxy`, and trusts `proxy_root`,
@@ -68,14 +69,16 @@ impl Environment<'_> {
     fn set_proxy(&mut self, proxy: SocketAddr, hosts: &[String]) {
         let lower_case_list = self.get_text("no_proxy");
         let upper_case_list = self.get_text("NO_PROXY");
+        // Entries that could match one of `hosts` are dropped, or the child would bypass the proxy.
         let direct_hosts =
             no_proxy::entries(&[&lower_case_list, &upper_case_list], hosts).join(",");
         let mut values = vec![
             ("https_proxy", format!("http://{proxy}")),
             ("no_proxy", direct_hosts),
         ];
-        // `http_proxy` is set too, because Ruby reads it even for HTTPS. But an inherited value is
-        // kept. That value names an egress proxy, to which masv-proxy would not pass plain HTTP on.
+        // `http_proxy` is set too, because Ruby reads it even for HTTPS. But if the child inherits
+        // a proxy for plain HTTP, that proxy stays. masv-proxy never sends plain HTTP through an
+        // egress proxy, so replacing the inherited proxy would bypass it.
         let has_http_proxy = HTTP_PROXY_VARIABLES
             .iter()
             .any(|name| self.get(name).is_some());
@@ -95,7 +98,8 @@ impl Environment<'_> {
         self.set("SSL_CERT_FILE", self.temp_path(BUNDLE));
         for name in TRUST_VARIABLES {
             // Python's requests falls back to `CURL_CA_BUNDLE` if `REQUESTS_CA_BUNDLE` is unset.
-            // Setting the variable ends that fallback, so its file must take over those roots.
+            // Setting `REQUESTS_CA_BUNDLE` ends that fallback, so its new file must include the
+            // roots from `CURL_CA_BUNDLE`.
             let inherit_from = if name == "REQUESTS_CA_BUNDLE" && self.get(name).is_none() {
                 "CURL_CA_BUNDLE"
             } else {
@@ -173,9 +177,9 @@ impl Environment<'_> {
             self.temp_path("masv-proxy.ini"),
             format!("curl.cainfo='{}'\n", bundle.display()),
         )?;
-        // Setting the variable would stop PHP from reading its built-in directory of `.ini` files.
-        // But an unset variable splits into one empty entry here, which PHP takes for that
-        // directory.
+        // `PHP_INI_SCAN_DIR` replaces PHP's built-in directory of `.ini` files, but an empty entry
+        // stands for that directory. An unset variable splits into one empty entry here, so PHP
+        // still reads that directory.
         let inherited = self.get("PHP_INI_SCAN_DIR").unwrap_or_default();
         let mut directories: Vec<_> = std::env::split_paths(inherited).collect();
         directories.push(self.directory.path().into());
@@ -210,7 +214,8 @@ impl Environment<'_> {
             roots.display()
         )?;
         writeln!(copy, "https_proxy = {}", self.get_text("https_proxy"))?;
-        // wget adds each `no_proxy` line to its list, so an empty line first clears the list.
+        // wget adds each `no_proxy` line to its list, so the list is first cleared with an empty
+        // value.
         writeln!(copy, "no_proxy =\nno_proxy = {}", self.get_text("no_proxy"))?;
         copy.persist(self.temp_path("wgetrc"))?;
         self.set("WGETRC", self.temp_path("wgetrc"));

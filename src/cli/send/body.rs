@@ -19,9 +19,9 @@ use crate::files::{END_OF_ARCHIVE, TarHeader};
 
 /// Sets the size of the pieces that the writer passes to the request's body.
 const PIECE_BYTES: usize = 256 << 10;
-const QUEUED_PIECES: usize = 8;
-/// Sets how many bytes of the body must have been read to prove that the proxy is receiving it. A
-/// smaller amount may just be waiting in buffers on the way.
+const MAX_QUEUED_PIECES: usize = 8;
+/// Sets how many bytes of the body count as one step of progress. Fewer bytes do not prove that the
+/// proxy is receiving the body, because they may just be waiting in buffers on the way.
 pub const PROGRESS_STEP: u64 = 16 << 20;
 
 /// Returns the length of the tar in bytes.
@@ -46,7 +46,7 @@ fn header(entry: &TarEntry) -> TarHeader<'_> {
 ///
 /// `progress` is advanced by each piece that the writer has queued for the body.
 pub fn start(entries: Arc<[TarEntry]>, progress: ProgressBar) -> (reqwest::Body, WriterHandle) {
-    let (sender, mut receiver) = mpsc::channel(QUEUED_PIECES);
+    let (sender, mut receiver) = mpsc::channel(MAX_QUEUED_PIECES);
     let stop = CancellationToken::new();
     let writer = TarWriter {
         pieces: sender,
@@ -116,6 +116,7 @@ impl TarWriter {
             let location = &entry.location;
             match self.write_entry(entry) {
                 Ok(Some(hash)) => hashes.push(hash),
+                // A folder has no hash.
                 Ok(None) => {}
                 // The request has ended early, and its own outcome tells the user why.
                 Err(WriteError::NobodyReads) => return Ok(hashes),
@@ -158,8 +159,11 @@ impl TarWriter {
                 self.flush()?;
             }
             let start = self.buffer.len();
-            let room = (PIECE_BYTES - start) as u64;
-            let bytes_read = file.by_ref().take(room).read_to_end(&mut self.buffer)?;
+            let free_bytes = (PIECE_BYTES - start) as u64;
+            let bytes_read = file
+                .by_ref()
+                .take(free_bytes)
+                .read_to_end(&mut self.buffer)?;
             if bytes_read == 0 {
                 break;
             }
@@ -183,6 +187,7 @@ impl TarWriter {
             .stop
             .run_until_cancelled(self.pieces.send(piece.into()));
         let Some(Ok(())) = tokio::runtime::Handle::current().block_on(sending) else {
+            // The writer has been stopped, or the body has been dropped.
             return Err(WriteError::NobodyReads);
         };
         self.progress.inc(length);

@@ -1,11 +1,11 @@
-//! Limits the memory that file lists take, for each list and for all lists together.
+//! Limits the memory that packages' file lists take, for each list and for all lists together.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 const MAX_LIST_BYTES: usize = 28 << 20;
 const MAX_TOTAL_BYTES: usize = 64 << 20;
 /// Sets the part of the total that only small lists may use, so that large lists cannot shut small
-/// lists out. The rest holds two lists of the largest size.
+/// lists out. The rest of the total is enough for two lists of the largest size.
 const BYTES_ONLY_FOR_SMALL_LISTS: usize = MAX_TOTAL_BYTES - 2 * MAX_LIST_BYTES;
 /// Sets the size up to which a list counts as small.
 const MAX_SMALL_LIST_BYTES: usize = 256 << 10;
@@ -48,8 +48,8 @@ impl ListMemory {
         Ok(())
     }
 
-    /// Counts the same number of bytes again, for a copy of the list. Returns `None` if there is no
-    /// room.
+    /// Counts the same number of bytes again, for a copy of the list. Returns `None` if the copy
+    /// would exceed the limit on all lists together.
     pub fn try_clone(&self) -> Option<Self> {
         let mut copy = Self::default();
         copy.grow(self.bytes).ok()?;

@@ -35,15 +35,18 @@ impl fmt::Display for SentTokenHandle {
     }
 }
 
-/// Chooses the handles for one reply, and passes the reply's tokens and storage hosts on to be
-/// stored.
+/// Chooses the handles for one reply. Also saves the tokens and the storage hosts that the reply
+/// names.
 pub struct Handles {
     plan: Arc<Plan>,
+    /// Holds the credential that the call was sent with, and the `learner`, which gives the reply's
+    /// tokens to the broker.
     provenance: Provenance,
+    /// Collects the hosts in the URLs of the reply's blueprints.
     storage_hosts: Option<NamedHosts>,
     /// Holds the call's role if the client has the setting `tokens = "reveal"`. The role then
     /// decides which kinds of token are revealed. If the field is `None`, no token is revealed.
-    reveals_to: Option<Role>,
+    revealing_role: Option<Role>,
 }
 
 impl Handles {
@@ -53,7 +56,7 @@ impl Handles {
         provenance: Provenance,
         storage_hosts: Option<NamedHosts>,
     ) -> Self {
-        let reveals_to = match token_visibility {
+        let revealing_role = match token_visibility {
             TokenVisibility::Reveal => Some(plan.role),
             TokenVisibility::Conceal => None,
         };
@@ -61,7 +64,7 @@ impl Handles {
             plan: plan.clone(),
             provenance,
             storage_hosts,
-            reveals_to,
+            revealing_role,
         }
     }
 
@@ -79,7 +82,8 @@ impl Handles {
         EchoFilter::new(hidden.map(|hidden| &hidden.value), handle)
     }
 
-    /// Stores the tokens and the storage hosts that were found in `piece`.
+    /// Stores the tokens and the storage hosts that were found in `piece`, which is a piece of the
+    /// reply's body.
     ///
     /// Await this method before the piece goes to the client. The client may use a handle or a URL
     /// at once, and may send it to another replica, which knows only what is in the store.
@@ -118,7 +122,7 @@ impl Handles {
     /// A token is revealed only if the client's role has that token's rights anyway. For example, a
     /// management token can delete its package.
     fn reveals(&self, kind: TokenKind) -> bool {
-        match (self.reveals_to, kind) {
+        match (self.revealing_role, kind) {
             // An API key or a user's token reaches the whole account, and is never revealed.
             (None, _) | (_, TokenKind::ApiKey | TokenKind::User) => false,
             (Some(Role::Manage | Role::Admin), _) => true,
@@ -137,13 +141,16 @@ impl Replacer for Handles {
         }
     }
 
+    /// Returns the handle that replaces `token`, or `None` to reveal the token. `id` is the id that
+    /// the reply has beside the token.
     fn replace(&mut self, place: TokenPlace, token: &str, id: Option<&str>) -> Option<String> {
         let echoed_kind = self.kind_if_echoed(token);
         let kind = match (place, echoed_kind) {
             (TokenPlace::Listed(index), _) => self.plan.token_locations[index].kind,
             (_, Some(kind)) => kind,
-            // In the remaining places, the kind can only be guessed from the JSON key. An unknown
-            // key allows no guess, so its token gets a handle that names no token.
+            // The token is neither listed nor an echo, so its kind is guessed from its JSON key,
+            // such as `package_token`. `OtherToken` means that the key allows no guess, so the
+            // token gets a handle that names no token.
             (TokenPlace::OtherToken, None) => return Some(Handle::Concealed.to_string()),
             (TokenPlace::UserToken, None) => TokenKind::User,
             (TokenPlace::PackageToken, None) => TokenKind::Read,
@@ -161,10 +168,9 @@ impl Replacer for Handles {
         if is_listed && let Some(learner) = &mut self.provenance.learner {
             learner.learn(kind, id, token);
         }
-        // A guessed kind may be wrong, and the token could even be a user's token. Such a token is
-        // revealed only on two further conditions. The client may see management tokens, which are
-        // the strongest tokens of a package, and the token's claims say that it belongs to a
-        // package.
+        // A guessed kind may be wrong, and the token could even be a user's token. To be revealed,
+        // the token must have claims which say that it belongs to a package. The client must also
+        // be allowed to see management tokens, which are the strongest tokens of a package.
         let may_reveal_despite_guess = || {
             self.reveals(TokenKind::Management)
                 && Claims::of(token).typ.as_deref() == Some("package")

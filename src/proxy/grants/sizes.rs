@@ -1,5 +1,8 @@
 //! Caches the sizes of packages' files, separately for each client. The [`grants`](super) layer
 //! needs the sizes in order to count downloads against a quota.
+//!
+//! A *grant* is a call that gives the client a download blueprint, or that transfers a package to
+//! cloud storage.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -23,9 +26,8 @@ const CACHE_BYTES: u64 = 8 << 20;
 const ENTRY_OVERHEAD_BYTES: u64 = 512;
 /// Limits the number of files in one list.
 const MAX_FILES: usize = 400_000;
-/// Limits how long a cached list counts as recent. When the client lists the package again, only a
-/// list that is no longer recent is replaced. Lists need replacing because an open package may
-/// grow.
+/// Limits how long a cached list counts as recent. An older list is replaced when the client lists
+/// the package again, because an open package may have grown.
 const RECENT_FOR: Duration = Duration::from_secs(30);
 
 /// Holds a client's name and a package's id.
@@ -44,8 +46,8 @@ pub struct FileSizes {
 #[derive(Clone)]
 pub(super) enum Fetched {
     List(Arc<SizeList>),
-    /// Holds MASV's error reply, which only one waiting grant can take. The other grants fetch the
-    /// list again.
+    /// Holds MASV's error reply. A reply cannot be cloned, so only one waiting grant takes it. The
+    /// other grants fetch the list again.
     Refusal(Arc<Mutex<Option<Box<Unconcealed>>>>),
 }
 
@@ -53,8 +55,8 @@ pub(super) enum Fetched {
 pub struct SizeList {
     /// Lists the files, sorted by the hash of their id for a binary search.
     files: Vec<FileSize>,
-    /// Sums the sizes, without the zip files of the package that MASV adds to the list. The total
-    /// is `None` if the list could not be read.
+    /// Sums the sizes. MASV also lists zip files that it has made of the package, and the sum
+    /// leaves those out. The total is `None` if the list could not be read.
     total: Option<u64>,
     /// Says when MASV was asked for the list. Files that were added later may be missing.
     requested_at: Instant,
@@ -112,7 +114,8 @@ impl FileSizes {
 }
 
 impl SizeList {
-    /// Returns a list with no sizes, which only records that the client has listed the package.
+    /// Returns a list with no sizes. In the cache, such a list stands for a reply that could not be
+    /// read, and records only that the client has listed the package.
     pub fn without_sizes() -> Self {
         Self {
             files: Vec::new(),
@@ -123,9 +126,9 @@ impl SizeList {
 
     /// Returns the size of `file`, or of the whole package if `file` is `None`.
     ///
-    /// A file that is in the list has its size returned, however old the list is. Any other answer
-    /// needs a complete list that was requested at `fresh_since` or later. If this list is older or
-    /// has no sizes, the result is `None`, and the caller must fetch a fresh list.
+    /// A list of any age gives the size of a file that it contains. The total and the size of an
+    /// unlisted file need a *fresh* list, which was requested at `fresh_since` or later. Returns
+    /// `None` if a fresh list is needed, but this list is older or has no sizes.
     pub fn size_of(&self, file: Option<&str>, fresh_since: Instant) -> Option<u64> {
         if let Some(id) = file
             && let Ok(index) = self

@@ -37,8 +37,8 @@ const IDLE_TIMEOUT_UNDER_RUN: Duration = Duration::from_secs(86_400);
 
 /// Says what becomes of a connection after its `CONNECT` has been answered.
 pub enum Connected {
-    /// The server speaks TLS on the connection, and serves the requests inside as coming from this
-    /// peer.
+    /// The server speaks TLS on the connection, and serves the requests inside. The `Peer`
+    /// describes the sender of those requests.
     Intercepted(Peer),
     /// The server relays the connection's bytes through this tunnel.
     Tunnel(Tunnel),
@@ -97,17 +97,18 @@ pub fn intercept(logged: Logged, next: &Next<Logged>) -> Result<Pending, Failure
             outcome
         }));
     }
-    // `masv-proxy run` reports a command that never called the proxy. A call is noted even if it
-    // was not intercepted, because an app that reads `MASV_BASE_URL` calls the proxy directly.
-    // Reading the flag first only saves a write on each later call.
+    // The first call is noted, because `masv-proxy run` reports a command that never called the
+    // proxy. A direct call counts too, as from an app that reads `MASV_BASE_URL`. A request to the
+    // admin endpoints does not count.
+    // Checking `has_had_call` first saves a write on each later call.
     if !interception.has_had_call() && !is_for_admin(&logged) {
         interception.note_call();
     }
     if peer.is_intercepted
         && let Err(misdirected) = check_host_names_agree(peer, request)
     {
-        // The caller is identified first. An unknown caller is refused for being unknown, and so
-        // learns nothing about the host names.
+        // `identify` refuses an unknown caller first, so that only a known caller is told about the
+        // host names.
         gateway.callers.identify(request.headers(), entry)?;
         return Err(misdirected);
     }
@@ -149,6 +150,8 @@ pub fn is_for_another_host(logged: &Logged) -> bool {
 /// Returns whether `endpoint` is an allowed host name of the proxy, or the address of any of its
 /// listeners.
 fn names_the_proxy(endpoint: &Endpoint, gateway: &Gateway, interception: &Interception) -> bool {
+    // `localhost` stands for an address of this machine, so it is compared with the listeners
+    // below.
     if let Some(name) = endpoint.host.name()
         && name != "localhost"
     {
@@ -181,9 +184,11 @@ async fn serve_for_another_host(
         fields.target = Some(target.as_ref().map_or("-".into(), ToString::to_string))
     });
     let caller = gateway.callers.identify(request.headers(), &entry)?;
+    // The limits are on the number of connections and on the size of the request's head.
     check_limits(&request, &entry.peer)?;
-    // A bad target is reported only now, so that an unknown caller is refused for being unknown.
+    // A bad target is reported only now, so that the refusal of an unknown caller comes first.
     let target = target?;
+    // The tunnel uses the watch to identify its caller again after a reload of the settings.
     let access_watch = AccessWatch::new(&gateway, caller, &entry, request.headers());
     if request.method() != Method::CONNECT {
         let is_tls = request.uri().scheme_str() == Some("https");
@@ -214,8 +219,8 @@ async fn serve_for_another_host(
         // The `CONNECT` itself is not logged. The calls inside it are logged, and count against the
         // rate limit.
         entry.note(|fields| fields.is_skipped = true);
-        // Forwarding headers are not believed inside a `CONNECT`, so the caller's address is taken
-        // from the `CONNECT` itself.
+        // The caller's address is taken from the `CONNECT` itself. The caller could forge
+        // `X-Forwarded-For` in the requests inside, so that header is ignored there.
         let address = gateway
             .callers
             .source_address(&entry.peer, request.headers());
@@ -242,6 +247,7 @@ async fn serve_for_another_host(
 }
 
 /// Connects to `endpoint` if a tunnel to it is allowed, and records the decision in `entry`.
+/// `scheme` is `http` or `https`. A tunnel for `http` never goes through the egress proxy.
 async fn open_tunnel(
     interception: &Interception,
     gateway: &Gateway,
@@ -251,6 +257,7 @@ async fn open_tunnel(
     scheme: &'static str,
 ) -> Result<Tunnel, Failure> {
     entry.note(|fields| fields.route = Some("tunnel".into()));
+    // `reach` limits the IP addresses that the tunnel may lead to.
     let (reach, idle_timeout) = match &interception.storage_hosts {
         Some(storage_hosts) => {
             let reach = storage_hosts.reach(endpoint, &gateway.tunnel_rules).await?;
@@ -273,7 +280,8 @@ async fn open_tunnel(
         .as_ref()
         .is_err_and(|failure| failure.reason != Reason::TunnelFailed);
     entry.note(|fields| fields.is_allowed = !is_refused);
-    let remote = Throttled::new(remote?, access_watch.began_as.throttles());
+    let caller = &access_watch.began_as;
+    let remote = Throttled::new(remote?, caller.throttles());
     Ok(Tunnel::new(remote, entry, access_watch, idle_timeout))
 }
 

@@ -51,7 +51,10 @@ fn team_activities<'a>(db: &'a Database, team: &str) -> Vec<Activity<'a>> {
                 created_at,
             })
         };
-        let transfers = package.transfers.iter().flat_map(|id| db.transfers.get(id));
+        let transfers = package
+            .transfers
+            .iter()
+            .filter_map(|id| db.transfers.get(id).ok());
         for transfer in transfers.filter(|transfer| transfer.direction == "masv_to_cloud") {
             add(
                 &transfer.id,
@@ -81,6 +84,7 @@ pub struct Filter {
     activity_states: Option<String>,
 }
 
+/// Returns one page of the team's activities that pass the filters.
 pub async fn list(
     State(app): State<AppState>,
     Team(team): Team,
@@ -104,16 +108,16 @@ pub async fn list(
 pub async fn events(
     State(app): State<AppState>,
     Team(team): Team,
-    Path((_team, id)): Path<(String, String)>,
+    Path((_team_id, activity_id)): Path<(String, String)>,
 ) -> Result<Json<Value>> {
     let db = app.db();
     let activity = team_activities(&db, &team)
         .into_iter()
-        .find(|activity| activity.id == id);
+        .find(|activity| activity.id == activity_id);
     let Activity {
         state, created_at, ..
-    } = activity.ok_or_else(|| ApiError::not_found(&id))?;
+    } = activity.ok_or_else(|| ApiError::not_found(&activity_id))?;
     Ok(Json(
-        json!([{"activity_id": id, "state": state, "created_at": created_at}]),
+        json!([{"activity_id": activity_id, "state": state, "created_at": created_at}]),
     ))
 }

@@ -2,7 +2,11 @@
 //!
 //! A tar is a row of 512-byte blocks. Each entry has a header block and then its data, and two
 //! blocks of zeros end the tar. *Extension headers* (GNU's or pax) may come before an entry, and
-//! hold values that do not fit in the entry's header, such as a long name.
+//! hold values that do not fit in the entry's header, such as a long name. Those values are the
+//! entry's *overrides*.
+//!
+//! A *sparse file* is stored without its *holes*, which are runs of zeros. The file's *map* says
+//! where the stored bytes belong.
 //!
 //! The `tar` crate decodes the headers. The crate's reader is not used, because it blocks, buffers
 //! names of any length, and does not notice that an archive is cut off between two entries.
@@ -26,14 +30,15 @@ use pax::Overrides;
 use source::TarSource;
 use sparse::EntryReader;
 
-/// Limits the holes in all sparse files of one tar together. A hole is a run of zeros that the tar
-/// leaves out, so it costs the client nothing to send.
+/// Limits the holes in all sparse files of one tar together. Holes need a limit, because they cost
+/// the client nothing to send.
 const MAX_HOLE_BYTES: u64 = 16 << 30;
 
 /// Describes one file or folder of a tar.
 #[derive(Debug, PartialEq)]
 pub struct TarEntry {
-    /// Holds the path after it was checked and repaired. The path is empty for the entry `./`.
+    /// Holds the entry's name in the tar, repaired to a safe path. The path is empty for the entry
+    /// `./`.
     pub path: String,
     /// Holds the name in the tar, if the name had to be repaired.
     pub renamed_from: Option<String>,
@@ -76,6 +81,7 @@ impl Tar {
         loop {
             self.source.skip_to(self.next_header).await?;
             let Some(block) = Block::read(&mut self.source).await? else {
+                // The block was all zeros, so the tar ends here.
                 if !overrides.is_empty() {
                     // An extension header has announced an entry that does not follow.
                     return Err(damaged());
@@ -124,7 +130,7 @@ impl Tar {
         block: &Block,
         mut overrides: Overrides,
     ) -> Result<Option<TarEntry>, Failure> {
-        // GNU tar may give a sparse file a made-up path, so the sparse name comes first.
+        // GNU tar may give a sparse file a made-up path, and put the true name in `sparse.name`.
         let name = overrides
             .sparse
             .name
@@ -154,8 +160,8 @@ impl Tar {
         } else {
             stored_bytes
         };
-        // The next header is located again, because the size may differ from the size in the
-        // header, and the map of an old sparse file may have taken up more blocks.
+        // `next` has located the next header by the size in this header, which may need correcting.
+        // `data_bytes` can differ from that size, and `read_old_map` can read extra blocks.
         self.locate_next_header(data_bytes)?;
         let is_folder = match block.kind() {
             // A volume label only names the archive, so it is skipped.
@@ -227,8 +233,8 @@ impl Tar {
         }))
     }
 
-    /// Sets `next_header` to the position after the next `size` bytes and their padding. Fails if a
-    /// compressed body may not expand that far.
+    /// Sets `next_header` to the position after the next `size` bytes and their padding. Fails if
+    /// the body is compressed, and that position exceeds the limit on its expansion.
     fn locate_next_header(&mut self, size: u64) -> Result<(), Failure> {
         let end = self.source.position().checked_add(size);
         self.next_header = end

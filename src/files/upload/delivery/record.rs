@@ -9,8 +9,8 @@ use crate::clock::unix_now;
 
 /// Numbers the format of the records that this release writes.
 pub const FORMAT: u32 = 1;
-/// A request that has not renewed its record for this long counts as dead. The time leaves room for
-/// the replicas' clocks to differ somewhat.
+/// Limits how long a request may go without renewing its record before it counts as dead. The limit
+/// allows for small differences between the replicas' clocks.
 const DEAD_AFTER: Duration = Duration::from_secs(15);
 
 /// Holds the stage of one delivery, and says which request holds the delivery's lease.
@@ -79,14 +79,14 @@ impl DeliveryRecord {
         serde_json::to_string(self).expect("the record is plain data")
     }
 
-    /// Returns the record with the request whose id is `holder` as its new holder.
+    /// Returns the record with a new holder. `holder` is the id of the request that takes over.
     ///
     /// A stored record may lack `last_call` although its stage says that a call may have been sent.
-    /// That call is then taken to be in doubt for the duration `doubt` after the last renewal.
-    pub fn taken_over(mut self, holder: u64, doubt: Duration) -> Self {
+    /// That call is then assumed to be in doubt until `doubt_duration` after the last renewal.
+    pub fn taken_over(mut self, holder: u64, doubt_duration: Duration) -> Self {
         if self.stage.announces_irreversible_call() && self.last_call.is_none() {
             self.last_call = Some(CallOutcome::InDoubtUntil(
-                self.renewed_at + doubt.as_secs_f64(),
+                self.renewed_at + doubt_duration.as_secs_f64(),
             ));
         }
         Self {
@@ -108,13 +108,16 @@ impl DeliveryRecord {
         is_other_holder || self.request_count > local.request_count
     }
 
-    /// Returns the input for the state machine, as of the present time.
+    /// Returns the input for the state machine, as of the present time. `purpose` says why the
+    /// machine is asked for its next action.
     pub fn situation(&self, purpose: Purpose) -> Situation {
         let owner = if self.is_own_package {
             PackageOwner::Delivery
         } else {
             PackageOwner::Client
         };
+        // In the stage `Mailing`, the last call can be a mail instead. The machine ignores
+        // `finalize` in that stage.
         let finalize = match self.doubt_left() {
             None => FinalizeCall::NotSent,
             Some(Duration::ZERO) => FinalizeCall::Lapsed,
@@ -143,8 +146,10 @@ impl DeliveryRecord {
         self.is_running && time_between(self.renewed_at, unix_now()) < DEAD_AFTER
     }
 
-    /// Returns whether the sweep should handle the record now. A record is normally due once it has
-    /// not been renewed for the duration `retention`.
+    /// Returns whether the sweep should handle the record now. A record is due at `next_sweep`, if
+    /// that is set. Otherwise an abandoned delivery is due at once, and any other delivery is due
+    /// once `retention` has passed since its last renewal. A record whose holder is alive is never
+    /// due.
     pub fn is_due_for_sweep(&self, retention: Duration) -> bool {
         let is_due = match self.next_sweep {
             Some(time) => unix_now() >= time,
@@ -156,9 +161,9 @@ impl DeliveryRecord {
         is_due && !self.is_alive()
     }
 
-    /// Returns whether other uploads must not use this delivery's paths. A delivery with a key
-    /// holds its paths even while it is interrupted, because a later request may continue its
-    /// files.
+    /// Returns whether the paths of this delivery's files are reserved, so that other uploads to
+    /// the package cannot use them. A delivery with a key holds its paths even while it is
+    /// interrupted, because a later request may continue its files.
     pub fn holds_its_paths(&self) -> bool {
         self.stage.is_adding_files() && (self.has_key || self.is_alive())
     }

@@ -9,9 +9,9 @@
 //! of which is written once. After a crash the log may lack its last events, which only means that
 //! some data is sent again.
 //!
-//! A request that takes over a delivery *seals* the log by writing an empty segment. The previous
-//! request then finds that its next segment number is taken, so it cannot add an event that its
-//! successor has not read.
+//! A *successor* is a request that takes over a delivery. The successor *seals* the log by writing
+//! an empty segment. The previous request then finds that its next segment number is taken, so it
+//! cannot add an event that its successor has not read.
 
 #[cfg(test)]
 mod tests;
@@ -29,11 +29,10 @@ use tokio::time::{Instant, sleep_until};
 use crate::files::delivery_store::DeliveryStore;
 use crate::store::StoreError;
 
+/// Limits the number of events in one segment.
 const EVENTS_PER_SEGMENT: usize = 500;
 const SEGMENTS_PER_READ: u64 = 256;
-/// Sets how long `let_events_gather` waits after the last write. Meanwhile the lease's background
-/// task usually stores the caller's event together with many others, so that the caller needs no
-/// separate write.
+/// Sets how long [`Journal::let_events_gather`] waits after the last write began.
 const MIN_WRITE_GAP: Duration = Duration::from_millis(25);
 /// Holds the text of the empty segment that seals a log.
 const SEAL: &str = "[]";
@@ -45,9 +44,11 @@ type Segment = Vec<(Arc<str>, Event)>;
 /// changed needs a new entry.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct Shape {
+    /// Holds the file's size in bytes, or `None` if the size is not known in advance.
     pub length: Option<u64>,
     /// Holds the modification time in Unix seconds.
     pub modified: Option<i64>,
+    /// Holds the size of the parts into which the file is cut.
     pub part_bytes: u64,
 }
 
@@ -71,7 +72,7 @@ pub enum Event {
     /// The entry may still exist at MASV, but no request may continue or rely on it. The entry can
     /// only be removed.
     Spoiled,
-    /// The package has no entry of this delivery at the path.
+    /// The delivery has no entry at this path any more.
     Removed,
 }
 
@@ -164,9 +165,9 @@ struct Backlog {
 #[derive(Default)]
 struct Tail {
     next_segment: u64,
-    /// Counts the events of a write whose outcome is not known, and is `None` if there is no such
-    /// write. The retry must write exactly the same events. If the first write did succeed, the
-    /// retry then finds its own text, and does not mistake the segment for a seal.
+    /// Counts the events of the last write, while that write's outcome is not known. A retry must
+    /// write exactly those events. The segment may exist already, and any difference in its text
+    /// would be mistaken for a seal.
     events_in_doubt: Option<usize>,
 }
 
@@ -244,9 +245,9 @@ impl Journal {
             backlog.unwritten.push((path.clone(), event.clone()));
             self.changed.notify_one();
         }
-        // To save memory, this request keeps less than it stores. Only a later request needs the
-        // parts, so those events are not applied here. Of a finalized file, only the id and the
-        // checksum are kept.
+        // To save memory, `files` gets less detail than the store. Events about parts are left out,
+        // because only a later request needs them. A finalized file keeps only its id and its
+        // checksum.
         match event {
             Event::Stored(..) | Event::Replacing(_) => {}
             Event::Finalized { size, xxh64 } => {
@@ -339,6 +340,8 @@ impl Journal {
     }
 
     /// Waits a moment if events have just been written, so that the next write holds many events.
+    /// The lease's background task usually makes that write meanwhile, which spares the caller a
+    /// flush.
     pub async fn let_events_gather(&self) {
         let last_write = *self.last_write.lock();
         if let Some(last_write) = last_write {
@@ -369,6 +372,7 @@ impl Journal {
             return None;
         }
         let count = events_in_doubt.unwrap_or(backlog.unwritten.len().min(EVENTS_PER_SEGMENT));
+        // A segment with no events is not written, because it would be a seal.
         if count == 0 {
             return None;
         }
@@ -391,8 +395,9 @@ impl Journal {
             .await
     }
 
-    /// Deletes the segment that made a flush fail with `FlushError::Sealed`. Only the request that
-    /// holds the delivery's lease may call this method.
+    /// Deletes the segment that made a flush fail with `FlushError::Sealed`. The caller must first
+    /// confirm that it still holds the delivery's lease. The segment is then no successor's seal,
+    /// but a leftover from before the store lost data.
     pub async fn unseal(&self) -> Result<(), StoreError> {
         let next = self.tail.lock().await.next_segment;
         self.deliveries
