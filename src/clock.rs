@@ -13,7 +13,7 @@ use tokio::time::Instant;
 /// clock can be set back.
 #[derive(Clone, Copy, Debug)]
 pub struct Moment {
-    /// Holds the reading of the monotonic clock.
+    // RENAME monotonic
     pub steady: Instant,
     pub wall: SystemTime,
 }
@@ -38,7 +38,8 @@ impl Moment {
 
 /// Counts only the time during which this process runs.
 ///
-/// A peer must not be timed out for a silence during which this process was not listening.
+/// A stopped process cannot receive anything. Counting that time would make a healthy peer time
+/// out.
 pub struct Stopwatch {
     last_tick: Instant,
     total: Duration,
@@ -61,7 +62,7 @@ impl Stopwatch {
         loop {
             let now = Instant::now();
             // At most two ticks are counted at a time. This loop wakes on every tick, so a longer
-            // gap means that the process was stopped, or that nobody was waiting here.
+            // gap means that the process was stopped, or that `wait_until` was not being polled.
             self.total += (now - self.last_tick).min(2 * Self::TICK);
             self.last_tick = now;
             if self.total >= limit {

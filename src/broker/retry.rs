@@ -5,9 +5,11 @@
 //! refusal to an action. When the facts are not enough, the policy asks for a *probe*, which is a
 //! cheap call that any working token of that kind may make.
 //!
-//! A token is *young* for a short time after it arrives. It is *fresh* only for one call: the token
-//! was requested after MASV first refused that call. A *grant* ([`Grant`]) is the way in which a
-//! token was obtained.
+//! A token is *young* for a short time after it arrives. A token is *fresh* for a call if it was
+//! requested after MASV first refused that call.
+//!
+//! A *grant* ([`Grant`]) is a way to obtain a token. A route accepts a list of grants, and the
+//! *next grant* is the next in that list.
 
 use std::time::Duration;
 
@@ -18,14 +20,15 @@ use super::key::Grant;
 use crate::upstream::ReplyBody;
 
 /// Sets how long a token counts as young. A young token cannot have expired, so a 403 or a 404 is
-/// taken to be about the call.
+/// blamed on the call and not on the token.
 const TOO_YOUNG_TO_EXPIRE: Duration = Duration::from_secs(2);
 /// Limits the renewals for one call. Once the call has been replayed this many times, a fresh token
 /// is not renewed again, even after a 401.
 const MAX_RENEWALS: u8 = 3;
 /// Limits all replays of one call, whether with a renewed token or with another kind of token.
 const MAX_REPLAYS: u8 = 5;
-/// Limits how many frames of a refusal's body are read, so that its connection can be reused.
+/// Limits how many frames are read from a discarded reply. A connection can be reused only if the
+/// body has been read to its end.
 const MAX_DRAINED_FRAMES: usize = 4;
 
 /// Returns whether the status may mean a bad token. It is not known which of these three statuses
@@ -86,14 +89,15 @@ pub struct RefusalFacts {
     pub is_fresh: bool,
     /// Counts how many times the call has been replayed so far.
     pub replays: u8,
-    /// Is true if a recent renewal did not help, as `NegativeCache` remembers. For a user token
-    /// that is any recent login. For other tokens it is a renewal for this same call.
+    /// Is true if a recent renewal did not help, as `NegativeCache` remembers. For a user token, a
+    /// useless login for any call counts. For other tokens, only a useless renewal for this same
+    /// call counts.
     pub renewal_was_useless: bool,
     /// Is `None` until the token has been probed.
     pub probe: Option<Probe>,
 }
 
-/// Tells an attempt what to do about a refusal.
+/// Tells the retry loop what to do about a refusal.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Action {
     /// Pass MASV's reply on to the client.
@@ -115,7 +119,7 @@ pub fn decide(facts: &RefusalFacts) -> Action {
     let is_unauthorized = facts.status == StatusCode::UNAUTHORIZED;
     let is_not_found = facts.status == StatusCode::NOT_FOUND;
     match facts.grant {
-        // Without a token that could have expired, a 404 is taken at its word.
+        // The call had no token that could have expired, so a 404 really means "not found".
         Grant::None | Grant::ApiKey if is_not_found => Action::PassOn,
         // The call may work with a credential.
         Grant::None => Action::TryNext,
@@ -127,20 +131,22 @@ pub fn decide(facts: &RefusalFacts) -> Action {
         // Otherwise a client that polls a forbidden call would cause a renewal each time.
         grant if grant.is_for_package_or_transfer() && facts.renewal_was_useless => Action::PassOn,
 
-        // A 404 may only mean a wrong file id, so the read token is probed before it is renewed. A
-        // renewal spends one of the link's download sessions, or even creates a link.
+        // The read token of a link is probed before it is renewed, because a 404 may just mean a
+        // wrong file id. A renewal spends one of the link's download sessions, or even creates a
+        // link.
         Grant::ClientLink | Grant::OwnLink if is_not_found => match facts.probe {
             None => Action::Probe,
             Some(Probe::Works) => Action::PassOn,
             Some(Probe::Refused | Probe::Inconclusive) => decide_for_renewable(facts),
         },
 
-        // MASV gives these tokens only once, so they cannot be renewed. If the token seems dead,
-        // `Renew` is chosen all the same, because the source then fails with an error that explains
-        // the loss. The client gets that error unless the next grant has a token.
+        // MASV gives the tokens of these two grants only once, so they cannot be renewed. A token
+        // that seems dead gets `Renew` all the same, because the renewal then fails with an error
+        // that explains the loss. The client gets that error unless the next grant has a token.
         Grant::Portal | Grant::ClientTransfer if is_unauthorized || facts.is_expired => {
             Action::Renew
         }
+        // After a 403 or a 404, a token that has not expired may still work, so it is kept.
         Grant::Portal | Grant::ClientTransfer => Action::TryNext,
 
         Grant::Login | Grant::ClientLink | Grant::OwnLink | Grant::Management | Grant::Transfer => {
@@ -155,7 +161,7 @@ fn decide_for_renewable(facts: &RefusalFacts) -> Action {
     let is_not_found = facts.status == StatusCode::NOT_FOUND;
 
     // A young token is not to blame for a 403 or a 404. The exception is the token of the proxy's
-    // own link, because MASV can lock that link at any moment.
+    // own link, because that link can reach its download limit at any moment.
     if facts.age < TOO_YOUNG_TO_EXPIRE && !is_unauthorized && facts.grant != Grant::OwnLink {
         return Action::TryNext;
     }

@@ -1,4 +1,7 @@
 //! Prints the start-up message, which gives the proxy's address, its status page and its store.
+//!
+//! With `--intercept`, the proxy answers under MASV's own host names, which are the *intercepted
+//! hosts*. Their certificates come from the proxy's own CA.
 
 use std::net::Ipv4Addr;
 
@@ -17,7 +20,7 @@ pub(super) struct Announcement {
     /// Says whether the settings give a TLS certificate. Otherwise a TLS listener uses a
     /// certificate from the CA of `--intercept`.
     has_configured_certificate: bool,
-    /// Says whether a caller on this machine is admitted without a client certificate.
+    /// Says whether the proxy admits curl on this machine without a client certificate.
     admits_local_curl: bool,
 }
 
@@ -50,6 +53,7 @@ impl Announcement {
     /// Prints the message for a server that has started. With the sandbox, it adds example calls if
     /// they would work.
     pub fn print(&self, server: &Server) {
+        // The message names only the first listener and the first intercepted host.
         let address = &server.addresses[0];
         let intercepted_host = server
             .interception()
@@ -69,10 +73,10 @@ impl Announcement {
             }
             tracing::info!("{line}");
         } else if self.mentions_sandbox {
-            // The examples are left out if they could fail: the proxy may not admit curl, and curl
-            // may not trust a certificate that the settings give.
-            let has_unknown_certificate = address.is_tls() && self.has_configured_certificate;
-            let examples = if self.admits_local_curl && !has_unknown_certificate {
+            // The examples are left out if they could fail. The proxy might not admit curl, or curl
+            // might not trust a certificate that the settings give.
+            let curl_may_distrust_certificate = address.is_tls() && self.has_configured_certificate;
+            let examples = if self.admits_local_curl && !curl_may_distrust_certificate {
                 example_calls(address, intercepted_host)
             } else {
                 String::new()
@@ -81,8 +85,8 @@ impl Announcement {
             telemetry::flush();
             print(&format!("\n{NOTICE}\n{examples}{line}\n"));
         } else if tracing::enabled!(tracing::Level::INFO) {
-            // The line bypasses the log's filter, so the condition above makes `--quiet` suppress
-            // it.
+            // `write_plain_line` ignores the log level. The level is therefore checked above, so
+            // that `--quiet` suppresses the line.
             telemetry::write_plain_line(&line);
         }
     }
@@ -101,9 +105,10 @@ impl Announcement {
     }
 }
 
-/// Returns whether `client` matches a caller on this machine that has no certificate.
+/// Returns whether `client` matches a peer on this machine that has no certificate.
 fn matches_local_curl(client: &Client) -> bool {
     let loopback = Ipv4Addr::LOCALHOST.into();
+    // `from` lists the client's networks. An empty list matches every address.
     let admits_loopback =
         client.from.is_empty() || client.from.iter().any(|network| network.contains(loopback));
     client.cert_names.is_empty() && admits_loopback
@@ -113,7 +118,7 @@ fn matches_local_curl(client: &Client) -> bool {
 fn example_calls(proxy: &Listen, intercepted_host: Option<String>) -> String {
     // With interception, the examples start with a command that fetches the CA for curl to trust.
     let mut fetch_ca = String::new();
-    let (curl, base) = match (proxy.for_local_client(), intercepted_host) {
+    let (curl, base_url) = match (proxy.for_local_client(), intercepted_host) {
         (Listen::Unix(path), _) => (
             format!("curl --unix-socket '{}'", path.display()),
             "http://localhost".to_owned(),
@@ -126,7 +131,7 @@ fn example_calls(proxy: &Listen, intercepted_host: Option<String>) -> String {
                 format!("https://{host}"),
             )
         }
-        // A plain listener intercepts as an HTTPS proxy.
+        // A listener without TLS intercepts the `CONNECT` that curl sends to its `--proxy`.
         (address, Some(host)) => {
             fetch_ca = format!("curl -o ca.pem {address}/_proxy/ca.pem\n  ");
             (
@@ -143,12 +148,12 @@ fn example_calls(proxy: &Listen, intercepted_host: Option<String>) -> String {
     let connection = seed::CONNECTION;
     format!(
         "Try these, with no credential:\n\n  \
-         {fetch_ca}{curl} {base}/v1.1/teams/{team}/packages\n  \
-         {curl} {base}/v1/packages/{package}/files\n  \
-         {curl} {base}/v1/packages/{package}/files/{file}/download\n  \
-         {curl} {base}/v1/portals/{portal}/packages \
+         {fetch_ca}{curl} {base_url}/v1.1/teams/{team}/packages\n  \
+         {curl} {base_url}/v1/packages/{package}/files\n  \
+         {curl} {base_url}/v1/packages/{package}/files/{file}/download\n  \
+         {curl} {base_url}/v1/portals/{portal}/packages \
          -d '{{\"name\":\"Demo\",\"sender\":\"me@example.com\"}}'\n  \
-         {curl} {base}/v1/packages/{package}/transfer \
+         {curl} {base_url}/v1/packages/{package}/transfer \
          -d '{{\"cloud_connection_id\":\"{connection}\"}}'\n\n"
     )
 }

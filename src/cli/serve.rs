@@ -24,6 +24,7 @@ pub(super) fn serve(args: &ServeArgs) -> Result<u8, Exit> {
     // such as a command that prints a secret.
     let inherited = InheritedSockets::take().map_err(Exit::usage)?;
     let mut signals = Signals::new().map_err(Exit::failed)?;
+    // Preparing loads the settings, which can be slow if a command prints a secret.
     let prepared = Launch::prepare_unless_stopped(args.inputs(), args.proxy.sandbox, &mut signals)?;
     let Prepared::Ready(mut launch) = prepared else {
         // A signal stopped the start-up, which is not a failure.
@@ -35,9 +36,10 @@ pub(super) fn serve(args: &ServeArgs) -> Result<u8, Exit> {
     let mentions_sandbox = args.proxy.sandbox && !args.proxy.quiet;
     let announcement = Announcement::new(&launch.config, mentions_sandbox);
     run_on_workers(launch.config.settings.workers, async {
+        // `serve` logs each request, unless the settings turn the access log off.
         let server = launch.start(AccessLogDefault::On).await?;
-        // The proxy reports ready as soon as it listens. If it waited for MASV, an outage there
-        // would fail the systemd unit or delay the boot.
+        // The proxy tells systemd that it is ready as soon as it listens. If it waited for MASV, an
+        // outage there would fail the systemd unit or delay the boot.
         platform::notify_ready();
         serve_until_stopped(&server, &announcement, &mut signals).await;
         platform::notify_stopping();
@@ -53,7 +55,7 @@ pub(super) fn serve(args: &ServeArgs) -> Result<u8, Exit> {
 }
 
 /// Runs until a signal asks the proxy to stop. Meanwhile it prints the start-up message once, and
-/// reloads the settings at each reload signal.
+/// reloads the settings at each SIGHUP.
 async fn serve_until_stopped(server: &Server, announcement: &Announcement, signals: &mut Signals) {
     let time_to_announce =
         tokio::time::timeout(CREDENTIAL_WAIT, server.wait_for_working_credentials());

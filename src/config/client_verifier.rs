@@ -1,5 +1,5 @@
-//! Keeps the certificate that a caller has presented in a TLS handshake. When rustls refuses a
-//! handshake it drops the certificate, so the proxy could not otherwise say whose it was.
+//! Keeps the certificate that a peer has presented in a TLS handshake, so that the proxy can say
+//! who was refused. rustls itself drops the certificate when it refuses a handshake.
 //!
 //! All connections share one verifier, and rustls does not tell the verifier which connection it is
 //! called for. But the verifier runs inside the handshake's future, so a task-local value can carry
@@ -14,12 +14,12 @@ use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::{DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
 
 tokio::task_local! {
-    /// Holds the certificate that the caller has sent in the current task's handshake.
+    /// Holds the certificate that the peer has sent in the current task's handshake.
     static PRESENTED: Cell<Option<CertificateDer<'static>>>;
 }
 
-/// Runs a handshake, and also returns the certificate that the caller sent in it, whether or not
-/// that was valid.
+/// Runs a handshake, and also returns the certificate that the peer sent in it, even if the
+/// certificate was invalid.
 pub async fn with_presented_certificate<T>(
     handshake: impl Future<Output = T>,
 ) -> (T, Option<CertificateDer<'static>>) {
@@ -30,7 +30,7 @@ pub async fn with_presented_certificate<T>(
     PRESENTED.scope(Cell::new(None), recorded).await
 }
 
-/// Records the caller's certificate, and leaves every decision to the verifier that it wraps.
+/// Records the peer's certificate, and leaves every decision to the verifier that it wraps.
 #[derive(Debug)]
 pub(super) struct RecordingVerifier(pub Arc<dyn ClientCertVerifier>);
 

@@ -1,4 +1,5 @@
-//! Remembers the files and commands that one load of the settings has read.
+//! Remembers the files and commands that one load of the settings has read. A *load* happens at
+//! start-up and at each reload.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -8,8 +9,10 @@ use std::sync::Arc;
 use super::command::SecretCommand;
 use super::text_file::read_file;
 
-/// Holds what a load has read, so that a change can be noticed and a reload does not read a pipe
-/// twice. The type has no `Debug`, because it holds secrets.
+/// Holds what a load has read, so that the proxy can notice a change. A pipe gives its contents
+/// only once, so a reload takes them from here.
+///
+/// The type has no `Debug`, because it holds secrets.
 #[derive(Clone, Default)]
 pub struct LoadedFiles {
     /// Holds the contents of each regular file. A path that could not be read has `None`, so that
@@ -85,6 +88,7 @@ impl LoadedFiles {
         if is_pipe && let Ok(bytes) = &result {
             self.pipes.insert(path.into(), bytes.clone());
         } else {
+            // A pipe that could not be read gets here too, and is remembered as `None`.
             let content = result.as_ref().ok().cloned();
             self.regular.insert(path.into(), content);
         }

@@ -1,11 +1,13 @@
 //! Holds a package's file list as a tree of safe, unique paths.
 //!
-//! The tree is one sorted list, in which a folder's contents lie together. A *listed* folder is a
-//! folder that MASV's list names, and has an item. An *implied* folder only occurs in other items'
-//! paths and has no item, so memory does not depend on how deep the folders go.
+//! The tree is one sorted list of *items* ([`TreeItem`]), in which a folder's contents lie
+//! together. Each file is an item. So is each *listed* folder, which is a folder that MASV's list
+//! names. An *implied* folder occurs only in the paths of items. It gets no item, so memory does
+//! not depend on how deep the folders go.
 //!
-//! MASV allows any path, and several files with the same path. The tree repairs unsafe paths, and
-//! adds a number to each duplicate, as in `a (2).mov`.
+//! A *safe* path is relative, and stays inside the folder where it is unpacked. MASV allows any
+//! path, and several files with the same path. The tree repairs unsafe paths, and adds a number to
+//! each duplicate, as in `a (2).mov`.
 
 mod folder;
 mod memory;
@@ -54,8 +56,8 @@ impl Node {
     }
 }
 
-/// Says whether an item is a folder or a file. `Folder` sorts first, so a folder keeps a path that
-/// a file has too.
+/// Says whether an item is a folder or a file. `Folder` sorts first. If a folder and a file have
+/// the same path, the folder therefore keeps the path.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum ItemKind {
     Folder,
@@ -83,7 +85,7 @@ pub struct TreeItem {
     kind: ItemKind,
     path_origin: PathOrigin,
     is_infected: bool,
-    /// Is true for a file whose upload never ended.
+    /// Is true for a file whose upload has not been finished.
     is_unfinished: bool,
 }
 
@@ -115,7 +117,7 @@ impl TreeItem {
     }
 
     /// Converts an entry of MASV's list, and makes its path safe. Returns `None` for a zip that
-    /// MASV itself has added, and for the top folder.
+    /// MASV itself has added, and for the package's top folder, which needs no item.
     pub fn of(listed: ListedFile) -> Option<Self> {
         let is_unfinished = !listed.is_folder() && listed.completed == Some(false);
         let raw_path = listed.raw_path();
@@ -189,8 +191,8 @@ impl TreeItem {
 pub struct Tree {
     /// Holds the finished files and the listed folders, sorted by `order::compare_paths`.
     items: Vec<TreeItem>,
-    /// Holds the files whose upload never ended, in the same order as `items`. The files are kept
-    /// apart from `items`, because a new upload may take their paths.
+    /// Holds the files whose upload has not been finished, in the same order as `items`. The files
+    /// are kept apart from `items`, because a new upload may take their paths.
     unfinished: Vec<TreeItem>,
     /// Counts the tree's bytes against the limit that all file lists share, until the tree is
     /// dropped.
@@ -203,7 +205,7 @@ impl Tree {
     pub fn new(mut items: Vec<TreeItem>, memory: ListMemory) -> Self {
         sort(&mut items);
         let mut unfinished: Vec<_> = items.extract_if(.., |item| item.is_unfinished).collect();
-        // Only the paths of unfinished files are ever reported, so each path is kept once.
+        // Unfinished files with the same path become one item, because only their path is reported.
         unfinished.dedup_by(|later, earlier| later.path() == earlier.path());
         // A folder that is listed twice becomes one folder. Files with the same path all stay, and
         // get numbers.
@@ -224,20 +226,23 @@ impl Tree {
     fn number_duplicates(&self, duplicates: &mut [TreeItem]) {
         duplicates.sort_unstable_by(|left, right| left.precedence().cmp(&right.precedence()));
         // `last_numbers` holds the number that was last tried for each path, and `given_out` holds
-        // the numbered paths so far. Both store hashes instead of paths, to save memory.
+        // the numbered paths that duplicates have received. Both store hashes instead of paths, to
+        // save memory.
         let hasher = RandomState::new();
         let mut last_numbers = HashMap::new();
         let mut given_out = HashSet::new();
         for item in duplicates {
-            // Numbering cuts a long name, so two different paths can give the same numbered paths.
-            // Such paths must share a counter, which is therefore keyed by the path with the
-            // stand-in number 0. The first duplicate gets the number 2.
+            // A long name is shortened to make room for the number. Two long names can thus give
+            // the same numbered paths, and must then share a counter. The counter's key is
+            // therefore a numbered path too, such as `a (0).mov`.
             let counter_key = hasher.hash_one(path::numbered(item.path(), 0));
+            // The item that keeps the path counts as number 1, so the first duplicate gets 2.
             let number = last_numbers.entry(counter_key).or_insert(1);
             let free_path = loop {
                 *number += 1;
                 let candidate = path::numbered(item.path(), *number);
                 let is_in_tree = self.get(&candidate).is_some();
+                // `insert` returns false if an earlier duplicate has received this path.
                 if !is_in_tree && given_out.insert(hasher.hash_one(&candidate)) {
                     break candidate;
                 }
@@ -301,8 +306,8 @@ impl Tree {
         self.items == other.items && self.unfinished == other.unfinished
     }
 
-    /// Returns the paths of the unfinished files at or below `path`. A path is left out if a second
-    /// upload has finished a file there.
+    /// Returns the paths of the unfinished files at or below `path`. A path is left out if another
+    /// upload has finished a file with the same path.
     pub fn unfinished_within<'a>(&'a self, path: &'a str) -> impl Iterator<Item = &'a str> {
         let start = self
             .unfinished
@@ -335,8 +340,8 @@ fn take_duplicates(sorted: &mut Vec<TreeItem>) -> Vec<TreeItem> {
     let mut group_end = 0;
     for group in sorted.chunk_by(|left, right| left.path() == right.path()) {
         group_end += group.len();
-        // If the path is also a folder with contents, every file of the group must give way. A
-        // folder's contents follow the folder directly, so the next item shows whether that is so.
+        // If other items lie below this path, the path is a folder, and no file may keep it. Such
+        // items would directly follow the group, so only the next item is checked.
         let path = group[0].path();
         let has_contents = sorted
             .get(group_end)

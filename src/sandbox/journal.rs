@@ -34,7 +34,7 @@ struct Entries {
 
 impl Journal {
     /// Adds an entry for the request, and returns the entry's number, for use with `set_status`.
-    /// The argument `credential_kind` names the kind of credential that was sent, such as
+    /// `credential_kind` is a JSON string that names the kind of credential that was sent, such as
     /// `api-key`.
     pub fn record(&self, request: &Request, credential_kind: Value) -> usize {
         let mut headers = BTreeMap::new();
@@ -43,6 +43,7 @@ impl Journal {
             let values = values.map(|value| String::from_utf8_lossy(value.as_bytes()));
             headers.insert(name.as_str(), values.collect::<Vec<_>>().join(", "));
         }
+        // An earlier middleware has read the body, and attached a copy to the request.
         let body = BufferedBody::of(request);
         let recorded_body = &body[..body.len().min(MAX_RECORDED_BODY)];
         let connection = request.extensions().get::<Connection>();
@@ -56,6 +57,7 @@ impl Journal {
             "body": String::from_utf8_lossy(recorded_body),
             "body_length": body.len(),
             "credential": credential_kind,
+            // `set_status` fills this in once there is a response.
             "status": null,
         });
         let mut number = 0;

@@ -21,8 +21,8 @@ const BUFFER_BYTES: usize = 256 << 10;
 pub struct InProcessConnector(pub(super) Arc<Shared>);
 
 impl InProcessConnector {
-    /// Opens a connection and returns the client's end. The proxy treats the caller as if it had
-    /// connected over loopback.
+    /// Opens a connection and returns the client's end. The proxy treats the connection as if it
+    /// came over loopback.
     pub fn connect(&self) -> DuplexStream {
         let (client_end, server_end) = tokio::io::duplex(BUFFER_BYTES);
         let Self(shared) = self;
@@ -30,6 +30,7 @@ impl InProcessConnector {
             shared.clone(),
             Stream::InProcess(server_end),
             Peer::tcp(Ipv4Addr::LOCALHOST.into()),
+            // The connection limit does not apply, because no file descriptor is used.
             Admission::Exempt,
         ));
         client_end

@@ -1,5 +1,5 @@
 //! Opens connections for hyper-util's client: first TCP, then the tunnel through any egress proxy,
-//! and then TLS.
+//! and then TLS. An *egress proxy* is an HTTP proxy through which outgoing connections must go.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -61,13 +61,14 @@ pub fn tcp<R>(transport: &Transport, resolver: R) -> HttpConnector<R> {
     tcp.enforce_http(false);
     tcp.set_nodelay(true);
     tcp.set_keepalive(Some(TCP_KEEPALIVE));
-    // The TCP connector gets a timeout of its own, because hyper-util divides that time among a
-    // host's addresses. So one dead address cannot use up all of `timeouts.connect`.
+    // hyper-util divides this timeout among a host's addresses. Without it, one dead address could
+    // use up the overall timeout that `new` sets.
     tcp.set_connect_timeout(Some(transport.timeouts.connect));
     tcp
 }
 
-/// Returns a plain TCP connector that looks names up with [`loop_guard::resolve`].
+/// Returns a plain TCP connector that looks names up with [`loop_guard::resolve`]. That resolver
+/// keeps the proxy from connecting to itself if the hosts file points MASV's name at the proxy.
 pub fn resolving_tcp(transport: &Transport) -> HttpConnector<Resolver> {
     let guard = transport.loop_guard.clone();
     let resolve = move |name: Name| loop_guard::resolve(guard.clone(), name.to_string());
@@ -88,6 +89,8 @@ async fn connect(
         None => tcp.oneshot(destination).await?,
         Some(egress_proxy) => egress_proxy.tunnel(tcp).oneshot(destination).await?,
     };
+    // The kernel's send buffer is kept small, so that writes keep completing while the server reads
+    // slowly. Otherwise a slow server would seem to have stopped.
     platform::limit_unsent_data(stream.inner());
     platform::set_ack_timeout(stream.inner(), ack_timeout);
     Ok(TokioIo::new(UpstreamSocket(stream.into_inner())))

@@ -24,7 +24,8 @@ use crate::failure::{Failure, Reason};
 
 /// Limits the size of each piece that decompression yields.
 const DECOMPRESSED_PIECE_BYTES: usize = 32 << 10;
-/// [`ReplyBody::gather`] takes no further piece once this much of the body is in memory.
+/// Sets how many bytes in memory make [`ReplyBody::gather`] stop. The last piece may exceed this
+/// size.
 const MAX_GATHERED_BYTES: usize = 256 << 10;
 /// Limits how long [`ReplyBody::gather`] waits for further pieces once it has the first.
 const MAX_GATHERING_TIME: Duration = Duration::from_millis(250);
@@ -42,8 +43,10 @@ pub struct ReplyBody {
 }
 
 impl ReplyBody {
-    /// Moves pieces from `rest` to `start`. This waits for a first piece if `start` is empty, and
-    /// then takes what arrives within [`MAX_GATHERING_TIME`], up to about [`MAX_GATHERED_BYTES`].
+    /// Moves pieces from `rest` to `start`, so that a small body can be handled whole.
+    ///
+    /// The method waits for a first piece if `start` is empty, and then takes what arrives within
+    /// [`MAX_GATHERING_TIME`], up to about [`MAX_GATHERED_BYTES`].
     pub async fn gather(&mut self) -> Result<(), Failure> {
         // The deadline is set only once `start` has bytes, so that it cannot cut short the wait for
         // the first piece.
@@ -120,10 +123,11 @@ impl BodyCoding {
 
 /// Turns hyper's response into a reply with a decompressed body, and with headers to match.
 ///
-/// The body fails if it is silent for `stall_timeout`.
+/// The body fails if no data arrives for `stall_timeout`.
 ///
-/// `forwarder` is the HTTP client that has sent the request. Its reference count shows how many
-/// calls it is busy with, so the body keeps this reference until the body has ended.
+/// `forwarder` is the HTTP client that has sent the request. The proxy counts a forwarder's calls
+/// in progress by its reference count. The body therefore keeps `forwarder` until the body has
+/// ended.
 pub fn decode(
     response: Response<Incoming>,
     method: &Method,
@@ -139,7 +143,7 @@ pub fn decode(
         ));
     }
     let has_content = method != Method::HEAD && allows_content(head.status);
-    let is_chunked = head.headers.contains_key(TRANSFER_ENCODING);
+    let has_transfer_encoding = head.headers.contains_key(TRANSFER_ENCODING);
     let is_gzip = match BodyCoding::of(&head.headers) {
         BodyCoding::Plain => false,
         BodyCoding::Gzip => true,
@@ -160,23 +164,27 @@ pub fn decode(
     // - `Transfer-Encoding` overrides the header;
     // - the status is 204, on which RFC 9110 forbids the header.
     let stated_length = head.headers.remove(CONTENT_LENGTH);
-    let keeps_length =
-        method == Method::HEAD && !is_gzip && !is_chunked && head.status != StatusCode::NO_CONTENT;
+    let keeps_length = method == Method::HEAD
+        && !is_gzip
+        && !has_transfer_encoding
+        && head.status != StatusCode::NO_CONTENT;
     if keeps_length && let Some(length) = stated_length.as_ref().and_then(parse_length) {
         head.headers.insert(CONTENT_LENGTH, length.into());
     }
     if is_gzip {
-        describe_as_decoded(&mut head.headers);
+        adjust_headers_to_decompressed_body(&mut head.headers);
     }
     // HTTP/2, chunks and a known length each mark the end of a body. Otherwise only the close does.
-    let ends_with_connection =
-        head.version != Version::HTTP_2 && !is_chunked && body.size_hint().exact().is_none();
+    let ends_with_connection = head.version != Version::HTTP_2
+        && !has_transfer_encoding
+        && body.size_hint().exact().is_none();
     // The version and the extensions are reset, because they describe the connection to MASV and
     // not the client's connection.
     head.version = Version::default();
     head.extensions.clear();
 
-    // `start` holds decoded bytes, so all of a gzip body is left to the decoder in `rest`.
+    // A piece that has already arrived goes into `start`. A gzip body is left whole to the decoder
+    // in `rest`, because `start` must hold decompressed bytes.
     let start = if has_content && !is_gzip {
         take_arrived_piece(&mut body)?
     } else {
@@ -185,9 +193,9 @@ pub fn decode(
     let rest = if !has_content || body.is_end_stream() {
         None
     } else if is_gzip {
-        Some(gunzip(pieces(body, stall_timeout, forwarder)).boxed())
+        Some(gunzip(stream_pieces(body, stall_timeout, forwarder)).boxed())
     } else {
-        Some(pieces(body, stall_timeout, forwarder).boxed())
+        Some(stream_pieces(body, stall_timeout, forwarder).boxed())
     };
     let body = ReplyBody {
         start,
@@ -224,7 +232,7 @@ fn take_arrived_piece(body: &mut Incoming) -> Result<Bytes, Failure> {
 
 /// Streams the data of `body`, and holds on to `forwarder` until the body has ended. Trailers are
 /// dropped, as RFC 9112 allows.
-fn pieces(
+fn stream_pieces(
     body: Incoming,
     stall_timeout: Duration,
     forwarder: Forwarder,
@@ -278,8 +286,7 @@ fn listed_codings(headers: &HeaderMap, name: HeaderName) -> Vec<String> {
         .collect()
 }
 
-/// Changes the headers of a compressed reply so that they fit the decompressed body.
-fn describe_as_decoded(headers: &mut HeaderMap) {
+fn adjust_headers_to_decompressed_body(headers: &mut HeaderMap) {
     headers.remove(CONTENT_ENCODING);
     // A strong ETag identifies the compressed bytes exactly, so it becomes a weak ETag.
     if let Some(tag) = headers.get_mut(ETAG)

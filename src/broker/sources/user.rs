@@ -1,4 +1,7 @@
 //! Obtains the credential for calls about the account: the API key, or the user token from a login.
+//!
+//! The API key and the password are the account's *secrets*. The token cache holds the API key as a
+//! token that never expires. A *probe* is a cheap call that tests whether MASV accepts a token.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -33,8 +36,8 @@ impl TokenSource for UserSource {
     fn is_available(&self, grant: Grant) -> bool {
         match grant {
             Grant::ApiKey => {
-                // After a refusal, the API key is suspended for a while. That applies only if a
-                // password can take its place.
+                // After a refusal, a login takes the API key's place for a while. An account with
+                // no password keeps using the API key.
                 if self.has_api_key && self.has_login {
                     !self.secrets.is_key_suspended()
                 } else {
@@ -42,8 +45,8 @@ impl TokenSource for UserSource {
                 }
             }
             Grant::Login => self.has_login,
-            // This source is also asked about `Grant::None`, and a call can always go without a
-            // credential.
+            // The only other grant that gets here is `Grant::None`. It needs no credential, so it
+            // is always available.
             _ => true,
         }
     }
@@ -52,6 +55,7 @@ impl TokenSource for UserSource {
         match request.job.key.grant {
             // The API key is always in the cache, so a fetch means that MASV has refused it.
             Grant::ApiKey => self.replace_api_key(request.stale.as_ref()).await.map(Some),
+            // The only other grant that is fetched here is `Grant::Login`.
             _ => self.log_in().await,
         }
     }
@@ -71,7 +75,8 @@ impl TokenSource for UserSource {
     fn on_first_success(&self, key: &TokenKey, token: &Token) {
         // The cache is cleared whenever a secret changes. A token from before that change says
         // nothing about the current secret, so its success is ignored.
-        if self.pool.cache.was_cleared_after(token.issued.asked) {
+        let requested_at = token.issued.asked;
+        if self.pool.cache.was_cleared_after(requested_at) {
             return;
         }
         let secret = match key.grant {
@@ -95,21 +100,22 @@ impl UserSource {
         }
     }
 
-    /// Probes the API key, if there is one. Fails if MASV refuses the key and no new key replaces
-    /// it.
+    /// Probes the API key, if there is one, and never reuses an earlier probe's result. Fails if
+    /// MASV refuses the API key and no new API key replaces it.
     pub async fn verify_api_key(self: &Arc<Self>) -> Result<(), Failure> {
         let cache_key = TokenKey::of_account(Grant::ApiKey);
         if let Some(token) = self.pool.cache.get(&cache_key)
             && self.prober.run(&token, None).await == Probe::Refused
         {
-            // The replacement runs as a shared fetch, so that clients' calls join it. On their own
-            // they would fail, because `handle_refusal` makes only its first caller wait until the
-            // secrets have been read again.
+            // The replacement runs through `cache.fetch`, so that clients' calls wait for the same
+            // result. Otherwise those calls would fail, because only the first refusal of a secret
+            // waits until the secrets have been read again.
             let source = self.clone();
             let refused = token.clone();
             let replace = async move { source.replace_api_key(Some(&refused)).await.map(Some) };
             let job = FetchJob::for_key(cache_key);
-            self.pool.cache.fetch(job, Some(token), replace).await?;
+            let stale = Some(token);
+            self.pool.cache.fetch(job, stale, replace).await?;
         }
         Ok(())
     }
@@ -123,7 +129,8 @@ impl UserSource {
         if let Some(newer) = self.pool.cache.live_token_other_than(&cache_key, refused) {
             return Ok(newer);
         }
-        // If the secrets now hold a new API key, this call also puts that key into the cache.
+        // If the API key has worked until now, `handle_refusal` reads the secrets again. Any new
+        // API key that it finds goes into the cache.
         self.secrets.handle_refusal(Secret::ApiKey, &account).await;
         if let Some(newer) = self.pool.cache.live_token_other_than(&cache_key, refused) {
             return Ok(newer);
@@ -196,8 +203,8 @@ impl UserSource {
         if is_new {
             tracing::error!(account = self.pool.account_name(), "{rejection}");
         }
-        // Resetting the counts makes the next success call `on_first_success`, which marks the
-        // credential as working again.
+        // The success counts are reset, so that the next success counts as the first.
+        // `on_first_success` then marks the credential as working again.
         for grant in [Grant::ApiKey, Grant::Login] {
             if let Some(token) = self.pool.cache.get(&TokenKey::of_account(grant)) {
                 token.successes.store(0, Relaxed);
@@ -207,6 +214,7 @@ impl UserSource {
     }
 }
 
+/// Returns whether `failure` says that MASV does not accept the account's secret.
 fn is_rejection(failure: &Failure) -> bool {
     failure.reason == Reason::CredentialRejected
 }

@@ -2,6 +2,9 @@
 //!
 //! A problem with one file is printed at once, and the other files are still fetched. If the
 //! package has a manifest (`checksums.xxh64`), each file is verified against it.
+//!
+//! A download is written to a *partial file* in the hidden [`WorkFolder`], and is moved to its
+//! final path when it is complete. A later run continues the partial files.
 
 use std::collections::HashMap;
 use std::io::ErrorKind;
@@ -29,8 +32,8 @@ const SMALL_AT_ONCE: usize = 32;
 /// Limits the parallel downloads of large files. A few are enough, because the proxy itself splits
 /// each large file into parallel ranges.
 const LARGE_AT_ONCE: usize = 2;
-/// Limits how many downloads in a row may fail at the proxy before the run stops. That many
-/// failures most likely have a common cause, which would fail the remaining files too.
+/// Limits how many downloads in a row may fail with an error from the proxy before the run stops.
+/// That many failures most likely have a common cause, which would fail the remaining files too.
 const MAX_FAILURES_IN_A_ROW: usize = 10;
 
 /// Holds the proxy's recursive listing of a package.
@@ -110,7 +113,8 @@ impl FetchedPackage {
     }
 }
 
-/// Lists the package `id`. Fails if the package is unfinished, expired or deleted.
+/// Lists the package `id`. Fails if its files cannot be downloaded, because the package is still
+/// open, has expired or is deleted.
 pub fn list(getter: &Getter, id: &str) -> Result<PackageListing, ClientError> {
     let target = format!("/files/packages/{}/?recursive", encode(id));
     let listed: PackageListing = getter.read_json(&target)?;
@@ -125,9 +129,10 @@ pub fn list(getter: &Getter, id: &str) -> Result<PackageListing, ClientError> {
 
 impl PackageListing {
     /// Fetches as many files as possible into `dir`, and fails if any problem was reported.
+    /// `folder_kind` says whether `dir` may hold other files too.
     ///
-    /// A file that the sender never finished uploading does not count as a problem here. The caller
-    /// checks for such files with [`FetchedPackage::refuse_unfinished_files`].
+    /// A file that the sender never finished uploading does not count as a problem here. Call
+    /// [`FetchedPackage::refuse_unfinished_files`] to check for such files.
     pub fn fetch(
         mut self,
         getter: &Getter,
@@ -135,6 +140,7 @@ impl PackageListing {
         dir: &Path,
         folder_kind: &FolderKind,
     ) -> Result<FetchedPackage, Exit> {
+        // Test files in the work folder show which names this disk allows and tells apart.
         let rules = NamingRules::probe(&work_folder.path).map_err(cannot_write(dir))?;
         self.assign_names(rules, getter.terminal);
         let fetch = PackageFetch {
@@ -149,9 +155,9 @@ impl PackageListing {
             is_stopped: AtomicBool::new(false),
         };
         fetch.report_unavailable_files();
-        let hashes = fetch.fetch_manifest()?;
-        let verified = hashes.is_some();
-        fetch.fetch_contents(hashes.unwrap_or_default())?;
+        let checksums = fetch.fetch_manifest()?;
+        let has_manifest = checksums.is_some();
+        fetch.fetch_contents(checksums.unwrap_or_default())?;
         fetch.create_listed_folders();
         let problems = fetch.problems.into_inner();
         if problems > 0 {
@@ -165,7 +171,8 @@ impl PackageListing {
         Ok(FetchedPackage {
             package_id: self.details.id,
             folder: dir.display().to_string(),
-            verified,
+            // A checksum that did not match would have counted as a problem above.
+            verified: has_manifest,
             files: self.files,
             unfinished: self.unfinished,
         })
@@ -196,7 +203,8 @@ impl PackageListing {
                 folder.path = assigned;
             }
         }
-        // This disk tells these paths apart. The user is told, because a Mac's disk would not.
+        // The user is also told about paths that differ on this disk, but would name the same file
+        // on a Mac.
         for path in names::colliding_on_a_mac(self.files.iter().map(ListedFile::saved_path)) {
             let path = quoted(path);
             terminal.note(&format!(
@@ -223,9 +231,9 @@ struct PackageFetch<'a> {
     folder_kind: &'a FolderKind,
     /// Counts the problems that have been printed.
     problems: AtomicUsize,
-    /// Counts the downloads that have failed at the proxy since the last success.
+    /// Counts the downloads that have failed with an error from the proxy since the last success.
     failures_in_a_row: AtomicUsize,
-    /// Says whether a failure has shown that further downloads would fail too.
+    /// Is true once a failure has shown that further downloads would fail too.
     is_stopped: AtomicBool,
 }
 
@@ -262,8 +270,8 @@ impl<'a> PackageFetch<'a> {
         }
     }
 
-    /// Fetches the manifest, and returns its hashes by path. Returns `None` if the package has no
-    /// manifest, or if a problem with the manifest has been reported.
+    /// Fetches the manifest, and returns its checksums by path. Returns `None` if the package has
+    /// no manifest, or if a problem with the manifest has been reported.
     ///
     /// The manifest is fetched first, so that each other file can be verified before it is moved to
     /// its final path.
@@ -271,18 +279,21 @@ impl<'a> PackageFetch<'a> {
         let Some(file) = self.listing.files.iter().find(|file| file.path == MANIFEST) else {
             return Ok(None);
         };
-        let manifest = self.plan_download(file, None);
+        let no_checksum = None;
+        let manifest = self.plan_download(file, no_checksum);
         // An error is ignored here, because `fetch_all` makes the same check and reports it.
         let is_on_disk = || manifest.is_already_fetched().unwrap_or(false);
         let was_already_on_disk = is_on_disk();
-        self.fetch_all(&[(file, None)])?;
+        self.fetch_all(&[(file, no_checksum)])?;
         if !is_on_disk() {
+            // The reason has already been reported as a problem.
             return Ok(None);
         }
         // A manifest that was already on the disk was recognized only by its size and date. Two
-        // packages that were sent together can have manifests that agree in both. With the other
-        // package's manifest, that package's files would pass as verified. So if the folder seems
-        // to hold another package, the manifest is downloaded again and compared.
+        // packages that were sent together can have manifests that agree in both. The manifest on
+        // the disk may thus belong to another package, whose files would then pass as verified. So
+        // if the folder seems to hold another package, the manifest is downloaded again and
+        // compared.
         if was_already_on_disk
             && self.folder_may_hold_another_package()
             && let Err(error) = manifest.compare_with_new_download(self.getter)
@@ -291,7 +302,7 @@ impl<'a> PackageFetch<'a> {
             return Ok(None);
         }
         match manifest::read(&self.dir.join(file.saved_path())) {
-            Ok(hashes) => Ok(Some(hashes)),
+            Ok(checksums) => Ok(Some(checksums)),
             Err(error) => {
                 let sentence = format!("It cannot be read: {error}. No file is checked.");
                 self.report_problem(&file.path, sentence);
@@ -303,20 +314,25 @@ impl<'a> PackageFetch<'a> {
     /// Returns whether the path of any listed file seems to be taken by a file of another package.
     fn folder_may_hold_another_package(&self) -> bool {
         let mut files = self.listing.files.iter();
-        files.any(|file| self.plan_download(file, None).may_be_from_another_package())
+        let no_checksum = None;
+        files.any(|file| {
+            self.plan_download(file, no_checksum)
+                .may_be_from_another_package()
+        })
     }
 
-    /// Fetches every file but the manifest, and verifies each file that has an entry in `hashes`.
-    fn fetch_contents(&self, mut hashes: HashMap<String, u64>) -> Result<(), Exit> {
+    /// Fetches every file but the manifest, and verifies each file that has an entry in
+    /// `checksums`.
+    fn fetch_contents(&self, mut checksums: HashMap<String, u64>) -> Result<(), Exit> {
         let mut files = Vec::new();
         for file in &self.listing.files {
             if file.path != MANIFEST {
-                files.push((file, hashes.remove(&file.path)));
+                files.push((file, checksums.remove(&file.path)));
             }
         }
-        // The hashes that are left belong to no file that is fetched below, and each is a problem.
-        // The exceptions are the manifest itself, and unfinished files, which are reported already.
-        for path in hashes.keys() {
+        // A checksum that is left over means that the package lacks a file. Two kinds of path are
+        // exempt: the manifest was skipped above, and unfinished files are reported already.
+        for path in checksums.keys() {
             if path != MANIFEST && !self.listing.unfinished.contains(path) {
                 self.report_problem(
                     path,
@@ -338,7 +354,7 @@ impl<'a> PackageFetch<'a> {
     }
 
     /// Downloads, in parallel, each of `files` that is not on the disk yet. Each file is paired
-    /// with its checksum, if it has a checksum.
+    /// with its checksum from the manifest, or with `None`.
     ///
     /// Fails only if the disk is too small. Any other failure is reported as a problem.
     fn fetch_all(&self, files: &[(&'a ListedFile, Option<u64>)]) -> Result<(), Exit> {
@@ -383,7 +399,7 @@ impl<'a> PackageFetch<'a> {
         }
     }
 
-    /// Runs one download and reports its failure. It stops the whole run if further downloads would
+    /// Runs one download and reports its failure. Stops the whole run if further downloads would
     /// fail in the same way.
     fn fetch_one(&self, download: &Download, progress: &ProgressBar) {
         let Err(error) = download.run(self.getter, progress) else {
@@ -391,7 +407,7 @@ impl<'a> PackageFetch<'a> {
             return;
         };
         let stops_all = match &error {
-            // The download has already retried through the outage, and the proxy is still away.
+            // The download has used up its retries, and the proxy still cannot be reached.
             DownloadError::Proxy(ClientError::Unreachable(_)) => true,
             DownloadError::Proxy(_) => {
                 let failures = self.failures_in_a_row.fetch_add(1, Relaxed) + 1;
@@ -401,10 +417,11 @@ impl<'a> PackageFetch<'a> {
                 error.kind(),
                 ErrorKind::StorageFull | ErrorKind::QuotaExceeded
             ),
+            // These errors concern only this file.
             DownloadError::NameTaken | DownloadError::Mismatch(_) => false,
         };
-        // An empty partial file has nothing to continue, and would keep the work folder from being
-        // removed.
+        // An empty partial file is removed, because it would keep the work folder from being
+        // removed later. The error is ignored, because the file may not exist.
         if download.partial_bytes() == 0 {
             let _ = std::fs::remove_file(&download.partial_path);
         }
@@ -434,14 +451,14 @@ impl<'a> PackageFetch<'a> {
     }
 
     /// Describes the download of `file`, without starting it.
-    fn plan_download(&self, file: &'a ListedFile, xxh64: Option<u64>) -> Download<'a> {
+    fn plan_download(&self, file: &'a ListedFile, checksum: Option<u64>) -> Download<'a> {
         Download {
             package_id: self.package_id,
             file_id: &file.id,
             listed_path: &file.path,
             size: file.size,
             modified: file.last_modified.as_deref().and_then(dates::parse),
-            xxh64,
+            xxh64: checksum,
             partial_path: self.work_folder.partial_path(&file.id, file.size),
             dir: self.dir,
             saved_path: file.saved_path(),

@@ -12,7 +12,13 @@ use prometheus_client::metrics::gauge::Gauge;
 use tokio::sync::oneshot;
 
 /// Identifies a transfer.
+// RENAME TransferId
 pub type Holder = u64;
+
+/// Keeps 1/8 of a pool's capacity as a reserve for new and small transfers.
+const RESERVE_DIVISOR: u64 = 8;
+/// Counts a transfer as small if it would hold at most 1/32 of a pool's capacity.
+const SMALL_TRANSFER_DIVISOR: u64 = 32;
 
 /// Lends out amounts of one resource, up to its capacity.
 pub struct Pool {
@@ -68,12 +74,13 @@ impl Pool {
             .expect("the pool keeps the sender until it has granted the permit")
     }
 
-    /// Takes `amount` without waiting. Returns `None` if the pool has no room, or if a waiting
+    /// Takes `amount` without waiting. Returns `None` if too little is free, or if a waiting
     /// transfer is to be served first.
     pub fn try_acquire(self: &Arc<Self>, holder: Holder, amount: u64) -> Option<Permit> {
         let mut state = self.state.lock();
+        // The transfer that would hold less goes first. In a tie, the waiter goes first.
         if let Some(next_index) = state.next_waiter()
-            && state.would_hold(next_index) <= state.held(holder) + amount
+            && state.would_hold(next_index) <= state.held_by(holder) + amount
         {
             return None;
         }
@@ -85,7 +92,7 @@ impl Pool {
         self.state.lock().next_waiter().is_some()
     }
 
-    /// Grants permits to the waiters in turn, until the pool has no room for the next waiter.
+    /// Grants permits to the waiters in turn, until too little is free for the next waiter.
     fn serve_waiting(self: &Arc<Self>) {
         loop {
             let mut state = self.state.lock();
@@ -97,31 +104,30 @@ impl Pool {
                 return;
             };
             let waiter = state.waiting.remove(next_index);
-            // The lock is released before the send. The send fails if the waiter has just given up,
-            // and the permit is then dropped here. That returns the amount to the pool, which needs
-            // the lock.
+            // The lock is released before the send, to avoid a deadlock. If the waiter has just
+            // given up, the send fails and the permit is dropped here. Dropping a permit takes the
+            // lock.
             drop(state);
             let _ = waiter.sender.send(permit);
         }
     }
 
-    /// Takes `amount` out of the pool. Returns `None` if the pool has no room.
+    /// Takes `amount` out of the pool. Returns `None` if too little is free.
     ///
-    /// The last eighth of the capacity is kept for transfers that hold nothing yet, or that would
-    /// hold at most 1/32 of the capacity. New and small transfers can thus go on while large
-    /// transfers fill the pool.
+    /// Only small transfers and transfers that hold nothing yet may use the reserve. They can thus
+    /// go on while large transfers fill the pool.
     fn grant(
         self: &Arc<Self>,
         state: &mut PoolState,
         holder: Holder,
         amount: u64,
     ) -> Option<Permit> {
-        let held = state.held(holder);
-        let may_use_last_eighth = held == 0 || held + amount <= self.capacity / 32;
-        let limit = if may_use_last_eighth {
+        let held = state.held_by(holder);
+        let may_use_reserve = held == 0 || held + amount <= self.capacity / SMALL_TRANSFER_DIVISOR;
+        let limit = if may_use_reserve {
             self.capacity
         } else {
-            self.capacity - self.capacity / 8
+            self.capacity - self.capacity / RESERVE_DIVISOR
         };
         if self.in_use.get() as u64 + amount > limit {
             return None;
@@ -137,14 +143,14 @@ impl Pool {
 }
 
 impl PoolState {
-    fn held(&self, holder: Holder) -> u64 {
+    fn held_by(&self, holder: Holder) -> u64 {
         self.held.get(&holder).copied().unwrap_or(0)
     }
 
     /// Returns how much the waiter at `index` would hold once it is served.
     fn would_hold(&self, index: usize) -> u64 {
         let waiter = &self.waiting[index];
-        self.held(waiter.holder) + waiter.amount
+        self.held_by(waiter.holder) + waiter.amount
     }
 
     /// Drops the waiters that have given up, and returns the index of the waiter to serve next.
@@ -158,7 +164,7 @@ impl Drop for Permit {
     fn drop(&mut self) {
         let mut state = self.pool.state.lock();
         self.pool.in_use.dec_by(self.amount as i64);
-        let still_held = state.held(self.holder) - self.amount;
+        let still_held = state.held_by(self.holder) - self.amount;
         if still_held == 0 {
             state.held.remove(&self.holder);
         } else {

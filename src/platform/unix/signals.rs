@@ -22,6 +22,7 @@ impl Signals {
                 let signal = match number {
                     SIGHUP => Signal::Reload,
                     SIGINT => Signal::Interrupt,
+                    // SIGTERM is the only other signal that is caught.
                     _ => Signal::Terminate,
                 };
                 if sender.send(signal).is_err() {

@@ -10,9 +10,9 @@ use crate::failure::{Failure, Reason};
 use crate::files::upload::body::incoming::{Incoming, take_up_to};
 
 const GZIP_START: &[u8] = b"\x1f\x8b";
-/// A compressed tar may expand to `BASE_EXPANDED_BYTES`, plus `MAX_RATIO` times its compressed
-/// size. The limit stops a small body from becoming a huge upload.
+/// Sets the size to which any compressed tar may expand, however small it is.
 const BASE_EXPANDED_BYTES: u64 = 1 << 30;
+/// Sets how many further bytes a tar may expand to for each compressed byte.
 const MAX_RATIO: u64 = 100;
 /// Limits how many bytes the gzip decoder takes in or gives out at once.
 const PIECE_BYTES: usize = 64 << 10;
@@ -50,8 +50,9 @@ impl TarSource {
         self.position
     }
 
-    /// Fails if the body is compressed and may not expand as far as `position`. A header that
-    /// announces too much data is thus refused before the data is read.
+    /// Fails if the body is compressed and `position` lies beyond the size to which it is allowed
+    /// to expand. A tar header that announces too much data is thus refused before the data is
+    /// read.
     pub fn check_can_reach(&self, position: u64) -> Result<(), Failure> {
         match (&self.format, self.body.length()) {
             (Format::Gzip(_), Some(length)) => check_expansion(length, position),
@@ -95,6 +96,7 @@ impl TarSource {
                         if start.is_empty() {
                             return Ok(None);
                         }
+                        // The bytes that were read for the check are the tar's first bytes.
                         return Ok(Some(start));
                     }
                     self.format = Format::Gzip(Box::new(Gunzip::new(start)));
@@ -122,14 +124,18 @@ impl TarSource {
         Ok(bytes)
     }
 
-    /// Reads up to the first byte that is in `ends`, and returns the bytes before it. The ending
-    /// byte is consumed too. Fails if more than `limit` bytes come before the ending byte.
-    pub async fn read_until(&mut self, ends: &[u8], limit: usize) -> Result<Vec<u8>, Failure> {
+    /// Returns the bytes before the next delimiter, which is any byte in `delimiters`. The
+    /// delimiter is consumed too. Fails if more than `limit` bytes come before it.
+    pub async fn read_until(
+        &mut self,
+        delimiters: &[u8],
+        limit: usize,
+    ) -> Result<Vec<u8>, Failure> {
         let mut field = Vec::new();
         loop {
             let piece = self.read(1).await?.ok_or_else(truncated)?;
             let byte = piece[0];
-            if ends.contains(&byte) {
+            if delimiters.contains(&byte) {
                 return Ok(field);
             }
             if field.len() == limit {
@@ -139,9 +145,9 @@ impl TarSource {
         }
     }
 
-    /// Reads a decimal number, and consumes the byte from `ends` that follows it.
-    pub async fn read_decimal(&mut self, ends: &[u8]) -> Result<u64, Failure> {
-        let digits = self.read_until(ends, MAX_DECIMAL_DIGITS).await?;
+    /// Reads a decimal number, and consumes the byte from `delimiters` that follows it.
+    pub async fn read_decimal(&mut self, delimiters: &[u8]) -> Result<u64, Failure> {
+        let digits = self.read_until(delimiters, MAX_DECIMAL_DIGITS).await?;
         str::from_utf8(&digits)
             .ok()
             .and_then(|digits| digits.parse().ok())
@@ -161,8 +167,8 @@ impl TarSource {
 
 /// Decompresses a gzip stream, which may be several complete streams (*members*) in a row.
 struct Gunzip {
-    decoder: GzDecoder<Received>,
-    /// Is true if a member has ended and no other has started. Only then may the body end.
+    decoder: GzDecoder<DecoderInput>,
+    /// Is true from the end of a member until the next member starts. Only then may the body end.
     is_between_members: bool,
     compressed_bytes: u64,
     expanded_bytes: u64,
@@ -173,7 +179,7 @@ impl Gunzip {
     fn new(start: Bytes) -> Self {
         let compressed_bytes = start.len() as u64;
         Self {
-            decoder: GzDecoder::new(Received(start)),
+            decoder: GzDecoder::new(DecoderInput { unread: start }),
             is_between_members: false,
             compressed_bytes,
             expanded_bytes: 0,
@@ -188,7 +194,7 @@ impl Gunzip {
         tokio::task::yield_now().await;
         let mut piece = vec![0; PIECE_BYTES];
         loop {
-            let received = &mut self.decoder.get_mut().0;
+            let received = &mut self.decoder.get_mut().unread;
             if received.is_empty() {
                 match body.read(PIECE_BYTES as u64).await? {
                     Some(more) => *received = more,
@@ -213,6 +219,7 @@ impl Gunzip {
                 // The decoder has used up the received bytes, so the next round reads more.
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {}
                 Err(_) => {
+                    // `invalid` puts "The tar" before the text.
                     return Err(invalid(
                         "is damaged: gzip cannot decompress it. Make it again",
                     ));
@@ -226,10 +233,10 @@ impl Gunzip {
     ///
     /// pigz and bgzip write several members, and bsdtar pads the last member with zeros.
     fn start_member_or_skip_zeros(&mut self) -> Result<(), Failure> {
-        let received = std::mem::take(&mut self.decoder.get_mut().0);
+        let received = std::mem::take(&mut self.decoder.get_mut().unread);
         // Only the first byte is compared, because the second byte may not have arrived yet.
         if received.starts_with(&GZIP_START[..1]) {
-            self.decoder = GzDecoder::new(Received(received));
+            self.decoder = GzDecoder::new(DecoderInput { unread: received });
             self.is_between_members = false;
         } else if !is_zero(&received) {
             return Err(data_after_end());
@@ -238,7 +245,8 @@ impl Gunzip {
     }
 }
 
-/// Fails if `compressed` bytes may not expand to `expanded` bytes.
+/// Fails if `expanded` exceeds the limit for a body of `compressed` bytes. The limit stops a small
+/// body from becoming a huge upload.
 fn check_expansion(compressed: u64, expanded: u64) -> Result<(), Failure> {
     let max_expanded = compressed
         .saturating_mul(MAX_RATIO)
@@ -254,23 +262,25 @@ fn check_expansion(compressed: u64, expanded: u64) -> Result<(), Failure> {
 
 /// Feeds the decoder with the bytes that have arrived. When no bytes are left, it returns
 /// `WouldBlock`, which makes the decoder pause.
-struct Received(Bytes);
+struct DecoderInput {
+    unread: Bytes,
+}
 
-impl BufRead for Received {
+impl BufRead for DecoderInput {
     fn fill_buf(&mut self) -> io::Result<&[u8]> {
-        if self.0.is_empty() {
+        if self.unread.is_empty() {
             Err(ErrorKind::WouldBlock.into())
         } else {
-            Ok(&self.0)
+            Ok(&self.unread)
         }
     }
 
     fn consume(&mut self, count: usize) {
-        self.0.advance(count);
+        self.unread.advance(count);
     }
 }
 
-impl Read for Received {
+impl Read for DecoderInput {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let count = self.fill_buf()?.read(buffer)?;
         self.consume(count);
