@@ -25,8 +25,8 @@ mod telemetry;
 mod upstream;
 mod usage;
 
-/// Replaces the system's allocator with mimalloc. Other systems keep their own allocator, because
-/// the gain has been measured only on Linux.
+/// Replaces the system's allocator with mimalloc on Linux. The gain has been measured only there,
+/// so other systems keep their own allocator.
 #[cfg(target_os = "linux")]
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -41,6 +41,7 @@ fn seeded() -> proptest::test_runner::Config {
     proptest::test_runner::Config {
         rng_seed: proptest::test_runner::RngSeed::Fixed(8787),
         cases: 512,
+        // The fixed seed reproduces a failure, so proptest need not save failed cases to a file.
         failure_persistence: None,
         ..Default::default()
     }

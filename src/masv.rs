@@ -6,8 +6,10 @@
 //! that request.
 //!
 //! A [`Handle`] is the harmless name that replaces a token in a reply to a client. A [`Blueprint`]
-//! is a pre-signed request to storage. A client is confined if its settings give it a scope, which
-//! limits it to certain teams or portals.
+//! is a pre-signed request to storage.
+//!
+//! The submodules call a client *confined* if it has a *scope*, which is the set of teams and
+//! portals that it may reach.
 
 mod api;
 mod blueprint;

@@ -159,9 +159,10 @@ pub fn client_builder(url: &str, timeout: Duration) -> Result<(Origin, ClientBui
         stall: timeout,
         connection_age: timeout,
     };
-    let extra_roots = &[];
+    let extra_cas = &[];
+    // A loop guard keeps a proxy from connecting to itself, so a client needs none.
     let loop_guard = None;
-    let mut builder = Transport::new(&origin, extra_roots, timeouts, loop_guard)
+    let mut builder = Transport::new(&origin, extra_cas, timeouts, loop_guard)
         .map_err(Exit::usage)?
         .http1_client_builder();
     if let Some(path) = socket {
@@ -209,6 +210,7 @@ impl ClientError {
     }
 
     /// Returns whether the proxy refused the call for the reason `expected`.
+    // RENAME has_reason
     pub fn is(&self, expected: Reason) -> bool {
         matches!(self, Self::Refused { reason, .. } if reason == expected.name())
     }

@@ -12,7 +12,7 @@ use super::variable_names::{CONFIG_VARIABLE, PREFIX, is_connection_variable, is_
 /// Lists the keys of `[[clients]]` that narrow a caller's rights. A variable such as
 /// `MASV_PROXY_ROLE` is refused, because ignoring it would leave callers with more rights than were
 /// meant.
-const LIMITS_OF_CLIENTS: [&str; 6] = [
+const CLIENT_RESTRICTIONS: [&str; 6] = [
     "role",
     "deny",
     "teams",
@@ -20,13 +20,15 @@ const LIMITS_OF_CLIENTS: [&str; 6] = [
     "download_quota",
     "rate_limit",
 ];
-/// Sets the shortest name that is refused as a misspelt setting. A shorter name only gets a
-/// warning, because it may well be an ordinary word that differs from a setting by one letter.
+/// Sets how many characters a name needs in order to be refused as a misspelt setting. A shorter
+/// name only gets a warning, because it may be an ordinary word that resembles a setting.
 const MIN_MISSPELT_CHARS: usize = 6;
+/// Stands for the top level of the settings, which is outside every section.
+const TOP_LEVEL: &[&str] = &[];
 
 /// Returns whether the variable names the settings file, or gives a setting at the top level.
 pub fn is_setting_variable(name: &str) -> bool {
-    let is_setting = |key: &str| keys_under(&[]).contains(&key.to_lowercase().as_str());
+    let is_setting = |key: &str| keys_under(TOP_LEVEL).contains(&key.to_lowercase().as_str());
     name == CONFIG_VARIABLE || name.strip_prefix(PREFIX).is_some_and(is_setting)
 }
 
@@ -42,18 +44,20 @@ pub(super) fn key_of_shorthand(name: &str) -> &str {
 
 /// Returns the key of the setting that the variable gives, or `None` if the variable is ignored.
 ///
-/// Fails for a name that is surely meant as a setting but is not a valid setting.
+/// Fails for a misplaced setting, such as `MASV_PROXY_TIMEOUTS_REPLY` or `MASV_PROXY_ROLE`.
 pub(super) fn key_of(
     name: &str,
     value: &str,
     warnings: &mut Vec<String>,
 ) -> Result<Option<String>, ConfigError> {
+    // These variables describe the default account. For example, `MASV_API_KEY` gives
+    // `accounts.default.api_key`.
     if is_credential(name) || name == "MASV_TEAM_ID" {
         let account_key = name["MASV_".len()..].to_lowercase();
         return Ok(Some(format!("accounts.default.{account_key}")));
     }
-    // Kubernetes sets this variable to a URL, so it is ignored below. A bare number comes from a
-    // user who is trying to choose the port.
+    // `MASV_PROXY_PORT` is always ignored, because Kubernetes sets it to a URL. A bare number comes
+    // from a user who is trying to choose the port, so that user gets a warning.
     if name == "MASV_PROXY_PORT" && value.parse::<u16>().is_ok() {
         warnings.push(format!(
             "ignoring {name}: the port goes in MASV_PROXY_LISTEN, as in 127.0.0.1:8787"
@@ -62,7 +66,8 @@ pub(super) fn key_of(
     let Some(unprefixed) = name.strip_prefix(PREFIX) else {
         return Ok(None);
     };
-    // These variables have the prefix, but serve other purposes and give no setting.
+    // These variables have the prefix, but give no setting. A connection variable, such as
+    // `MASV_PROXY_URL`, tells `send` and `get` how to reach a proxy.
     if name == CONFIG_VARIABLE || is_connection_variable(name) || is_set_by_kubernetes(unprefixed) {
         return Ok(None);
     }
@@ -70,7 +75,7 @@ pub(super) fn key_of(
     let dotted = unprefixed.to_lowercase().replace("__", ".");
     let key = key_of_shorthand(&dotted).to_owned();
     let top_level_key = key.split('.').next().unwrap_or_default();
-    let known_keys = keys_under(&[]);
+    let known_keys = keys_under(TOP_LEVEL);
     if known_keys.contains(&top_level_key) {
         return Ok(Some(key));
     }
@@ -88,8 +93,8 @@ pub(super) fn key_of(
     Ok(None)
 }
 
-/// Fails if `key`, which is unknown at the top level, belongs in a section or in a client. `name`
-/// is the variable that gave the key.
+/// Fails if `key` belongs in a section or in a `[[clients]]` entry. The variable `name` has put
+/// `key` at the top level, where no such setting exists.
 fn refuse_misplaced_setting(name: &str, key: &str) -> Result<(), ConfigError> {
     // A key such as `timeouts_reply` has one underscore where two are needed. Any name may follow
     // `accounts`, because the user chooses the names of accounts.
@@ -101,7 +106,7 @@ fn refuse_misplaced_setting(name: &str, key: &str) -> Result<(), ConfigError> {
              MASV_PROXY_TIMEOUTS__REPLY"
         );
     }
-    if LIMITS_OF_CLIENTS.contains(&key) {
+    if CLIENT_RESTRICTIONS.contains(&key) {
         refuse!(
             "{name} is no setting, and would limit nobody. Put {key} in a [[clients]] entry, or in \
              one of MASV_PROXY_CLIENTS"
@@ -126,6 +131,7 @@ fn is_surely_misspelt(written: &str, meant: &str) -> bool {
 /// `MASV_PROXY_SERVICE_HOST`.
 fn is_set_by_kubernetes(unprefixed: &str) -> bool {
     let names_a_port = unprefixed.split('_').any(|word| word == "PORT");
+    // A name with two underscores in a row is a setting, even if it has the word `PORT`.
     let names_a_section = unprefixed.contains("__");
     (names_a_port && !names_a_section) || unprefixed.ends_with("SERVICE_HOST")
 }

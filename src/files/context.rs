@@ -41,8 +41,11 @@ pub struct FileEngine {
     storage: ArcSwap<Storage>,
     pub(super) scheduler: Arc<Scheduler>,
     pub(super) temp_dir: PathBuf,
+    /// Serves as the template for the retry policy of each transfer.
     retries: RetryPolicy,
+    /// Lists the uploads and downloads, for the status page and the metrics.
     pub(super) transfers: Transfers,
+    /// Gives access to the deliveries' records in the store.
     pub(super) deliveries: Arc<DeliveryStore>,
     /// Tracks the tasks of the uploads under way, so that a shutdown can wait for them.
     pub(super) uploads: TaskTracker,
@@ -124,10 +127,13 @@ impl FileEngine {
 #[derive(Clone)]
 pub struct RouterState {
     pub files: Arc<FileEngine>,
+    /// Authorizes a call and sends it to MASV's API.
     pub service: ApiService,
+    /// Caches the file lists and the details of packages.
     pub catalog: Arc<Catalog>,
-    /// Aborts the sweep for abandoned uploads when the router is dropped. The sweep makes its calls
-    /// as this router's clients, so it must not outlast a reload.
+    /// Aborts the sweep for abandoned uploads when the router is dropped. The sweep calls MASV in
+    /// the name of clients, and a reload may change their rights. The sweep's own copy of the state
+    /// has `None`, so that the sweep cannot keep itself alive.
     pub _sweep: Option<Arc<AbortOnDropHandle<()>>>,
 }
 
@@ -135,13 +141,15 @@ pub struct RouterState {
 #[derive(Clone)]
 pub struct Context {
     pub files: Arc<FileEngine>,
+    /// Calls MASV in the name of the client.
     pub api: ClientApi,
+    /// Caches the file lists and the details of packages.
     pub catalog: Arc<Catalog>,
     /// Cancelling this token closes the client's connection.
     pub hang_up: CancellationToken,
     /// Limits the client's bandwidth in each direction.
     pub throttles: Duplex<Throttle>,
-    /// Holds the client's IP address, for the status page.
+    /// Holds the client's IP address if it is known, for the status page.
     pub address: Option<IpAddr>,
 }
 
@@ -166,27 +174,26 @@ impl Context {
     pub fn start_transfer(
         &self,
         direction: Direction,
-        package: &str,
+        package_id: &str,
         path: &str,
         total_bytes: Option<u64>,
     ) -> Transfer {
         let progress = TransferProgress {
             client: self.api.caller().client.name.to_string(),
             direction: direction.name(),
-            package_id: package.to_owned(),
+            package_id: package_id.to_owned(),
             path: format!("/{path}"),
             bytes: 0,
             total_bytes,
         };
-        let package_name = self.api.package_names().get(package);
+        let cached_package_name = self.api.package_names().get(package_id);
         self.files
             .transfers
-            .start(progress, self.address, package_name)
+            .start(progress, self.address, cached_package_name)
     }
 
     /// Lists an upload that could not start as a failed transfer, on the status page and in the
-    /// metrics. Only a failure of MASV or of the proxy is listed, and not a mistake of the
-    /// client's.
+    /// metrics. Does nothing unless MASV or the proxy has caused the failure.
     pub fn note_failed_start(&self, path: &str, total_bytes: Option<u64>, failure: &Failure) {
         let is_caused_by_masv = failure.masv_error.is_some();
         if is_caused_by_masv || failure.reason.status().is_server_error() {
@@ -198,9 +205,9 @@ impl Context {
 
     /// Returns a copy of the context whose calls are retried only briefly.
     ///
-    /// A transfer that has moved bytes waits out a long outage, which is not worthwhile for calls
-    /// such as a cleanup. The copy gets a fresh retry policy, which does not know that bytes have
-    /// moved.
+    /// Once a transfer has moved bytes, its retries go on through a long outage. Calls such as a
+    /// cleanup are not worth that wait. The copy therefore gets the retry policy of a transfer that
+    /// has moved no bytes.
     pub fn with_short_retries(&self) -> Self {
         let mut context = self.clone();
         context.api.retries = self.files.retries.fresh();
@@ -215,21 +222,24 @@ impl FromRequestParts<RouterState> for Context {
         let Some(caller) = parts.extensions.get::<Arc<Caller>>().cloned() else {
             return Err(Reason::Internal.because("The request has no client. Report this."));
         };
-        let entry = LogEntry::of(&parts.extensions)?;
-        let access = AccessWatch::new(
+        let log_entry = LogEntry::of(&parts.extensions)?;
+        // A transfer can last for hours, so the caller is identified again after each reload.
+        let access_watch = AccessWatch::new(
             state.service.gateway(),
             caller.clone(),
-            entry,
+            log_entry,
             &parts.headers,
         );
-        let mut context = state.context(caller, entry.peer.hang_up.clone());
-        context.api.access_watch = Some(access);
-        context.address = entry.fields.lock().address;
-        context.api.peer_name = Some(entry.peer_name().into());
+        let mut context = state.context(caller, log_entry.peer.hang_up.clone());
+        context.api.access_watch = Some(access_watch);
+        context.address = log_entry.fields.lock().address;
+        context.api.peer_name = Some(log_entry.peer_name().into());
         Ok(context)
     }
 }
 
+/// Builds the HTTP client for storage, with the same transport as `upstream`.
 fn storage_for(upstream: &Upstream) -> reqwest::Result<Storage> {
-    Storage::new(&upstream.transport(), Reach::of_storage(upstream.origin()))
+    let allowed_addresses = Reach::of_storage(upstream.origin());
+    Storage::new(&upstream.transport(), allowed_addresses)
 }

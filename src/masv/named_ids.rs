@@ -30,7 +30,7 @@ static KEYS: LazyLock<IdKeys> = LazyLock::new(|| {
         unchecked: unchecked.iter().map(|key| normalize_key(key)).collect(),
         nouns: nouns
             .into_iter()
-            .map(|(noun, owner)| (normalize_key(&noun), owner))
+            .map(|(noun, kind)| (normalize_key(&noun), kind))
             .collect(),
     }
 });
@@ -52,9 +52,10 @@ impl NamedId {
         let mut found = Vec::new();
         for (key, list) in form_urlencoded::parse(query.as_bytes()) {
             let key = normalize_key(&key);
-            if key.trim_end_matches('s').ends_with("id") {
+            let ends_in_id_or_ids = key.trim_end_matches('s').ends_with("id");
+            if ends_in_id_or_ids {
                 for id in list.split(',') {
-                    found.extend(Self::new(owner_named_by(&key), id));
+                    found.extend(Self::new(kind_named_by(&key), id));
                 }
             }
         }
@@ -67,7 +68,7 @@ impl NamedId {
         if !body.trim_ascii().is_empty() {
             let mut json = serde_json::Deserializer::from_slice(body);
             let search = IdSearch {
-                owner: None,
+                kind: None,
                 found: &mut found,
             };
             search.deserialize(&mut json)?;
@@ -76,15 +77,15 @@ impl NamedId {
         Ok(found)
     }
 
-    /// Pairs an id with its kind of resource. Returns `None` if `owner` is `None`, because the
-    /// text's key then refers to no resource. Also returns `None` for an empty id, which clients
-    /// send to clear a field.
-    fn new(owner: Option<ResourceKind>, id: &str) -> Option<Self> {
+    /// Pairs an id with its kind of resource. Returns `None` if `kind` is `None`, as it is under a
+    /// key such as `name`. Also returns `None` for an empty id, which clients send to clear a
+    /// field.
+    fn new(kind: Option<ResourceKind>, id: &str) -> Option<Self> {
         if id.is_empty() {
             return None;
         }
         Some(Self {
-            kind: owner?,
+            kind: kind?,
             id: id.into(),
         })
     }
@@ -100,8 +101,9 @@ pub(super) fn normalize_key(key: &str) -> String {
         .replace(['_', '-', '[', ']'], "")
 }
 
-/// Returns the kind of resource that a key such as `tag`, `tags` or `tagids` refers to.
-fn owner_named_by(normalized_key: &str) -> Option<ResourceKind> {
+/// Returns the kind of resource that a key such as `tag`, `tags` or `tagids` refers to. Returns
+/// `None` if the route table lacks the key's noun.
+fn kind_named_by(normalized_key: &str) -> Option<ResourceKind> {
     let singular = normalized_key.trim_end_matches('s');
     let noun = singular.trim_end_matches("id");
     KEYS.nouns.get(noun).copied()
@@ -114,15 +116,15 @@ fn owner_named_by(normalized_key: &str) -> Option<ResourceKind> {
 struct IdSearch<'a> {
     /// Says what an id in this value would identify, or is `None` if the value's key does not refer
     /// to a resource.
-    owner: Option<ResourceKind>,
+    kind: Option<ResourceKind>,
     found: &'a mut Vec<NamedId>,
 }
 
 impl IdSearch<'_> {
     /// Returns the search for a value nested in the current value.
-    fn inner(&mut self, owner: Option<ResourceKind>) -> IdSearch<'_> {
+    fn inner(&mut self, kind: Option<ResourceKind>) -> IdSearch<'_> {
         IdSearch {
-            owner,
+            kind,
             found: self.found,
         }
     }
@@ -151,12 +153,12 @@ impl<'de> Visitor<'de> for IdSearch<'_> {
                 continue;
             }
             // In `{"tag": {"id": "T"}}`, the outer key says what the id identifies.
-            let owner = if key == "id" {
-                self.owner
+            let kind = if key == "id" {
+                self.kind
             } else {
-                owner_named_by(&key)
+                kind_named_by(&key)
             };
-            map.next_value_seed(self.inner(owner))?;
+            map.next_value_seed(self.inner(kind))?;
         }
         Ok(())
     }
@@ -164,12 +166,12 @@ impl<'de> Visitor<'de> for IdSearch<'_> {
     fn visit_seq<A: SeqAccess<'de>>(mut self, mut items: A) -> Result<(), A::Error> {
         // Each item inherits the array's kind of resource, as in `{"tags": ["T1", "T2"]}`. Parsing
         // an item collects its ids, so the loop needs no body.
-        while items.next_element_seed(self.inner(self.owner))?.is_some() {}
+        while items.next_element_seed(self.inner(self.kind))?.is_some() {}
         Ok(())
     }
 
     fn visit_str<E>(self, text: &str) -> Result<(), E> {
-        self.found.extend(NamedId::new(self.owner, text));
+        self.found.extend(NamedId::new(self.kind, text));
         Ok(())
     }
 

@@ -2,9 +2,9 @@
 //! stuck client.
 //!
 //! The *idle check* in `connection.rs` runs at intervals, and closes a connection that shows no
-//! activity. A connection is active if it has *moved*, which mainly means that the proxy has
-//! written to it, or if a call on it is *busy*, which means that the call waits for the proxy or
-//! for MASV.
+//! activity. A connection is active if it has moved, or if a call on it is busy. A call is *busy*
+//! while it waits for the proxy or for MASV. A connection *moves* when the proxy writes to it, and
+//! when a call stops being busy.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
@@ -30,12 +30,14 @@ pub struct ConnectionProgress {
     /// connection must end with a TCP reset.
     must_reset: AtomicBool,
     /// Is true if the connection began with a PROXY header where TLS or HTTP was expected. The
-    /// socket's read then fails, but hyper does not pass on an error that comes before the first
-    /// request, so this flag carries the news.
+    /// socket's read then fails. The flag is needed because hyper drops an error that comes before
+    /// the first request.
     pub has_unexpected_proxy_header: AtomicBool,
-    /// Holds the log entry of the current HTTP/1 reply, which is logged when the entry is dropped.
-    /// The socket drops the entry as it writes the reply, unless the client has closed its side. In
-    /// that case the entry stays until it is known whether the client has hung up.
+    /// Holds the log entry of the current HTTP/1 reply. Dropping the entry logs the call, and the
+    /// socket normally drops it as it writes the reply.
+    ///
+    /// A client that has closed its sending side may have hung up, or may still await the reply.
+    /// The entry then stays until the connection ends, so that the log can say which is true.
     pub undelivered_log_entry: Mutex<Option<Arc<LogEntry>>>,
 }
 

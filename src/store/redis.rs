@@ -20,7 +20,7 @@ use failure::RedisFailure;
 /// Starts every key, to keep the proxy's entries apart from other data on the server.
 const PREFIX: &str = "masv-proxy:";
 /// Limits one operation of the store, which takes one or two round trips.
-const DEADLINE: Duration = Duration::from_secs(2);
+const OPERATION_TIMEOUT: Duration = Duration::from_secs(2);
 /// Tells Redis roughly how many keys to examine for one page of a listing.
 const KEYS_PER_PAGE: usize = 1000;
 /// Changes an entry only if it holds the value `ARGV[1]`. `ARGV[2]` is the new value, and `ARGV[3]`
@@ -71,8 +71,8 @@ fn stored_entry(value: Option<Vec<u8>>, milliseconds_left: i64) -> Option<Stored
     let life = if milliseconds_left == NO_EXPIRY {
         FOREVER
     } else {
-        // `PTTL` gives -2 for an absent entry, even if the entry has expired only since the `GET`.
-        // A negative number fails to convert, so the function returns `None`.
+        // `PTTL` gives -2 for an absent entry. That number fails to convert, so the result is
+        // `None`, even if `GET` found the entry just before it expired.
         Duration::from_millis(milliseconds_left.try_into().ok()?)
     };
     Some(StoredBytes {
@@ -131,8 +131,9 @@ impl Redis {
     ) -> Result<bool, RedisFailure> {
         let mut connection = self.connection.connect_separately().await?;
         let key = prefixed(&change.key);
-        // The change is sent in a second round trip, after `MULTI` has succeeded. If Redis refused
-        // `MULTI`, it would run the change outside a transaction, whatever the entry holds.
+        // The change is sent in a second round trip, after `MULTI` has succeeded. Redis goes on
+        // with a pipeline after a refused command. In a single pipeline, a refused `MULTI` would
+        // therefore let the change run unconditionally.
         let mut begin = redis::pipe();
         begin.cmd("WATCH").arg(&key).ignore();
         begin.get(&key);
@@ -151,8 +152,8 @@ impl Redis {
         Ok(is_expected && replies.is_some())
     }
 
-    /// Returns whether Redis runs in cluster mode, or `None` if it does not say. The question is
-    /// asked with `HELLO`, which no ACL can forbid.
+    /// Returns whether Redis runs in cluster mode, or `None` if it does not say. This method uses
+    /// `HELLO`, which no ACL can forbid.
     async fn is_cluster(&self) -> Option<bool> {
         let (hello,): (HashMap<String, redis::Value>,) =
             self.connection.run(redis::pipe().cmd("HELLO")).await.ok()?;
@@ -160,15 +161,17 @@ impl Redis {
         Some(mode == "cluster")
     }
 
-    /// Returns the eviction policy if Redis may evict entries. The question is asked with `INFO`,
-    /// because managed servers forbid `CONFIG`.
+    /// Returns the eviction policy, or `None` if Redis never evicts entries or does not say. This
+    /// method uses `INFO`, because managed servers forbid `CONFIG`.
     async fn eviction_policy(&self) -> Option<String> {
         let mut info = redis::pipe();
         info.cmd("INFO").arg("memory");
         let (memory,): (InfoDict,) = self.connection.run(&info).await.ok()?;
         let limit: u64 = memory.get("maxmemory")?;
         let policy: String = memory.get("maxmemory_policy")?;
-        (limit > 0 && policy != "noeviction").then_some(policy)
+        // A `maxmemory` of 0 means no limit.
+        let may_evict = limit > 0 && policy != "noeviction";
+        may_evict.then_some(policy)
     }
 }
 
@@ -183,17 +186,20 @@ impl Backend for Redis {
     }
 
     fn deadline(&self) -> Duration {
-        DEADLINE
+        OPERATION_TIMEOUT
     }
 
-    /// Connects if necessary. After a failure, the connection is replaced only if a new connection
-    /// could help. A new connection also reads the password again, which may have changed.
-    async fn open(&self, failure: Option<ErrorKind>) -> Result<(), StoreError> {
-        match failure {
+    /// Connects if necessary. `last_error` is `None` for the first operation.
+    ///
+    /// After an error, the connection is replaced only if a new connection could help. That
+    /// includes a wrong password, because a new connection reads the password again.
+    async fn open(&self, last_error: Option<ErrorKind>) -> Result<(), StoreError> {
+        match last_error {
             Some(ErrorKind::Unreachable | ErrorKind::Timeout | ErrorKind::WrongPassword) => {
                 self.connection.disconnect();
             }
             // After a failover, the old primary is read-only, and another server takes the writes.
+            // A new connection replaces the old connection only if it accepts a test write.
             Some(ErrorKind::ReadOnly) => {
                 let mut test_write = redis::pipe();
                 add_change(&mut test_write, &Change::probe()).ignore();
@@ -210,9 +216,8 @@ impl Backend for Redis {
     /// Reports a possible loss once after each new connection. While the proxy was not connected,
     /// the server may have restarted or failed over, and lost its last writes.
     fn take_loss(&self) -> Option<Loss> {
-        self.connection
-            .take_new_connection()
-            .then_some(Loss::Possible)
+        let has_new_connection = self.connection.take_new_connection();
+        has_new_connection.then_some(Loss::Possible)
     }
 
     async fn get_many(&self, keys: &[&str]) -> Result<Vec<Option<StoredBytes>>, StoreError> {
@@ -256,6 +261,7 @@ impl Backend for Redis {
     async fn insert_new(&self, changes: Vec<Change>) -> Result<usize, StoreError> {
         let mut commands = redis::pipe();
         for change in &changes {
+            // `NX` makes `SET` write only if the key is absent.
             add_change(&mut commands, change).arg("NX");
         }
         // The redis crate fails on a pipeline with no commands.
@@ -283,6 +289,7 @@ impl Backend for Redis {
         }
     }
 
+    /// Returns a setting of the server that endangers the entries: cluster mode or eviction.
     async fn risk(&self) -> Option<Risk> {
         if self.is_cluster().await == Some(true) {
             return Some(Risk::Cluster);

@@ -97,7 +97,8 @@ pub struct Metrics {
     pub files: FileMetrics,
     pub usage: UsageMetrics,
     pub audit_errors: Counter,
-    // The fields below are not updated as events happen. They are set when the metrics are read.
+    // The fields below are set just before the metrics are served. `encode` sets `replies`, and the
+    // admin endpoint sets the other fields.
     replies: Family<Labels<1, &'static str>, Counter>,
     pub client_certificate_expiry: Family<Labels<1>, Gauge>,
     pub cached_tokens: Family<Labels<2>, Gauge>,
@@ -156,8 +157,8 @@ impl BrokerFamilies {
     }
 }
 
-/// Holds one account's series from [`BrokerFamilies`]. The broker keeps these counters, so that a
-/// request does not have to search the families for them.
+/// Holds one account's series from [`BrokerFamilies`]. The account's broker keeps these counters,
+/// so that a request need not look them up by label.
 #[derive(Clone)]
 pub struct BrokerCounters {
     pub hits: Counter,
@@ -215,7 +216,7 @@ impl FileMetrics {
 #[derive(Clone, Default)]
 pub struct UsageMetrics {
     pub bytes: Family<Labels<2>, Counter>,
-    // The two gauges below are set when the metrics are read.
+    // The two gauges below are set just before the metrics are served.
     pub quota: Family<Labels<1>, Gauge>,
     pub quota_used: Family<Labels<1>, Gauge>,
 }
@@ -390,7 +391,8 @@ impl Metrics {
         }
     }
 
-    /// Counts a finished request, its latency, and any error of the proxy's own.
+    /// Counts the finished request that `exchange` describes, and records its latency. An error of
+    /// the proxy's own is also counted in `errors`.
     pub fn record(&self, exchange: &Exchange) {
         let labels = RequestLabels {
             client: exchange.client.unwrap_or(&self.missing_label).clone(),
@@ -417,9 +419,9 @@ impl Metrics {
 
     /// Sets `replies` to the sums of `requests` for each class of status.
     ///
-    /// An alert misses the first event of a series that did not start at zero. The series of
-    /// `requests` cannot start at zero, because their labels are not known in advance. The four
-    /// classes are known, so alerts use `replies` instead.
+    /// Alerts use `replies`, because its four series exist from the first scrape. A series of
+    /// `requests` appears only with its first request, and Prometheus does not see that request as
+    /// an increase.
     fn sum_up_replies(&self) {
         for (first_digit, class) in [(2, "2xx"), (3, "3xx"), (4, "4xx"), (5, "5xx")] {
             let sum = self

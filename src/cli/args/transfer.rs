@@ -1,6 +1,7 @@
 //! Defines the flags of `send` and `get`, the two commands that transfer files.
 //!
-//! The doc comments on the fields are the text of `--help`.
+//! clap turns the doc comments of the structs and their fields into the text of `--help`. Notes for
+//! developers on those items are therefore plain comments.
 
 use std::path::PathBuf;
 

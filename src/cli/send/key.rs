@@ -1,6 +1,6 @@
 //! Derives the idempotency key of a delivery. The same command on the same files always gets the
-//! same key, so the proxy delivers them only once. `--again` asks for a further delivery, and adds
-//! a random suffix to the key for that.
+//! same key, so the proxy delivers the files only once. `--again` adds a random suffix to the key,
+//! so that the files are delivered once more.
 
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
@@ -20,15 +20,16 @@ const DIGEST_BYTES: usize = 16;
 /// Identifies one delivery to the proxy, so that a rerun continues that delivery.
 pub struct IdempotencyKey {
     pub text: String,
-    /// Names the file that holds the random suffix which `--again` adds to the key.
+    /// Names the file that holds the random suffix. A key made without `--again` has `None`.
     suffix_file: Option<PathBuf>,
 }
 
 impl IdempotencyKey {
-    /// Derives the key from the request's target and from each entry's name, size and date.
+    /// Derives the key from `target`, which is the upload's path and query, and from the name, size
+    /// and date of each selected file or folder.
     ///
-    /// The key depends on whether there is a password, but not on the password's value. The key is
-    /// not kept secret, so it could otherwise be used to test guesses at the password.
+    /// The key depends on whether there is a link password, but not on the password's value. The
+    /// key is not kept secret, so a key made from the password would let anyone test guesses at it.
     pub fn of(target: &str, headers: &HeaderMap, selection: &Selection) -> Self {
         let mut hash = digest::Context::new(&digest::SHA256);
         let has_password = headers.contains_key(LINK_PASSWORD);
@@ -92,6 +93,8 @@ impl IdempotencyKey {
     /// key's delivery is over, so that the next `--again` gets a new key.
     pub fn remove_stored_suffix(self) {
         if let Some(file) = self.suffix_file {
+            // An error is ignored, because the delivery is over either way. If the file stays, the
+            // next `--again` reuses its suffix.
             let _ = fs::remove_file(file);
         }
     }

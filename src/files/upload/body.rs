@@ -1,5 +1,5 @@
-//! Reads the body of an upload: the files in it, their paths, and the digests that the client
-//! gives.
+//! Reads the body of an upload: the files in it and their paths. Also verifies the body against the
+//! digests in the client's headers, such as `Content-MD5`.
 
 mod contents;
 mod digests;

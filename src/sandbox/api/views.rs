@@ -18,13 +18,14 @@ pub fn link(package: &SandboxPackage, link: &SandboxLink) -> Value {
 
 /// Renders all links of a package, as a JSON array.
 pub fn links(db: &Database, package: &SandboxPackage) -> Value {
+    // A link is deleted only together with its package, so every id is found.
     let stored_links = package.links.iter().filter_map(|id| db.links.get(id).ok());
     stored_links.map(|stored| link(package, stored)).collect()
 }
 
 /// Renders a package without its links and without a token.
 pub fn package(package: &SandboxPackage) -> Value {
-    // Only a finalized file has an object, so unfinished files add nothing to the size.
+    // An object is the content of a finalized file, so unfinished files add nothing to the size.
     let objects = package.files.iter().filter_map(|file| file.object.as_ref());
     let server_fields = json!({
         "id": package.id, "team_id": package.team, "portal_id": package.portal,
@@ -34,6 +35,7 @@ pub fn package(package: &SandboxPackage) -> Value {
         "total_files": package.files.iter().len(),
         "size": objects.map(|object| object.size).sum::<usize>(),
     });
+    // `package.fields` holds what the sender chose, and the server's fields override it.
     merged(&package.fields, server_fields)
 }
 
@@ -44,7 +46,8 @@ pub fn package_with_links(db: &Database, id: &str) -> Result<Value> {
     Ok(view)
 }
 
-/// Renders a package with its links and a newly issued token of this kind.
+/// Issues a token of the given `kind` for a package, and renders the package with its links and
+/// that token.
 pub fn package_with_token(db: &mut Database, id: &str, kind: Kind) -> Result<Value> {
     let mut view = package_with_links(db, id)?;
     view["access_token"] = db.issue_token(kind, id).into();

@@ -7,10 +7,14 @@ use redis::RedisError;
 
 use crate::store::error::{ErrorKind, StoreError};
 
-/// Describes a failure of Redis or of a sentinel, which is a server that tells which Redis server
-/// is the primary. Each unnamed `String` is the address of the server that failed.
+/// Describes a failure of Redis or of a sentinel. A sentinel is a server that tells clients which
+/// Redis server is the primary.
+///
+/// In the tuple variants, the `String` is the address of the server that failed.
 #[derive(Debug, thiserror::Error)]
 pub(in crate::store) enum RedisFailure {
+    /// The Redis server has failed. The other variants arise only while sentinels are used to find
+    /// the primary.
     #[error("{0} ({advice})", advice = Cause::of(.0).advice())]
     Server(#[from] RedisError),
     #[error("the sentinel at {0}: {1} ({advice})", advice = Cause::of(.1).advice_for_sentinel())]
@@ -20,6 +24,7 @@ pub(in crate::store) enum RedisFailure {
          the name that it monitors)"
     )]
     UnknownPrimary { sentinel: String, name: String },
+    /// The proxy could not connect to the server that a sentinel has named as the primary.
     #[error("the primary at {0}: {1} ({advice})", advice = Cause::of(.1).advice())]
     Primary(String, RedisError),
     #[error("the primary at {0} is a replica just now, as happens during a failover")]
@@ -56,8 +61,8 @@ pub(super) enum Cause {
     OutOfMemory,
     /// The server cannot save to its disk, and therefore takes no writes.
     CannotSave,
-    /// The server is a read-only replica, and not the primary.
-    Replica,
+    /// The server is a copy of the Redis primary, and takes no writes.
+    ReadOnlyReplica,
     /// The server runs in cluster mode, which the proxy does not support.
     Cluster,
     /// The server answered with any other error.
@@ -77,8 +82,9 @@ impl Cause {
         if error.kind() == redis::ErrorKind::AuthenticationFailed {
             return Self::WrongPassword;
         }
-        let replies = error.clone().into_server_errors().unwrap_or_default();
-        if let Some((_, reply)) = replies.first() {
+        // In a pipeline, several commands can fail. The first error reply decides the cause.
+        let error_replies = error.clone().into_server_errors().unwrap_or_default();
+        if let Some((_command_index, reply)) = error_replies.first() {
             return Self::of_reply(reply.code(), reply.details().unwrap_or_default());
         }
         match tls_error(error) {
@@ -105,7 +111,7 @@ impl Cause {
         } else if mentions("MISCONF") {
             Self::CannotSave
         } else if mentions("READONLY") || mentions("MASTERDOWN") {
-            Self::Replica
+            Self::ReadOnlyReplica
         } else if matches!(code, "MOVED" | "ASK" | "CLUSTERDOWN") || mentions("cluster mode") {
             Self::Cluster
         } else {
@@ -117,7 +123,7 @@ impl Cause {
         match self {
             Self::WrongPassword => ErrorKind::WrongPassword,
             Self::OutOfMemory | Self::CannotSave => ErrorKind::Full,
-            Self::Replica => ErrorKind::ReadOnly,
+            Self::ReadOnlyReplica => ErrorKind::ReadOnly,
             Self::Forbidden | Self::Cluster | Self::Refused => ErrorKind::Refused,
             Self::Timeout => ErrorKind::Timeout,
             Self::ClientCertificate | Self::ServerCertificate | Self::NoConnection => {
@@ -141,7 +147,7 @@ impl Cause {
                 "Redis cannot save to its disk and takes no writes: free space there, and see its \
                  log"
             }
-            Self::Replica => {
+            Self::ReadOnlyReplica => {
                 "this Redis is a read-only replica: point --store at the primary, or set \
                  store_sentinels"
             }

@@ -17,7 +17,7 @@ use crate::config::AuditDestination;
 use crate::platform;
 use crate::telemetry::sink;
 
-/// Limits the lines that wait to be written. Further lines go to the ordinary log instead.
+/// Limits the total size of the waiting lines. Further lines go to the ordinary log instead.
 const MAX_BACKLOG_BYTES: usize = 8 << 20;
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -133,8 +133,8 @@ fn append_whole(mut file: File, line: &[u8]) -> io::Result<()> {
         return Ok(());
     };
     let end_of_partial_line = file.stream_position()?;
-    // If the file is longer than that, another process has appended a line in the meantime. The
-    // partial line then stays, because truncating would remove the other line too.
+    // If the file goes on after the partial line, another process has appended a line in the
+    // meantime. The partial line then stays, because truncating would remove the other line too.
     if file.metadata()?.len() == end_of_partial_line {
         file.set_len(end_of_partial_line.saturating_sub(written as u64))?;
     }

@@ -1,4 +1,5 @@
 //! Remembers that a folder has an [`InboxRecord`], by a marker file in the user's state directory.
+//! The record is a file in the folder that lists the packages which `get --inbox` has fetched.
 //!
 //! A network share that is not mounted looks like a new folder. Without the marker, a run would
 //! fetch every package again, pay for the download, and put the files on the wrong disk.
@@ -18,8 +19,8 @@ use crate::{platform, store};
 /// Gives the version of the marker file's format.
 const FORMAT: u32 = 1;
 
-/// Makes sure that `dir` has an inbox record. It creates the record in a new folder, and fails if a
-/// folder has lost its record.
+/// Makes sure that `dir` has an inbox record. A new folder gets an empty record, and a folder that
+/// has lost its record is an error. Without a `state_dir`, such a loss goes unnoticed.
 pub fn ensure_record(dir: &Path, state_dir: Option<&Path>, terminal: Terminal) -> Result<(), Exit> {
     // A run creates the record first and the markers second, so they are checked in the opposite
     // order. Otherwise a concurrent first run could create both between the two checks, and this
@@ -34,6 +35,7 @@ pub fn ensure_record(dir: &Path, state_dir: Option<&Path>, terminal: Terminal) -
              create an empty file of that name. Every package is then fetched and billed again."
         )));
     }
+    // An existing record is left as it is.
     InboxRecord::create(dir).map_err(cannot_write(dir))?;
     // Only the first run reports a failure to write the markers. Cron mails whatever is printed, so
     // the user would otherwise get a mail for every run.
@@ -55,7 +57,8 @@ fn has_marker(dir: &Path, state_dir: &Path) -> bool {
         .any(|folder| marker_path(state_dir, folder).exists())
 }
 
-/// Writes a marker for each of the [`spellings`] of `dir`. Only a marker's name is ever checked.
+/// Writes a marker for each of the [`spellings`] of `dir`. Later runs check only that a marker
+/// exists, and never read its content.
 fn write_markers(dir: &Path, state_dir: Option<&Path>) -> io::Result<()> {
     let state_dir = state_dir.ok_or(ErrorKind::NotFound)?;
     platform::create_private_directory(state_dir)?;

@@ -3,8 +3,12 @@
 //!
 //! Each part is sent by a background task, called a *job*. A job needs a *turn* from the scheduler,
 //! which is the permit to have one request in flight. A file is *whole* once it has been read to
-//! its end and storage has all its parts. A continued file *starts over* if an earlier request's
-//! parts turn out to be of no use, as `resume` explains.
+//! its end and storage has all its parts.
+//!
+//! An upload with an `Idempotency-Key` is *resumable*: a later request can continue its files, and
+//! skips the parts that storage has. [`Resumption`] says what is known of the earlier upload of a
+//! file. The file *starts over* if MASV has lost that upload, or if the file was finalized with
+//! other bytes. The skipped parts are then sent after all.
 
 use std::sync::Arc;
 
@@ -25,13 +29,14 @@ use crate::files::transfers::Transfer;
 use crate::files::upload::body::{Contents, NewFile, cut_off};
 use crate::masv::EntryKind;
 
-/// Gives the size of a turn for a call that sends no part, such as finalizing a file.
+/// Tells the scheduler that a turn is for a call with no part, such as finalizing a file.
 const NO_PART_BYTES: u64 = 0;
 
 /// Keeps two uploads from writing to the same path of a package.
 #[async_trait]
 pub trait PathClaims: Send + Sync {
     /// Claims `path` for this upload, and fails if another upload has claimed it.
+    // RENAME claim
     async fn take(&mut self, path: &str, kind: EntryKind) -> Result<(), Failure>;
 }
 
@@ -42,9 +47,10 @@ pub struct Writer {
     transfer: Arc<Transfer>,
     /// Hands out this upload's share of the scheduler's memory and turns.
     slot: TransferSlot,
+    /// Holds MASV's limits on the number and size of a file's parts.
     limits: Limits,
     pub claims: Box<dyn PathClaims>,
-    /// Is true once this request has opened a new entry for a file.
+    /// Is true once this request has added a file to the package. A continued file does not count.
     has_added_a_file: bool,
     /// Holds the time at which the latest job for a part started.
     last_job_started_at: Instant,
@@ -75,14 +81,14 @@ impl Writer {
 
     /// Writes all files and empty folders of the body. Returns once every file is finalized.
     pub async fn write(&mut self, contents: &mut Contents) -> Result<(), Failure> {
-        while let Some(new) = self.unless_job_fails(contents.next()).await? {
-            self.write_file(new, contents).await?;
+        while let Some(new_file) = self.unless_job_fails(contents.next()).await? {
+            self.write_file(new_file, contents).await?;
         }
         for path in contents.paths.empty_folders() {
             self.claims.take(&path, EntryKind::Folder).await?;
-            let stored = self.package.journal.get(&path);
-            let is_added_already = stored.is_some_and(|stored| stored.is_folder);
-            if is_added_already {
+            let recorded = self.package.journal.get(&path);
+            let was_added_by_earlier_request = recorded.is_some_and(|entry| entry.is_folder);
+            if was_added_by_earlier_request {
                 continue;
             }
             let package = self.package.clone();
@@ -90,7 +96,11 @@ impl Writer {
             self.jobs.spawn(async move {
                 // The job holds the turn until the folder is added.
                 let _turn = turn;
-                package.add(&path, EntryKind::Folder, None, None).await?;
+                let size = None;
+                let modified = None;
+                package
+                    .add(&path, EntryKind::Folder, size, modified)
+                    .await?;
                 Ok(())
             });
         }
@@ -99,22 +109,28 @@ impl Writer {
 
     /// Reads one file, and starts a job for each part that storage lacks. The last jobs may still
     /// be running when this method returns.
-    async fn write_file(&mut self, new: NewFile, contents: &mut Contents) -> Result<(), Failure> {
-        let (mut file, mut resumption) = self.open(&new).await?;
+    async fn write_file(
+        &mut self,
+        new_file: NewFile,
+        contents: &mut Contents,
+    ) -> Result<(), Failure> {
+        let (mut file, mut resumption) = self.open(&new_file).await?;
         let slot = self.slot.clone();
         let layout = file.layout;
         let mut bytes_read = 0;
         self.transfer.note_part_bytes(layout.part_bytes);
+        // For a file of unknown length, `layout.parts` is the most that MASV allows.
         for index in 0..layout.parts {
-            let limit = match new.length {
+            let wanted_bytes = match new_file.length {
                 Some(length) => layout.part_bytes.min(length - bytes_read),
                 None => layout.part_bytes,
             };
             let temp_dir = &file.context().files.temp_dir;
             let part = self
-                .unless_job_fails(Part::read(contents, limit, &slot, temp_dir))
+                .unless_job_fails(Part::read(contents, wanted_bytes, &slot, temp_dir))
                 .await?;
-            if new.length.is_some() && part.length < limit {
+            let has_ended_early = new_file.length.is_some() && part.length < wanted_bytes;
+            if has_ended_early {
                 return Err(cut_off());
             }
             // A file of unknown length has ended. An empty first part is still sent, because an
@@ -124,17 +140,18 @@ impl Writer {
             }
             bytes_read += part.length;
             if let Some(etag) = resumption.etag_if_unchanged(index, &part) {
+                // Storage has these bytes from an earlier request, so the part is not sent.
                 self.transfer.skip(part.length);
                 file.record_part(index, etag);
                 let is_last = index + 1 == layout.parts;
+                // `skip` keeps the part in case the file starts over.
                 resumption.skip(part, is_last).await;
             } else {
                 self.send_changed_or_new_part(&mut file, &mut resumption, index, part)
                     .await?;
             }
         }
-        // A file of unknown length may have filled the most parts that MASV allows, and still go
-        // on.
+        // A file of unknown length may have bytes left after the last part that MASV allows.
         let bytes_after_last_part = self.unless_job_fails(contents.read(1)).await?;
         if bytes_after_last_part.is_some() {
             return Err(Reason::FileTooLarge.because(format!(
@@ -143,7 +160,7 @@ impl Writer {
                 ByteSize(bytes_read)
             )));
         }
-        let read_file = contents.end_file(new);
+        let read_file = contents.end_file(new_file);
         let checksum = Checksum {
             size: read_file.size,
             xxh64: read_file.xxh64,
@@ -153,22 +170,24 @@ impl Writer {
 
     /// Claims the file's path, and either continues an earlier upload of the file or begins a new
     /// upload.
-    async fn open(&mut self, new: &NewFile) -> Result<(Arc<OpenFile>, Resumption), Failure> {
-        self.claims.take(&new.path, EntryKind::File).await?;
+    async fn open(&mut self, new_file: &NewFile) -> Result<(Arc<OpenFile>, Resumption), Failure> {
+        self.claims.take(&new_file.path, EntryKind::File).await?;
         if let Some((file, resumption)) =
-            Resumption::find(&self.package, new, &self.limits, &self.slot).await?
+            Resumption::find(&self.package, new_file, &self.limits, &self.slot).await?
         {
             return Ok((file.into(), resumption));
         }
         let file = if self.has_added_a_file {
             let settings = &self.package.context.files.settings;
-            let layout = self.limits.layout(&new.path, new.length, settings)?;
-            OpenFile::new(&self.package, new.clone(), layout)
+            let layout = self
+                .limits
+                .layout(&new_file.path, new_file.length, settings)?;
+            OpenFile::new(&self.package, new_file.clone(), layout)
         } else {
             // Other files are added to the package when their first part is sent. The first file is
             // added before its bytes are read, because MASV may refuse the upload, or may name
             // limits that change the size of the parts.
-            OpenFile::add_now(&self.package, new.clone(), &mut self.limits).await?
+            OpenFile::add_now(&self.package, new_file.clone(), &mut self.limits).await?
         };
         self.has_added_a_file = true;
         Ok((file.into(), Resumption::Fresh))
@@ -185,6 +204,7 @@ impl Writer {
     ) -> Result<(), Failure> {
         match resumption {
             Resumption::Fresh => {}
+            // Storage's old part is about to be overwritten, so no later request may skip it.
             Resumption::StillExists { .. } => resumption.forget_stored_part(file, index).await?,
             // The file has changed, and a finalized file takes no more parts.
             Resumption::Finalized { .. } => *file = self.start_over(file, resumption).await?,
@@ -204,6 +224,7 @@ impl Writer {
                         resumption.note_part_accepted();
                         return Ok(());
                     }
+                    // The earlier upload is lost. The part is sent again below, for the new file.
                     Err(_) if file.upload_id_was_refused() => {
                         *file = self.start_over(file, resumption).await?
                     }
@@ -221,9 +242,10 @@ impl Writer {
         index: u64,
         part: Part,
     ) -> Result<(), Failure> {
-        // Parts that start together also end together, and a crash just before their end would lose
-        // them all. A resumable upload therefore leaves a gap between the starts of two parts. The
+        // A resumable upload leaves a gap between the starts of two parts. Parts that start
+        // together also end together, so a crash just before their end would lose them all. The
         // wait ends early once no job is running, or if a job fails.
+        // Only the parts of a resumable upload have a hash.
         let is_resumable = part.xxh64().is_some();
         if let Some(gap) = self.slot.gap_between_parts(part.length)
             && is_resumable
@@ -253,8 +275,8 @@ impl Writer {
 
     /// Handles the end of a file. `read_checksum` describes the bytes that this request has read.
     ///
-    /// If storage already has all parts, this method has the file finalized. Otherwise the job that
-    /// stores the last missing part finalizes the file.
+    /// If storage already has all parts, this method finalizes the file, usually in a job.
+    /// Otherwise the job that stores the last missing part finalizes the file.
     async fn end_file(
         &mut self,
         mut file: Arc<OpenFile>,
@@ -290,26 +312,29 @@ impl Writer {
         Ok(())
     }
 
-    /// Opens the file anew, so that it gets a new entry at MASV, and starts jobs for the parts that
-    /// were skipped. Returns the newly opened file.
+    /// Begins a new upload of the file at MASV, and starts jobs for the parts that were skipped.
+    /// Returns the newly opened file. Fails if the skipped parts could not be kept.
     async fn start_over(
         &mut self,
         old: &OpenFile,
         resumption: &mut Resumption,
     ) -> Result<Arc<OpenFile>, Failure> {
         let skipped = resumption.give_up(old)?;
-        self.transfer
-            .rewind(skipped.iter().map(|part| part.length).sum());
-        let file = Arc::new(OpenFile::new(&self.package, old.new.clone(), old.layout));
-        // A file starts over before any part of this request is stored, so the skipped parts are
-        // the file's first parts.
+        // The skipped bytes no longer count as progress, because they have yet to be sent.
+        let skipped_bytes = skipped.iter().map(|part| part.length).sum();
+        self.transfer.rewind(skipped_bytes);
+        let new_file = old.new.clone();
+        let file = Arc::new(OpenFile::new(&self.package, new_file, old.layout));
+        // This request has skipped every part so far, so the skipped parts have the indexes 0, 1, 2
+        // and so on.
         for (index, part) in (0..).zip(skipped) {
             self.start_part_job(&file, index, part).await?;
         }
         Ok(file)
     }
 
-    /// Waits for a turn to send `bytes`, unless a job fails first.
+    /// Waits for a turn to send `bytes`, unless a job fails first. The scheduler counts the bytes
+    /// as under way until the returned [`InFlight`] is dropped.
     async fn wait_for_turn(&mut self, bytes: u64) -> Result<(Turn, InFlight), Failure> {
         let slot = self.slot.clone();
         self.unless_job_fails(async { Ok(slot.turn(bytes).await) })
@@ -361,7 +386,8 @@ async fn send_and_record(
 ) -> Result<bool, Failure> {
     let etag = file.send_part(index, part, in_flight).await?;
     transfer.advance(part.length);
-    // Only the parts of a resumable upload have a hash, and only those parts need a journal event.
+    // The journal records the part, so that a later request can skip it. Only the parts of a
+    // resumable upload have a hash, and no other part is ever skipped.
     if let Some(xxh64) = part.xxh64() {
         file.note(Event::Stored(index, xxh64, etag.clone()));
     }
@@ -370,14 +396,15 @@ async fn send_and_record(
 
 /// Finalizes a whole file.
 ///
-/// The journal must have the file's id in the store before the file is finalized. If the id is not
-/// stored yet, the job gives up its turn while it waits for that write. Other files can then go on,
-/// so one write to the store serves many files.
+/// A later request needs the file's id in order to replace or remove the file. The journal must
+/// therefore write that id to the store before the file is finalized. The job gives up its turn
+/// while it waits for that write. Other files can then go on, so one write serves many files.
 async fn finalize(file: &OpenFile, mut turn: Turn, slot: &TransferSlot) -> Result<(), Failure> {
-    if let Some(position) = file.unstored_id_event() {
+    if let Some(id_event) = file.unstored_id_event() {
         drop(turn);
         file.package.journal.let_events_gather().await;
-        file.package.fence.pass(position).await?;
+        // Passing the fence waits until the journal is stored up to that event.
+        file.package.fence.pass(id_event).await?;
         (turn, _) = slot.turn(NO_PART_BYTES).await;
     }
     let outcome = file.finalize().await;
