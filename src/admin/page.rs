@@ -40,9 +40,11 @@ pub(super) fn render(status: &Status, request: &Parts) -> String {
         .unwrap_or_default();
     let is_paused = request.uri.query() == Some(PAUSE_QUERY);
     let problems = problems(status);
-    // Only the operator, who is no client, sees the requests of more than one client.
+    // `status.client` is the client that views the page, and is `None` for the operator. Only the
+    // operator's view has a column for the client.
     let has_client_column = status.client.is_none();
-    // The admin listener serves neither `/files/` nor MASV's paths, so its page points to neither.
+    // The admin listener serves neither `/files/` nor MASV's paths, so its page omits the link to
+    // `/files/` and the curl command.
     let serves_client_paths = !peer.is_on_admin_listener;
     let state_badge = if !status.ready {
         html! { span.badge.bad { "not ready" } }
@@ -93,7 +95,8 @@ pub(super) fn render(status: &Status, request: &Parts) -> String {
         (requests_table("Recent refusals and errors", &status.refusals, has_client_column))
         (requests_table("Recent requests", &status.requests, has_client_column))
     };
-    page::start("masv-proxy status", head) + &body.into_string() + page::END
+    let opening_tags = page::start("masv-proxy status", head);
+    opening_tags + &body.into_string() + page::END
 }
 
 /// Renders the line under the heading, which says what is running and who is looking.
@@ -183,6 +186,7 @@ fn certificate_problem(certificate: &CertificateStatus) -> Problem {
         describe_expiry(certificate)
     );
     let detail = match &*certificate.setting {
+        // The proxy makes this CA itself. The setting is a number, and each number has its own CA.
         CA_SETTING => format!("Raise {CA_SETTING}, and have the apps trust the new CA."),
         setting => format!("Renew it in the file that {setting} names."),
     };
@@ -283,6 +287,8 @@ fn clients_section(clients: &[ClientStatus]) -> Markup {
     }
 }
 
+/// Renders each client's bytes of this month. *Granted* bytes leave MASV without passing the proxy,
+/// through a download URL or a copy to cloud storage.
 fn usage_section(clients: &[UsageStatus]) -> Markup {
     let size = |bytes| ByteSize(bytes).display().si();
     html! {
@@ -378,7 +384,7 @@ fn certificates_section(certificates: &[CertificateStatus]) -> Markup {
     }
 }
 
-/// Renders a table of requests. Only the operator's view has a column for the client.
+/// Renders a table of requests under the heading `title`.
 fn requests_table(title: &str, entries: &[RequestStatus], has_client_column: bool) -> Markup {
     html! {
         section {
@@ -415,6 +421,7 @@ fn request_row(entry: &RequestStatus, has_client_column: bool) -> Markup {
                         (entry.count) " times since " (time_of_day(&entry.first_time))
                     }
                 }
+                // `reason` names the proxy's own error, and `detail` holds that error's text.
                 @if let Some(reason) = entry.reason {
                     @if let Some(detail) = &entry.detail {
                         div.quiet { strong { (reason) } ": " (detail) }

@@ -1,4 +1,5 @@
-//! Implements `get`, which fetches a package, or each new package in the inbox, into a folder.
+//! Implements `get`, which fetches a package, or each new package in the inbox, into a folder. The
+//! *inbox* holds the packages that a team has received through its portals.
 //!
 //! The command reads from the proxy's `GET /files/`. Much of its work is on the disk, so it runs on
 //! threads that may block. Those threads wait for their calls to the proxy with `block_on`.
@@ -55,7 +56,8 @@ enum Wanted {
     Package(String),
 }
 
-/// Fetches what the arguments name. It succeeds only if every file is then in the folder.
+/// Fetches what the arguments name. Returns the exit code 0 if every file is then in the folder,
+/// and fails otherwise.
 pub(super) fn get(args: &GetArgs) -> Result<u8, Exit> {
     let wanted = Wanted::from_args(args)?;
     let dir = args.dir.clone();
@@ -66,7 +68,8 @@ pub(super) fn get(args: &GetArgs) -> Result<u8, Exit> {
         .state_dir
         .clone()
         .or_else(platform::own_state_directory);
-    options.choose_proxy()?.run(async |client| {
+    let proxy = options.choose_proxy()?;
+    proxy.run(async |client| {
         let terminal = Terminal {
             is_quiet: args.client.proxy.quiet,
         };
@@ -130,18 +133,21 @@ fn link_target(url: &str) -> Option<String> {
 }
 
 impl Getter {
-    /// Reads the JSON at `target`, with retries, and blocks until it has arrived.
+    /// Reads JSON from the proxy, with retries, and blocks until it has arrived. `target` is the
+    /// path and query of the request.
     fn read_json<T: DeserializeOwned>(&self, target: &str) -> Result<T, ClientError> {
         self.runtime.block_on(self.client.fetch(target))
     }
 
-    /// Fetches the package behind a link, and opens the link only if that is necessary.
+    /// Fetches the package behind a link, and opens the link only if that is necessary. `target` is
+    /// the result of [`link_target`].
     ///
     /// Each opening may count against the link's download limit. So the package's id is saved in a
     /// file until the package is complete. A rerun then asks for the package by that id, and the
     /// proxy uses the read token that it has stored.
     fn fetch_link(&self, target: &str, dir: &Path) -> Result<(), Exit> {
-        // The package's id is not known yet, so the file is named after a hash of the link.
+        // `path_for` makes a hidden name in `dir` from a hash of its second argument. That is
+        // usually the package's id, which is not known yet, so the link takes its place.
         let id_file = WorkFolder::path_for(dir, target).with_extension("link");
         if let Ok(id) = fs::read_to_string(&id_file)
             && is_usable_id(&id)
@@ -199,6 +205,7 @@ impl Getter {
         {
             *password =
                 terminal::ask_secret("The link's password").map_err(AttemptError::Permanent)?;
+            // The password is still `None` if there is no terminal, or the answer was empty.
             if password.is_some() {
                 outcome = self.request_link(target, password.as_ref()).await;
             }
@@ -238,11 +245,15 @@ impl Getter {
             self.terminal
                 .note("Waiting for another run that is fetching this package.")
         };
+        // The work folder is a hidden folder in `dir` for the files that are being downloaded.
         let work_folder = WorkFolder::lock(dir, id, on_wait).map_err(cannot_write(dir))?;
+        // The user's folder may also hold files of other packages. `Origins` helps to tell which
+        // package a file came from.
         let origins = Origins::read(dir).map_err(cannot_write(dir))?;
         let outcome = package.fetch(self, &work_folder, dir, &FolderKind::Shared(origins));
         work_folder.remove_if_empty();
         let fetched = outcome?;
+        // The command fails if the sender never finished uploading some file of the package.
         fetched.refuse_unfinished_files()?;
         self.report(&fetched);
         Ok(())

@@ -57,5 +57,6 @@ pub fn system_time(time: ASN1Time) -> SystemTime {
     // zone offset can push its date past the year 9999.
     const LAST_SECOND_OF_9999: i64 = 253_402_300_799;
     let seconds = time.timestamp().clamp(0, LAST_SECOND_OF_9999);
+    // `seconds` is not negative, so `unsigned_abs` only changes its type.
     SystemTime::UNIX_EPOCH + Duration::from_secs(seconds.unsigned_abs())
 }

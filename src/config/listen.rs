@@ -63,6 +63,7 @@ impl Listen {
     /// Returns whether only callers on this machine can reach the listener.
     pub fn is_local(&self) -> bool {
         match self {
+            // `to_canonical` turns an IPv4-mapped address such as `::ffff:127.0.0.1` into IPv4.
             Self::Tcp(address) | Self::Tls(address) => address.ip().to_canonical().is_loopback(),
             Self::Localhost { .. } | Self::Unix(_) => true,
         }
@@ -89,8 +90,7 @@ impl TryFrom<String> for Listen {
             .trim_end_matches('/');
         let listen = match scheme.to_ascii_lowercase().as_str() {
             "unix" => {
-                // The setting fails on a system without Unix sockets, with this advice in the
-                // error.
+                // On Windows, `require_unix` fails with an error that ends in this advice.
                 platform::require_unix("Listen on an address such as 127.0.0.1:8787")
                     .map_err(|error| error.to_string())?;
                 if rest.is_empty() {
@@ -127,14 +127,14 @@ fn parse_address(text: &str, protocol: Protocol) -> Option<Listen> {
         return Some(Listen::Localhost { port, is_tls });
     }
     let address = match host {
-        // As in Go and Docker, an empty host means every address.
+        // An empty host, as in Go and Docker, or `*` means every IPv4 address.
         "" | "*" => SocketAddr::from((Ipv4Addr::UNSPECIFIED, port.parse().ok()?)),
         _ => text.parse().ok()?,
     };
     Some(Listen::ip(address, is_tls))
 }
 
-/// Writes the address as a client would give it.
+/// Writes the address as a client would use it, such as `http://127.0.0.1:8787`.
 impl fmt::Display for Listen {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
@@ -156,6 +156,7 @@ pub struct SocketMode(#[default(0o600)] pub u32);
 /// as decimal, which stands for other permissions than `chmod 660` gives.
 impl<'de> Deserialize<'de> for SocketMode {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        // On Windows, `require_unix` fails with an error that ends in this advice.
         platform::require_unix("Remove the setting").map_err(serde::de::Error::custom)?;
         if let Ok(text) = String::deserialize(deserializer)
             && let Ok(mode) = u32::from_str_radix(&text, 8)

@@ -23,6 +23,7 @@ pub(super) enum SettingSource {
         /// Holds the variable's value exactly as it was set.
         text: String,
     },
+    /// Holds the flag's name, such as `--workers`.
     Flag(String),
 }
 
@@ -114,6 +115,7 @@ impl Sources {
         }
     }
 
+    /// Returns whether the settings file gave exactly this key.
     pub fn is_in_file(&self, key: &str) -> bool {
         matches!(self.by_key.get(key), Some(SettingSource::File { .. }))
     }
@@ -121,8 +123,8 @@ impl Sources {
     /// Returns the directory of the file that set the key, or `None` if no file set it.
     pub fn directory(&self, key: &str) -> Option<PathBuf> {
         match self.source_of(key)? {
-            // The parent of a bare file name is the empty path, so `.` is put in front. Joining
-            // leaves an absolute path as it is.
+            // `.` is put in front, because the parent of a bare file name such as `proxy.toml` is
+            // the empty path. Joining leaves an absolute path as it is.
             SettingSource::File { path, .. } => Some(Path::new(".").join(path.parent()?)),
             _ => None,
         }
@@ -151,7 +153,7 @@ impl Sources {
         }
     }
 
-    /// Builds an error that starts with the setting's [name](Self::name).
+    /// Builds an error that starts with the setting's [name](Self::setting_name).
     pub fn mistake(&self, key: &str, cause: impl fmt::Display) -> ConfigError {
         ConfigError(format!("{}: {cause}", self.setting_name(key)))
     }

@@ -9,7 +9,7 @@ const CREDENTIALS: [&str; 3] = ["MASV_API_KEY", "MASV_EMAIL", "MASV_PASSWORD"];
 /// Lists the variables that tell the commands `send` and `get` how to reach a proxy. Each name
 /// follows [`PREFIX`], as in `MASV_PROXY_URL`. A proxy that starts in the same environment ignores
 /// these variables.
-const CLIENT_VARIABLES: [&str; 4] = ["URL", "CACERT", "CERT", "KEY"];
+const CONNECTION_VARIABLES: [&str; 4] = ["URL", "CACERT", "CERT", "KEY"];
 
 /// Returns whether the variable configures the proxy or holds one of its credentials.
 pub fn is_proxy_variable(name: &str) -> bool {
@@ -19,11 +19,11 @@ pub fn is_proxy_variable(name: &str) -> bool {
 /// Returns whether the variable tells `send` and `get` how to reach a proxy.
 pub fn is_connection_variable(name: &str) -> bool {
     name.strip_prefix(PREFIX)
-        .is_some_and(|unprefixed| CLIENT_VARIABLES.contains(&unprefixed))
+        .is_some_and(|unprefixed| CONNECTION_VARIABLES.contains(&unprefixed))
 }
 
-/// Returns whether the variable gives a credential of the default account: directly, as a file or
-/// as a command.
+/// Returns whether the variable gives a credential of the default account: directly
+/// (`MASV_API_KEY`), as a file (`MASV_API_KEY_FILE`) or as a command (`MASV_API_KEY_COMMAND`).
 pub(super) fn is_credential(name: &str) -> bool {
     let direct_form = name
         .strip_suffix("_FILE")

@@ -9,8 +9,8 @@ const PACKAGE_TOKEN: HeaderName = HeaderName::from_static("x-package-token");
 const TRANSFER_TOKEN: HeaderName = HeaderName::from_static("x-transfer-token");
 
 /// Lists the headers that carry credentials, from the least powerful credential to the most
-/// powerful. If a client sends a [`super::Handle`] in several of these headers, the first header in
-/// this order counts.
+/// powerful. If a client sends a [`super::Handle`] in several of these headers, the proxy uses the
+/// handle from the first such header in this list.
 pub static CREDENTIAL_HEADERS: [HeaderName; 4] =
     [TRANSFER_TOKEN, PACKAGE_TOKEN, USER_TOKEN, API_KEY];
 
@@ -18,7 +18,8 @@ pub static CREDENTIAL_HEADERS: [HeaderName; 4] =
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum TokenKind {
-    /// The API key comes from the settings, so the route table cannot name it as a reply's token.
+    /// The API key comes from the settings, and never from a reply. Serde skips this variant, so
+    /// that the route table cannot list it among the tokens in a reply.
     #[serde(skip)]
     ApiKey,
     /// A user token comes from signing in, and allows calls about the account and its teams.

@@ -8,7 +8,7 @@ use super::is_jwt;
 use crate::failure::MasvError;
 
 const MAX_MESSAGE_BYTES: usize = 200;
-/// Limits the length of an error's code or type.
+/// Limits the length of a *label*, which is an error's code or type.
 const MAX_LABEL_BYTES: usize = 48;
 /// A word is redacted if it shares this many consecutive bytes with a secret. The rule catches a
 /// message that quotes only a part of the secret.
@@ -43,8 +43,8 @@ impl ErrorBody {
         }
     }
 
-    /// Returns the message with `secrets`, anything like a JWT, and URLs with a query redacted.
-    /// Returns `None` if the reply has no message.
+    /// Returns the redacted message. Redaction covers the `secrets`, anything like a JWT, and any
+    /// URL with a query. Returns `None` if the reply has no message.
     ///
     /// The message is shortened only after redaction, because a secret that was cut in two might
     /// not be recognized.
@@ -87,13 +87,15 @@ impl ErrorBody {
             code: self.code.clone(),
             kind: self.kind.clone(),
             message: None,
+            // A private quote is a copy of the message for the calling client, so it is omitted
+            // too.
             private_quote: None,
         }
     }
 }
 
-/// Returns an error's code or type if it is a number or a short name in letters. Anything else
-/// could be a secret, and codes and types are logged for every route.
+/// Returns an error's code or type if it is a number or a short name in letters. Returns `None` for
+/// anything else, which could be a secret. Unlike the message, a label is logged without redaction.
 fn safe_label(value: &Value) -> Option<String> {
     let is_name = |text: &str| {
         (1..=MAX_LABEL_BYTES).contains(&text.len())
@@ -101,9 +103,10 @@ fn safe_label(value: &Value) -> Option<String> {
                 .chars()
                 .all(|letter| letter.is_ascii_alphabetic() || "_-. ".contains(letter))
     };
+    let is_short_number = |text: &str| text.parse::<u16>().is_ok();
     match value {
         Value::Number(number) => Some(number.to_string()),
-        Value::String(text) if is_name(text) || text.parse::<u16>().is_ok() => Some(text.clone()),
+        Value::String(text) if is_name(text) || is_short_number(text) => Some(text.clone()),
         _ => None,
     }
 }

@@ -27,7 +27,7 @@ impl Part {
     }
 }
 
-/// Holds the content of a finalized file, which S3 calls an object.
+/// Holds the content of a fully uploaded file, which S3 calls an object.
 #[derive(Clone)]
 pub struct Object {
     parts: Vec<Bytes>,

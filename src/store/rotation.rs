@@ -3,7 +3,8 @@
 //! The operator configures a new key as the current key, and the old key as the previous key. The
 //! [`Marker`] is an entry that shows which of the two is in use: every replica encrypts its writes
 //! with the key that the marker is encrypted with. A heartbeat is a short-lived entry by which a
-//! replica announces its configured current key.
+//! replica announces its configured current key. `store.envelope` holds both keys, and encrypts and
+//! decrypts the entries.
 //!
 //! A rotation has three steps:
 //!
@@ -11,6 +12,7 @@
 //! 2. Encrypt the marker with the new key, so that all replicas start to write with that key.
 //! 3. Re-encrypt every entry by compare-and-swap, and then mark the rotation as finished.
 //!
+//! The marker is *rotating* from step 2 until the end of step 3, and *settled* at all other times.
 //! All progress is kept in the store, so any process can continue where another was killed.
 
 use std::time::Duration;
@@ -25,18 +27,18 @@ use super::strict::{Entry, Store};
 
 /// Sets how long a replica counts as running after its last heartbeat.
 const HEARTBEAT_LIFE: Duration = Duration::from_secs(10);
-/// Sets the minimum duration of a rotation. A replica that read the old marker just before its
-/// replacement still makes one write with the old key. That write arrives within this time, so a
-/// later pass over the entries finds it.
+/// Sets how long a rotation waits for *late writes* before it may finish. A replica that read the
+/// old marker just before its replacement still makes one write with the old key. That write
+/// arrives within this time, so a later pass over the entries finds it.
 const LATE_WRITE_TIME: Duration = Duration::from_secs(4);
 /// Sets how often the entries are checked again after a rotation. If a replica's heartbeat was
 /// missing, the rotation did not wait for that replica, which may still write with the old key.
 const RECHECK_AFTER: Duration = Duration::from_secs(60);
 const ENTRIES_PER_READ: usize = 200;
 
-/// Returns the write of a heartbeat, which tells other replicas this process's current encryption
-/// key. Returns `None` if the store has no encryption key, or is not on a server and so has no
-/// replicas.
+/// Returns the change that writes a heartbeat, which tells other replicas this process's current
+/// encryption key. Returns `None` if the store has no encryption key, or is not on a server and so
+/// has no replicas.
 pub(super) fn heartbeat(store: &Store) -> Option<Change> {
     let key_id = store.envelope.key_id.as_ref()?;
     if !store.backend.is_server() {
@@ -77,6 +79,7 @@ impl Rotation {
         if matches!(self, Self::Finished { checked } if checked.elapsed() < RECHECK_AFTER) {
             return Ok(());
         }
+        // `prepare_to_write` reads the marker, and makes later writes use the marker's key.
         let marker = store.prepare_to_write().await?.marker;
         let marker_uses_old_key = store
             .envelope
@@ -96,8 +99,8 @@ impl Rotation {
         store: &Store,
     ) -> Result<(), StoreError> {
         let old_heartbeat = heartbeat_entry_name(previous_id);
-        // A data loss may erase the heartbeats too. So the rotation also waits just after a loss,
-        // until each running replica has had time to send its heartbeat again.
+        // If the store loses its data, the heartbeats may be lost too. So the rotation also waits
+        // just after a loss, until each running replica has had time to send its heartbeat again.
         let must_wait =
             store.data_loss.is_recent() || store.backend.get(&old_heartbeat).await?.is_some();
         if must_wait {
@@ -112,8 +115,8 @@ impl Rotation {
         }
         // Whether this swap succeeds does not matter. It fails only if another process has changed
         // the marker first, and the next call of `advance` reads the marker again in either case.
-        let rotating = marker.change_to_rotating(&store.envelope);
-        store.backend.replace(&marker.stored, rotating).await?;
+        let change = marker.change_to_rotating(&store.envelope);
+        store.backend.replace(&marker.stored, change).await?;
         Ok(())
     }
 
@@ -159,19 +162,19 @@ impl Rotation {
         Ok(())
     }
 
-    /// Replaces the rotating marker with a marker that needs only the new key, and tells the
-    /// operator. If another process has changed the marker first, the next call of `advance` tries
-    /// again.
+    /// Replaces the rotating marker with a settled marker, which needs only the new key, and tells
+    /// the operator. If another process has changed the marker first, the next call of `advance`
+    /// tries again.
     async fn finish(
         &mut self,
         marker: &Marker,
         unreadable: usize,
         store: &Store,
     ) -> Result<(), StoreError> {
-        let settled = Marker::change_to_settled(&store.envelope);
+        let change = Marker::change_to_settled(&store.envelope);
         // The marker may be settled already, for example by another process.
         if marker.is_rotating() {
-            let is_replaced = store.backend.replace(&marker.stored, settled).await?;
+            let is_replaced = store.backend.replace(&marker.stored, change).await?;
             if !is_replaced {
                 return Ok(());
             }
@@ -206,32 +209,33 @@ struct PassCounts {
 async fn reencrypt_all(store: &Store) -> Result<PassCounts, StoreError> {
     let envelope = &store.envelope;
     let mut counts = PassCounts::default();
-    let all_keys = store.keys("").await?;
-    let keys: Vec<_> = all_keys
+    // Every entry's name starts with the empty prefix.
+    let all_names = store.keys("").await?;
+    let names: Vec<_> = all_names
         .iter()
         .map(String::as_str)
-        .filter(|key| *key != marker::ENTRY_NAME)
+        .filter(|name| *name != marker::ENTRY_NAME)
         .collect();
-    for batch in keys.chunks(ENTRIES_PER_READ) {
+    for batch in names.chunks(ENTRIES_PER_READ) {
         let values = store.backend.get_many(batch).await?;
-        for (key, stored) in batch.iter().zip(values) {
-            // An entry may have expired or been deleted since the keys were listed.
+        for (name, stored) in batch.iter().zip(values) {
+            // An entry may have expired or been deleted since the names were listed.
             let Some(stored) = stored else {
                 continue;
             };
-            // A value that is only a random id or a number, such as a heartbeat, is never
-            // encrypted.
+            // `is_id` recognizes a value that is only a random id or a number, such as a heartbeat.
+            // Such a value is never encrypted, so it is skipped.
             if is_id(&stored.value) {
                 continue;
             }
-            let Ok(content) = envelope.decrypt(key, &stored.value) else {
+            let Ok(content) = envelope.decrypt(name, &stored.value) else {
                 counts.unreadable += 1;
                 continue;
             };
             if envelope.is_encrypted_with_previous_key(&content)
                 || envelope.needs_encryption(&content)
             {
-                reencrypt(store, key, &stored, &content.text).await?;
+                reencrypt(store, name, &stored, &content.text).await?;
                 counts.outdated += 1;
             }
         }
@@ -239,15 +243,15 @@ async fn reencrypt_all(store: &Store) -> Result<PassCounts, StoreError> {
     Ok(counts)
 }
 
-/// Encrypts the entry named `key` if it was written before the store had an encryption key. Any
-/// other entry is left alone, even if it cannot be decrypted.
-pub(super) async fn encrypt_if_plain(store: &Store, key: &str) -> Result<(), StoreError> {
-    let Some(stored) = store.backend.get(key).await? else {
+/// Encrypts the entry `name` if it was written before the store had an encryption key. Any other
+/// entry is left alone, even if it cannot be decrypted.
+pub(super) async fn encrypt_if_plain(store: &Store, name: &str) -> Result<(), StoreError> {
+    let Some(stored) = store.backend.get(name).await? else {
         return Ok(());
     };
-    match store.envelope.decrypt(key, &stored.value) {
+    match store.envelope.decrypt(name, &stored.value) {
         Ok(content) if store.envelope.needs_encryption(&content) => {
-            reencrypt(store, key, &stored, &content.text).await
+            reencrypt(store, name, &stored, &content.text).await
         }
         _ => Ok(()),
     }
@@ -257,7 +261,7 @@ pub(super) async fn encrypt_if_plain(store: &Store, key: &str) -> Result<(), Sto
 /// has changed since it was read is left alone.
 async fn reencrypt(
     store: &Store,
-    key: &str,
+    name: &str,
     stored: &StoredBytes,
     text: &str,
 ) -> Result<(), StoreError> {
@@ -265,7 +269,7 @@ async fn reencrypt(
         text: text.into(),
         expires: stored.expires,
     };
-    let change = store.change_for(key, Some(&entry));
+    let change = store.change_for(name, Some(&entry));
     store.backend.replace(&stored.value, change).await?;
     Ok(())
 }

@@ -16,6 +16,7 @@ use crate::single_flight::SingleFlight;
 /// Sets the age at which the ids are resolved again.
 const REFRESH_AFTER: Duration = Duration::from_secs(55);
 /// Limits how old the ids may get while MASV fails to resolve them again. Older ids are not used.
+/// The docs promise that a scope follows a subdomain to its new portal within 90 seconds.
 const MAX_AGE: Duration = Duration::from_secs(85);
 
 type Ids = Arc<[Arc<str>]>;
@@ -24,9 +25,11 @@ type Ids = Arc<[Arc<str>]>;
 pub(super) struct NamedPortals {
     /// Lists the portals as the settings give them, each as a subdomain or an id.
     names: Vec<Arc<str>>,
+    /// Provides the client for MASV's API.
     pool: Arc<TokenPool>,
-    /// Holds the ids, and when they were requested.
+    /// Holds the ids, and the time at which MASV was asked for them.
     resolved: Mutex<Option<(Ids, Instant)>>,
+    /// Lets concurrent callers share one fetch. A fetch covers all names, so the key is `()`.
     fetches: SingleFlight<(), Ids>,
 }
 
@@ -34,6 +37,8 @@ impl NamedPortals {
     pub fn new(names: Vec<Arc<str>>, pool: Arc<TokenPool>) -> Self {
         Self {
             names,
+            // `SingleFlight` caches a failure. A new secret or a reload advances `failure_epoch`,
+            // which discards that failure.
             fetches: SingleFlight::new(&pool.failure_epoch),
             pool,
             resolved: Mutex::default(),
@@ -47,7 +52,11 @@ impl NamedPortals {
         if let Some(ids) = self.ids_younger_than(REFRESH_AFTER) {
             return Ok(ids);
         }
-        let fetched = self.fetches.run((), None, self.clone().resolve()).await;
+        let ignore_failures_before = None;
+        let fetched = self
+            .fetches
+            .run((), ignore_failures_before, self.clone().resolve())
+            .await;
         fetched.or_else(|failure| self.ids_younger_than(MAX_AGE).ok_or(failure))
     }
 
@@ -90,7 +99,8 @@ pub(super) async fn portal_at(
     let reply = pool.api.send(&call, None).await?.reply;
     match reply.read(&call) {
         Some(portal) => Ok(Some(portal.id.into())),
-        // MASV itself has said no, so there is no such portal. Any other reply is an outage.
+        // A definite 4xx comes from MASV itself, so there is no such portal. Any other reply, such
+        // as a rate limit or a 5xx, is an outage.
         None if reply.is_definite_4xx() => Ok(None),
         None => Err(reply.unexpected()),
     }

@@ -1,12 +1,13 @@
 //! Downloads one file of a package.
 //!
-//! The bytes go into a *partial file* in the package's work folder, which a later run can continue.
-//! The file is moved to its final path, the *destination*, only when it is whole and matches its
-//! checksum.
+//! The bytes go into a *partial file*, which a later run can continue. That file lies in the
+//! package's hidden *work folder*. The file is moved to its final path, the *destination*, only
+//! when it is whole and matches its checksum. Checksums come from the *manifest*, which is the file
+//! `checksums.xxh64` that a package may contain.
 //!
-//! A rerun must recognize the files that it has fetched before. It does so by a file's checksum if
-//! the manifest has one. Otherwise it uses the file's date, or the file's *origin*, which is the
-//! ids of the package and the file as [`Origins`] has recorded them.
+//! A rerun must recognize the files that it has fetched before. It goes by a file's checksum, or
+//! else by the file's recorded origin, or else by the file's date. An *origin* is a package's id
+//! together with a file's id, and [`Origins`] records it on the disk.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Read, Seek, Write};
@@ -26,9 +27,10 @@ use crate::files::{encode, path};
 
 /// Marks the start of 1981, as a time since the epoch. A tool that does not know a file's date
 /// writes 1970 or 1980. Many files can share such a date, so it does not identify a file.
-const FIRST_REAL_DATE: Duration = Duration::from_secs(347_155_200);
+const FIRST_IDENTIFYING_DATE: Duration = Duration::from_secs(347_155_200);
 
 const HASH_BUFFER_BYTES: usize = 64 << 10;
+const HASH_SEED: u64 = 0;
 
 /// Describes one file to download, and where it goes.
 pub struct Download<'a> {
@@ -37,7 +39,7 @@ pub struct Download<'a> {
     /// Holds the file's path in the package.
     pub listed_path: &'a str,
     pub size: u64,
-    /// Holds the file's date in whole seconds, or `None` if MASV gives no real date.
+    /// Holds the file's date in whole seconds, or `None` if MASV's date is missing or implausible.
     pub modified: Option<SystemTime>,
     /// Holds the checksum from the manifest, if the manifest lists this file.
     pub xxh64: Option<u64>,
@@ -84,8 +86,8 @@ impl Download<'_> {
         for folder in path::ancestors(self.saved_path).map(|folder| self.dir.join(folder)) {
             match fs::symlink_metadata(&folder) {
                 Err(error) if error.kind() == ErrorKind::NotFound => return Ok(false),
-                // The path exists, so this call creates nothing. It fails if the path is a file, or
-                // a symbolic link that could lead out of `dir`.
+                // The path exists, so `create_folder` only checks it. The check fails if the path
+                // is a file, or a symbolic link that could lead out of `dir`.
                 _ => create_folder(&folder)?,
             }
         }
@@ -125,8 +127,9 @@ impl Download<'_> {
     /// Returns whether the file at the destination looks as if `get` had fetched it from another
     /// package.
     ///
-    /// Such a file is no copy of this file, yet shows a sign of `get`. Either it has a recorded
-    /// origin, or its date has no fraction of a second, like the dates that `get` sets.
+    /// That is so if the file differs from this file, and `get` seems to have written it. A
+    /// recorded origin points to `get`. So does a date in whole seconds, because `get` sets such
+    /// dates.
     pub fn may_be_from_another_package(&self) -> bool {
         let metadata = fs::symlink_metadata(self.destination());
         let Ok(date) = metadata.and_then(|metadata| metadata.modified()) else {
@@ -148,6 +151,7 @@ impl Download<'_> {
     /// content.
     pub fn compare_with_new_download(&self, getter: &Getter) -> Result<(), DownloadError> {
         let mut copy = open_plain_file(&self.partial_path)?;
+        // The returned `Checksum` is ignored, because the two files are compared directly.
         self.complete_partial_file(getter, &mut copy, &ProgressBar::hidden())?;
         copy.rewind()?;
         let mut existing = File::open(self.destination())?;
@@ -176,7 +180,7 @@ impl Download<'_> {
         // The date is read back, because a disk may not keep exactly the date that was set.
         let date = fs::metadata(&self.partial_path)?.modified()?;
         let date_identifies_file =
-            self.modified == Some(date) && date >= SystemTime::UNIX_EPOCH + FIRST_REAL_DATE;
+            self.modified == Some(date) && date >= SystemTime::UNIX_EPOCH + FIRST_IDENTIFYING_DATE;
         // An earlier file of this name may have left an origin. The next run would trust that
         // origin more than the date, so a new origin must override it.
         let has_old_origin = origins.recorded_for(self.saved_path).is_some();
@@ -194,8 +198,8 @@ impl Download<'_> {
     /// Downloads what is missing of the file, verifies it, and moves it to its final name.
     pub fn run(&self, getter: &Getter, progress: &ProgressBar) -> Result<(), DownloadError> {
         let mut file = open_plain_file(&self.partial_path)?;
-        // After a mismatch, the file is fetched only once more, because each byte is billed. A
-        // marker file makes that limit hold across runs.
+        // After a mismatch, the file is fetched only once more, because MASV bills each download.
+        // The first mismatch creates a marker file, so the limit also holds across runs.
         while self.complete_partial_file(getter, &mut file, progress)? == Checksum::Mismatch {
             let marker = self.partial_path.with_extension("retried");
             let is_first_mismatch = File::create_new(marker).is_ok();
@@ -203,6 +207,7 @@ impl Download<'_> {
                 return Err(DownloadError::Mismatch(self.partial_path.clone()));
             }
             file.set_len(0)?;
+            // The bar's total grows, because the whole file is downloaded a second time.
             progress.inc_length(self.size);
         }
         if let Some(date) = self.modified {
@@ -254,9 +259,9 @@ impl Download<'_> {
                 .await
             {
                 Ok(()) => Ok(()),
-                // `with_retries` waits out an outage only if the progress is above 0. The proxy has
-                // worked, since it has listed the package. So 1 is added, and an outage is waited
-                // out even before the first byte.
+                // `with_retries` waits for an outage to end only if the proxy has worked before,
+                // which it infers from a `progress` above 0. The proxy has already listed the
+                // package, so 1 is added to make this hold even before the first byte.
                 Err(DownloadError::Proxy(error)) => Err(AttemptError::Proxy {
                     error,
                     progress: partial.length + 1,
@@ -293,7 +298,8 @@ impl Download<'_> {
         }
         while let Some(piece) = reply.chunk().await.map_err(ClientError::from)? {
             let piece_bytes = piece.len() as u64;
-            if piece_bytes > self.size - partial.length {
+            let missing_bytes = self.size - partial.length;
+            if piece_bytes > missing_bytes {
                 return Err(ClientError::unexpected().into());
             }
             partial.append(&piece)?;
@@ -327,7 +333,8 @@ impl Download<'_> {
                 .get(name)
                 .is_some_and(|value| *value == expected)
         };
-        let range = format!("bytes {offset}-{}/{}", self.size - 1, self.size);
+        let last_byte = self.size - 1;
+        let range = format!("bytes {offset}-{last_byte}/{}", self.size);
         // The proxy uses a file's id as its ETag.
         let etag = format!("\"{}\"", encode(self.file_id));
         reply.status() == StatusCode::PARTIAL_CONTENT
@@ -373,7 +380,7 @@ pub fn create_parent_folders(dir: &Path, relative_path: &str) -> io::Result<()> 
 
 /// Hashes `file` from its current position to its end.
 fn hash_of(file: &mut File) -> io::Result<Xxh64> {
-    let mut hash = Xxh64::new(0);
+    let mut hash = Xxh64::new(HASH_SEED);
     let mut buffer = vec![0; HASH_BUFFER_BYTES];
     loop {
         let length = file.read(&mut buffer)?;

@@ -45,6 +45,7 @@ fn try_password(db: &mut Database, email: Option<&str>, password: Option<&str>) 
         return Err(wrong_login());
     }
     account.failed_logins = 0;
+    // The setting `login` can imitate an account for which a correct password is not enough.
     ensure(
         db.settings.login != Login::Mfa,
         StatusCode::FORBIDDEN,

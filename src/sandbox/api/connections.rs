@@ -1,5 +1,8 @@
 //! Lets a client browse the storage behind a cloud connection. Every cloud connection shows the
 //! same few entries.
+//!
+//! The storage is either a bucket, as in S3, or a *storage gateway*. A storage gateway is one of
+//! MASV's kinds of cloud connection, and has nothing to do with the proxy's `Gateway`.
 
 use axum::Json;
 use axum::extract::{Path, State};
@@ -21,7 +24,7 @@ struct StorageEntry {
     size: Option<u64>,
 }
 
-/// Lists the entries of every connection, sorted by path.
+/// Lists the entries of every cloud connection, sorted by path.
 const ENTRIES: [StorageEntry; 4] = [
     StorageEntry {
         parent: "",
@@ -82,7 +85,7 @@ pub async fn browse_bucket(
     Path(id): Path<String>,
     Query(query): Query<BrowseQuery>,
 ) -> Result<Json<Vec<Value>>> {
-    // The look-up only checks that the cloud connection belongs to one of the user's teams.
+    // This call fails unless the cloud connection belongs to one of the user's teams.
     user.resource(&app.db(), "cloud_connections", &id)?;
     let mut files = entries(query.prefix);
     if let Some(prev_key) = &query.prev_key {
@@ -92,8 +95,7 @@ pub async fn browse_bucket(
     Ok(Json(files))
 }
 
-/// Lists one page of a directory on a storage gateway, which is a kind of cloud connection and has
-/// nothing to do with the proxy's `Gateway`.
+/// Lists one page of a directory on a storage gateway.
 pub async fn browse_storage_gateway(
     State(app): State<AppState>,
     user: User,

@@ -1,5 +1,9 @@
 //! Handles transfers to and from connected cloud storage. A transfer changes its state, but moves
 //! no bytes.
+//!
+//! A transfer that starts gets a *scheduled end*: a time and a final state, which the sandbox's
+//! settings choose. After that time, the method `state()` returns the final state in place of the
+//! field `state`.
 
 use axum::Json;
 use axum::extract::State;
@@ -61,6 +65,7 @@ pub async fn start(
     )?;
     let has_storage_credentials = body.get("credentials").is_some_and(Value::is_object);
     if grant.kind == Kind::Read && !has_storage_credentials {
+        // The status is the same as for a token of the wrong kind.
         let status = db.settings.wrong_variant_status.0;
         let message = "credentials is required: a transfer from a link needs single-use storage \
                        credentials in that field, and cannot use a stored cloud connection";
@@ -69,7 +74,8 @@ pub async fn start(
     if direction == "cloud_to_masv" {
         require_kind(&mut db, &grant, &[Kind::Management])?;
     }
-    let team = &db.packages.get(&grant.subject)?.team;
+    let package_id = &grant.subject;
+    let team = &db.packages.get(package_id)?.team;
     let connection_id = text(&body, "cloud_connection_id");
     if !has_storage_credentials {
         let id = connection_id
@@ -78,7 +84,7 @@ pub async fn start(
     }
     let id = new_id();
     let settings = db.settings.clone();
-    let transfer = db.add_transfer(&id, &grant.subject, connection_id, direction);
+    let transfer = db.add_transfer(&id, package_id, connection_id, direction);
     transfer.schedule_end(&settings);
     db.stats.transfers_started += 1;
     Ok((StatusCode::CREATED, Json(view_with_token(&mut db, &id)?)))

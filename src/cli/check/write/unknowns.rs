@@ -3,6 +3,10 @@
 //! Such an open question is called an *unknown*. Each text constant names one unknown, as the
 //! report prints it. The proxy works whatever the answers are, so no observation can fail the
 //! check. If a call that an observation needs fails, the report lists the unknown as "not seen".
+//!
+//! Calls through `self.api` get their tokens from the proxy's broker. Calls through
+//! `self.account.api` go directly to MASV, with the credential that they are given.
+//! `self.account.user` is the account's API key or user token.
 
 use std::time::SystemTime;
 
@@ -23,6 +27,7 @@ const MANAGEMENT_ON_PORTAL: &str = "a management token uploads into a portal pac
 const URL_LIFE: &str = "life of a storage URL";
 const LISTS_UNFINISHED: &str = "the file list has unfinished files";
 const SAYS_COMPLETED: &str = "the file list says completed";
+// Other steps of `check --write` observe these three unknowns.
 pub(super) const TRANSFER_PATH: &str = "path of a transfer";
 pub(super) const ACCESS_CODE: &str = "header of a portal's access code";
 pub(super) const CONTINUING: &str = "an upload can be continued";
@@ -30,8 +35,8 @@ pub(super) const CONTINUING: &str = "an upload can be continued";
 /// Gives the number of characters in one of MASV's ids.
 const ID_LENGTH: usize = 26;
 
-/// Lists all open questions. The last five are never tested, because a test would cost money, lock
-/// the account or take hours.
+/// Lists all unknowns. The last five are never tested, because a test would cost money, lock the
+/// account or take hours.
 pub(super) const ALL: [&str; 20] = [
     BAD_TOKEN,
     WRONG_KIND,
@@ -56,7 +61,7 @@ pub(super) const ALL: [&str; 20] = [
 ];
 
 impl RoundTrip<'_> {
-    /// Calls MASV without the token broker, which would hide a refusal by renewing the token.
+    /// Calls MASV without the token broker, which would hide a denial by renewing the token.
     ///
     /// Returns `None` if MASV neither accepts nor denies the call, as in an outage.
     async fn call_directly(&self, call: &AnyCall, credential: &Credential) -> Option<Reply> {
@@ -104,25 +109,28 @@ impl RoundTrip<'_> {
             .find(|found| found.id.as_deref() == Some(package))?;
         self.report.hide_secrets([found.secret.as_str()]);
         let token = Credential::new(found.kind, &found.secret)?;
+        // MASV issues the token with this reply, so the reply's `Date` header tells the time.
         let issued = list.date().unwrap_or_else(SystemTime::now);
         Some((token, issued))
     }
 
     /// Observes how MASV shows an open package that has one whole file, and one incomplete file
-    /// with the name `unfinished`.
-    pub(super) async fn observe_draft(&self, package: &str, unfinished: &str) {
+    /// whose name is `unfinished_name`.
+    pub(super) async fn observe_draft(&self, package: &str, unfinished_name: &str) {
+        // The look-up is the call that finds a team's package by its id.
         let look_up = Call::look_up(&self.account.team, package);
         self.note_if_it_works(FINDS_UNFINISHED, &look_up, &self.account.user)
             .await;
         let Ok(files) = self.api.fetch(&Call::files(package)).await else {
             return;
         };
+        // The report's JSON must not show the files' ids.
         for file in &files {
             self.report.hide_id(&file.id);
         }
         let lists_unfinished = files
             .iter()
-            .any(|file| file.name.as_deref() == Some(unfinished));
+            .any(|file| file.name.as_deref() == Some(unfinished_name));
         self.report
             .note(LISTS_UNFINISHED, yes_or_no(lists_unfinished));
         // The question is whether MASV sends the field `completed` at all, whatever its value.
@@ -130,15 +138,15 @@ impl RoundTrip<'_> {
         self.report.note(SAYS_COMPLETED, yes_or_no(says_completed));
     }
 
-    /// Observes what the management token of a finalized package can do, how MASV refuses wrong
+    /// Observes what the management token of a finalized package can do, how MASV denies wrong
     /// tokens, and how long a storage URL lives.
     pub(super) async fn observe_finalized(&self, package: &str) {
         let Some((token, issued)) = self.management_token(package, PackageListKind::Sent).await
         else {
             return;
         };
-        self.report
-            .note(CLAIMS, check_claims(&token, issued).detail);
+        let claims_and_life = check_claims(&token, issued).detail;
+        self.report.note(CLAIMS, claims_and_life);
         self.note_if_it_works(READ_PACKAGE, &Call::package(package), &token)
             .await;
         self.note_if_it_works(LIST_LINKS, &Call::links(package), &token)
@@ -178,7 +186,7 @@ impl RoundTrip<'_> {
     }
 
     /// Observes whether the look-up finds a portal's package, and whether the management token can
-    /// add a file to that package. The look-up is the call that finds a team's package by its id.
+    /// add a file to that package.
     pub(super) async fn observe_portal(&self, package: &str) {
         let Some((token, _issued)) = self.management_token(package, PackageListKind::Inbox).await
         else {
