@@ -33,8 +33,8 @@ struct Explanation {
 
 /// Says whether the client may make the call.
 enum Decision {
-    /// The entries name the rules that allow the call, and their limits. The list is empty if no
-    /// client was named.
+    /// The entries name the rules that allow the call, and the limits that still apply. The list is
+    /// empty if the command was run without `--client`.
     Allowed(Vec<Entry>),
     /// The entries name the rule that refuses the call.
     Refused(Vec<Entry>),
@@ -42,6 +42,7 @@ enum Decision {
 
 /// Prints the explanation of a call. The exit code is 1 if the client may not make the call.
 pub(super) fn explain(args: &ExplainArgs) -> Result<u8, Exit> {
+    // The settings are loaded without their secrets, because this command never calls MASV.
     let settings = Config::settings_alone(&args.config.inputs())?;
     let table = Table::new(&settings.routes).map_err(Exit::usage)?;
     let method = find_method(&args.method)?;
@@ -132,6 +133,7 @@ fn explain_api_call(
     path: &str,
 ) -> Result<Explanation, Exit> {
     let parsed = ApiPath::parse(path).map_err(Exit::usage)?;
+    // Routes are matched against the normalized path, which is decoded and has no `.` or `..`.
     let route = table.find(method, &parsed.normal);
     let rules = match client {
         Some(client) => allowing_rules(client, table, method, &parsed, &route),
@@ -233,7 +235,7 @@ fn allowing_rules(
     };
     let mut entries = vec![("rule", rule)];
     // A confined client reaches only the teams and portals that the settings list for it, and what
-    // belongs to them. The row's `owner` says what kind of thing the call is about.
+    // belongs to them. The row's `owner` says what the first id in the path identifies.
     if client.is_confined() {
         match route.row.owner {
             // A public call is open to every scope. `CallPermit::decide` has already refused a
@@ -241,7 +243,8 @@ fn allowing_rules(
             None | Some(ResourceKind::Public) => {}
             // The settings list all teams of the client, so a team can be checked here.
             Some(ResourceKind::Team) => {
-                if !reaches_team(client, route.ids.first) {
+                let team_id = route.ids.first;
+                if !reaches_team(client, team_id) {
                     return Err(not_in_scope(client, ResourceKind::Team));
                 }
             }
@@ -297,6 +300,7 @@ fn describe_route(route: &Route) -> Vec<Entry> {
             let label = if is_first_choice { "token" } else { "or else" };
             entries.push((label, describe_token(*takes, is_first_choice).into()));
         }
+        // The row also lists the places in the reply that hold a token.
         for location in row.tokens.iter() {
             entries.push((
                 "reply",
@@ -304,7 +308,8 @@ fn describe_route(route: &Route) -> Vec<Entry> {
             ));
         }
     }
-    // The path of such a route may not tell the proxy which package's or transfer's token to add.
+    // The proxy usually chooses a token by the package or transfer that the path names. A route
+    // that needs a handle lacks that id, and an unlisted route may lack it too.
     if !route.is_listed || row.needs_handle() {
         let note = "if the client sends back a token placeholder (a handle) from a reply, that \
             selects the token";
@@ -335,8 +340,9 @@ fn describe_token(takes: Accepts, is_first_choice: bool) -> &'static str {
             "package (management), as X-Package-Token\ncached from an earlier reply, or else \
              found by searching the account's teams for the package"
         }
-        // A link stays in the account, so the proxy creates a link only if a read token is the
-        // route's first choice. For a later choice, it uses only a link that already exists.
+        // A read token comes from opening a link. The proxy creates a link only if a read token is
+        // the route's first choice, because the link remains in the MASV account afterwards. For a
+        // later choice, the proxy uses only a link that already exists.
         Accepts::Read if is_first_choice => {
             "package (read), as X-Package-Token\nfrom the link that this client opened, or else \
              from one private link that the proxy creates"

@@ -18,13 +18,15 @@ pub struct Locations {
 }
 
 impl Locations {
-    /// Returns the locations, and also what was read to find them. A later load needs that if the
-    /// settings file is a pipe, which cannot be read twice.
+    /// Returns the locations, and the contents of the files that were read to find them. The
+    /// settings file may be a pipe, which cannot be read twice, so a later load needs the contents.
     ///
-    /// The search reads no secret and never fails. A command with `--url` calls another proxy, so
-    /// it must work even if the settings on this machine are invalid.
+    /// This function reads no secret and never fails. `send --url` calls another proxy, so it must
+    /// work even if the settings on this machine are invalid.
     pub fn find(inputs: &Inputs) -> (Self, LoadedFiles) {
         let mut reader = SettingsReader::default();
+        // If the settings are invalid, only the environment variables that name a location are
+        // loaded. If that fails too, the settings give no location.
         let merged = layers::merge(inputs, &mut reader).or_else(|_| {
             layers::merge(
                 &only_location_variables(inputs),
@@ -35,6 +37,7 @@ impl Locations {
             Ok(merged) => Self::from_settings(merged.settings),
             Err(_) => Self::default(),
         };
+        // The settings file is itself a secret file if a secret is written in it.
         locations.secret_files.extend(reader.file_with_secrets);
         (locations, reader.files)
     }
@@ -52,12 +55,12 @@ impl Locations {
             .values()
             .flat_map(|account| account.secret_files());
         let tls_key_file = settings.tls.map(|tls| tls.key_file);
-        let secret_files = store_files
+        let optional_files = store_files
             .into_iter()
             .chain(account_files)
             .chain([tls_key_file]);
         Self {
-            secret_files: secret_files.flatten().collect(),
+            secret_files: optional_files.flatten().collect(),
             state_dir: settings.state_dir,
         }
     }

@@ -2,7 +2,7 @@
 //! call to MASV for each file. A list is cached as a [`Tree`] of folders and files.
 //!
 //! Clients share no lists, because each client may see different packages. So the cache has a
-//! [`ListSlot`] for each pair of a package and a client.
+//! [`ListSlot`] for each pair of a package and a client. A slot holds a list or a recent failure.
 //!
 //! The age of a list counts from the start of its fetch, because the list may lack any file that
 //! was added after that moment.
@@ -36,11 +36,11 @@ use slot::{DatedTree, ListSlot, no_room_failure};
 /// Holds the slots of one package, by the name of the client.
 type PackageSlots = HashMap<Arc<str>, Arc<Mutex<ListSlot>>>;
 
-/// Caches the file lists and the details of packages.
+/// Caches each package's file list, and its details such as its name and state.
 #[derive(Default)]
 pub struct Catalog {
-    /// Holds the slots by package id. The package that was fetched longest ago comes first, so
-    /// pruning and evicting need no scan.
+    /// Holds the slots by package id. A fetch moves its package to the back, so pruning and
+    /// evicting find the oldest lists at the front.
     packages: Mutex<LinkedHashMap<String, PackageSlots>>,
     /// Lets concurrent callers share one fetch. The key is the id of the slot.
     fetches: SingleFlight<u64, Result<DatedTree, CallError>>,
@@ -81,9 +81,12 @@ impl Catalog {
             let is_cached = || slot.lock().cached_result(needed_at, max_age).is_some();
             // A failed fetch is wrapped in `Ok`, so that `SingleFlight` passes the `CallError` on
             // and does not cache it. The slot caches failures by its own rules.
-            let shared_fetch = self
-                .fetches
-                .run_unless(is_cached, slot_id, None, async { Ok(fetch.await) });
+            let ignore_failures_before = None;
+            let shared_fetch =
+                self.fetches
+                    .run_unless(is_cached, slot_id, ignore_failures_before, async {
+                        Ok(fetch.await)
+                    });
             let Some(shared_fetch) = shared_fetch else {
                 // Another fetch has just ended, and the next round finds its result in the slot.
                 continue;
@@ -106,8 +109,11 @@ impl Catalog {
         package: &str,
         request_began: Instant,
     ) -> Result<Arc<Tree>, Failure> {
-        let since = self.slot(api, package).lock().note_miss(request_began);
-        Ok(self.tree_since(api, package, since, Duration::ZERO).await?)
+        // Misses in quick succession get the same `needed_at`, so that they share one fetch.
+        let needed_at = self.slot(api, package).lock().note_miss(request_began);
+        Ok(self
+            .tree_since(api, package, needed_at, Duration::ZERO)
+            .await?)
     }
 
     /// Returns the cached list if it is at most [`MAX_AGE`] old, and never calls MASV.
@@ -156,7 +162,8 @@ impl Catalog {
         slot.lock().end_fetch(fetched)
     }
 
-    /// Drops packages, oldest first, until it reaches a package that is worth keeping.
+    /// Drops packages, oldest first, until it reaches a package that is needed. A package is needed
+    /// if one of its slots is fresh, or is in use by a request.
     fn prune(&self) {
         let is_needed = |slot: &Arc<Mutex<ListSlot>>| {
             let is_in_use = Arc::strong_count(slot) > 1;
@@ -165,10 +172,10 @@ impl Catalog {
         let mut packages = self.packages.lock();
         while let Some((package, slots)) = packages.front() {
             if slots.values().any(is_needed) {
-                // Pruning stops at this package. If the package is needed only because a long
-                // download uses its stale list, it moves to the back. Otherwise it would keep all
-                // packages behind it from being pruned for as long as the download runs.
-                if slots.values().all(|slot| !slot.lock().is_fresh()) {
+                // Pruning stops at this package. A long download can keep a stale package in use.
+                // Such a package moves to the back, so that the next pruning gets past it.
+                let is_stale = slots.values().all(|slot| !slot.lock().is_fresh());
+                if is_stale {
                     let package = package.clone();
                     packages.to_back(&package);
                 }
@@ -212,7 +219,8 @@ impl Catalog {
                         return Err(no_room_failure(NoRoom::InTotal));
                     }
                 }
-                Err(no_room) => return Err(no_room_failure(no_room)),
+                // The list is too large by itself, so evicting other lists would not help.
+                Err(NoRoom::InOneList) => return Err(no_room_failure(NoRoom::InOneList)),
             }
         }
     }
@@ -264,6 +272,7 @@ async fn read_list<T>(
     add: impl Fn(&mut CollectedList<T>, ListedFile) -> Result<(), Failure>,
 ) -> Result<CollectedList<T>, CallError> {
     let call = Call::files(package);
+    // A `Refused` error ends the retries. A list that was cut off is `Uncertain`, and is retried.
     let attempt = || async {
         let mut list = CollectedList {
             items: Vec::new(),

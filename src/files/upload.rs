@@ -67,17 +67,20 @@ async fn upload_and_respond(
     destination: Destination,
     request: Request,
 ) -> Result<Response, Failure> {
-    // After a reload, the client's rights are checked again. That check must know whether the
-    // upload creates its package, because the role `upload` reaches such a package.
+    // The access watch checks the client's rights again if the settings are reloaded. The role
+    // `upload` reaches only packages that the client has created, so the watch must know whether
+    // this upload creates its package.
     if let Some(access) = &mut context.api.access_watch {
         access.creates_package = !matches!(destination, Destination::Package(_));
     }
     let (head, body) = request.into_parts();
     let mut body = Incoming::new(body, context.files.timeouts.stall);
     let request = UploadRequest::new(&target, &head, destination, body.length())?;
+    // If the headers give checksums, the body is checked against them as it is read.
     body.digests = Digests::of(&head.headers)?;
     let peer = LogEntry::of(&head.extensions)?.peer.clone();
-    // The guard is dropped with this handler, which tells `presence` that the client has gone.
+    // `presence` tells the upload whether its client still waits for the reply. A hang-up drops
+    // this handler and its guard, which marks the client as gone.
     let (presence, _handler_guard) = Presence::of(peer);
     // The upload runs in a separate task, so that it finishes or cleans up even if the client hangs
     // up and this handler is dropped.
@@ -109,6 +112,7 @@ async fn upload(
         .await
         .inspect_err(note_failure)?;
     let scheduler = &context.files.scheduler;
+    // `client_wait` tells the scheduler when the upload is waiting for its client to send.
     let slot = scheduler
         .admit(
             Direction::Upload,
@@ -117,6 +121,7 @@ async fn upload(
         )
         .await
         .inspect_err(note_failure)?;
+    // The intake holds the unread body, and all that is needed to write the body to a package.
     let intake = Intake::new(context, request, body, slot, presence).await?;
     delivery::deliver(intake).await
 }

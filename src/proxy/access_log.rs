@@ -22,8 +22,8 @@ use crate::failure::Failure;
 /// Starts the request's log entry, runs the layers below, and returns their response together with
 /// the entry.
 ///
-/// Every layer returns a `Result`, but this layer cannot fail. The layers below have already turned
-/// any failure into a response.
+/// A layer may fail at once or in its [`Pending`] future, hence the two error types. Both are
+/// `Infallible` here, because the layers below turn any failure into a response.
 pub fn access_log(
     received: Received,
     next: &Next<Logged, Response, Infallible>,
@@ -55,7 +55,7 @@ pub fn access_log(
 }
 
 /// Records the reply's status, timing and error in `entry`, and returns the reply. An error reply
-/// also gets a request id, unless the client has sent its own.
+/// also gets a request id, unless the request has an `X-Request-Id`.
 fn note_reply(mut response: Response, entry: &Arc<LogEntry>) -> Response {
     let status = response.status().as_u16();
     // A body that knows its exact size is taken to be in memory, and any other to be a stream.
@@ -66,8 +66,8 @@ fn note_reply(mut response: Response, entry: &Arc<LogEntry>) -> Response {
         // is logged as a hang-up. For a streamed reply, `watch_body` records it.
         fields.status = is_in_memory.then_some(status);
         if status >= 400 {
-            // The layers below attach the proxy's own failure, or what MASV said, to the response.
-            // Each `remove` picks its extension by the type of the field.
+            // The layers below attach the proxy's own failure, or MASV's error, as an extension.
+            // `remove` infers the extension's type from the field that is assigned.
             fields.failure = response.extensions_mut().remove();
             fields.masv_error = response.extensions_mut().remove();
             if !entry.has_request_id() {
@@ -110,13 +110,9 @@ fn shown_path(request: &Request) -> Option<Cow<'_, str>> {
 }
 
 /// Wraps `body` so that `status` is recorded once the body has ended. If the body fails, the
-/// failure is recorded instead. `bytes_left` is the body's length, if that is known.
-fn watch_body(
-    body: Body,
-    entry: Arc<LogEntry>,
-    status: u16,
-    mut bytes_left: Option<usize>,
-) -> Body {
+/// failure is recorded instead. `length` is `None` if the body's length is unknown.
+fn watch_body(body: Body, entry: Arc<LogEntry>, status: u16, length: Option<usize>) -> Body {
+    let mut bytes_left = length;
     let mut pieces = body.into_data_stream();
     Body::from_stream(stream::poll_fn(move |cx| {
         let piece = std::task::ready!(pieces.poll_next_unpin(cx));

@@ -68,6 +68,7 @@ pub fn routes(app: &AppState) -> Router<AppState> {
         .merge(package_routes())
         .merge(resource_routes())
         .merge(guessed_routes(app))
+        // A wrong method gets the same 404 as an unknown path, in place of axum's 405.
         .method_not_allowed_fallback(unknown_route)
         .fallback(unknown_route)
 }
@@ -145,7 +146,7 @@ fn resource_routes() -> Router<AppState> {
                     .put(resources::edit)
                     .delete(resources::delete),
             );
-        // MASV has routes under `/v1.1` for only these collections.
+        // MASV has a paged list under `/v1.1` only for portals and spaces.
         if matches!(name, "portals" | "spaces") {
             routes = routes.route(
                 &format!("/v1.1/teams/{{team}}/{name}"),

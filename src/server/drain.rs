@@ -28,17 +28,18 @@ const MAX_DRAIN_TIME: Duration = Duration::from_secs(60);
 const MAX_SILENCE: Duration = Duration::from_secs(3);
 /// Limits how much of a body is drained.
 const MAX_DRAIN_BYTES: usize = 1 << 30;
-/// Limits how much is drained of a body whose stated length exceeds [`MAX_DRAIN_BYTES`]. Such a
-/// body would never be read to its end, so a client that reads only after sending cannot be helped.
-/// A short drain is enough for a client that reads the reply while it is still sending.
+/// Limits how much is drained of a body whose stated length exceeds [`MAX_DRAIN_BYTES`].
+///
+/// Such a body is never drained to its end. Draining it therefore helps only a client that reads
+/// the reply while it is still sending, and a short drain is enough for that client.
 const OVERSIZED_DRAIN_BYTES: usize = 16 << 20;
 
 /// Lets a reply wait for the end of its request's body.
 pub struct Drain {
     /// Receives a message when the body has been read to its end.
     body_ended: oneshot::Receiver<()>,
-    /// Cancels [`DrainingBody::wait_for_reply`] when it is dropped, which means that the reply is
-    /// ready.
+    /// Signals that the reply is ready. When the `Drain` is dropped, the guard cancels the token in
+    /// [`DrainingBody::reply_ready`].
     _reply_guard: DropGuard,
 }
 
@@ -54,7 +55,8 @@ impl Drain {
         let (end_sender, body_ended) = oneshot::channel();
         let body = std::mem::take(request.body_mut());
         let replied = CancellationToken::new();
-        let wait_for_reply = if request.headers().contains_key(EXPECT) {
+        // Under `Expect: 100-continue`, draining must wait until the reply is ready.
+        let reply_ready = if request.headers().contains_key(EXPECT) {
             Some(replied.clone())
         } else {
             None
@@ -62,7 +64,7 @@ impl Drain {
         *request.body_mut() = Body::new(DrainingBody {
             body,
             end_sender: Some(end_sender),
-            wait_for_reply,
+            reply_ready,
         });
         Some(Self {
             body_ended,
@@ -93,13 +95,13 @@ struct DrainingBody {
     /// Tells the [`Drain`] that the body has ended. The field is `None` once the body has ended or
     /// failed.
     end_sender: Option<oneshot::Sender<()>>,
-    /// Delays draining until the reply is ready. The field is `Some` only while the body of a
-    /// request with `Expect: 100-continue` is unread.
+    /// Is cancelled when the reply is ready, and draining waits for that. The field is `Some` only
+    /// while the body of a request with `Expect: 100-continue` is unread.
     ///
     /// The first read makes hyper send `100 Continue`, which would ask the client for a body that
     /// nobody wants. The body is still drained after the reply, because some clients send it
     /// without waiting to be asked.
-    wait_for_reply: Option<CancellationToken>,
+    reply_ready: Option<CancellationToken>,
 }
 
 impl HttpBody for DrainingBody {
@@ -111,7 +113,7 @@ impl HttpBody for DrainingBody {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
         // This read makes hyper send `100 Continue`, so draining need not be delayed any more.
-        self.wait_for_reply = None;
+        self.reply_ready = None;
         let frame = ready!(Pin::new(&mut self.body).poll_frame(cx));
         if let Some(Err(_)) = frame {
             // A failed body cannot be drained. Dropping the sender tells the reply not to wait.
@@ -141,8 +143,9 @@ impl Drop for DrainingBody {
             return;
         };
         let body = std::mem::take(&mut self.body);
-        let wait_for_reply = self.wait_for_reply.take();
-        let end_sender = if wait_for_reply.is_some() {
+        let reply_ready = self.reply_ready.take();
+        let client_awaits_continue = reply_ready.is_some();
+        let end_sender = if client_awaits_continue {
             // The client was not told to continue, so it may never send this body. Dropping the
             // sender keeps the reply from waiting for the body.
             drop(end_sender);
@@ -151,8 +154,8 @@ impl Drop for DrainingBody {
             Some(end_sender)
         };
         tokio::spawn(timeout(MAX_DRAIN_TIME, async move {
-            if let Some(replied) = wait_for_reply {
-                replied.cancelled().await;
+            if let Some(reply_ready) = reply_ready {
+                reply_ready.cancelled().await;
             }
             discard(body, end_sender).await;
         }));
@@ -175,6 +178,7 @@ async fn discard(mut body: Body, end_sender: Option<oneshot::Sender<()>>) {
             }
             Ok(None) => {
                 if let Some(end_sender) = end_sender {
+                    // Sending fails only if the reply has stopped waiting.
                     let _ = end_sender.send(());
                 }
                 return;

@@ -1,4 +1,7 @@
 //! Performs the TLS handshake with a client, and reports a handshake that fails.
+//!
+//! A connection is *intercepted* if the proxy poses as the host that the caller asks for, such as
+//! MASV's API. The proxy then presents a certificate from its own CA.
 
 use std::io::{self, ErrorKind};
 use std::time::Duration;
@@ -25,7 +28,8 @@ impl<T: AsyncRead + AsyncWrite + Unpin + Send + 'static> Io for T {}
 /// TLS code is compiled into the binary only once.
 pub type AnyIo = Box<dyn Io>;
 
-/// Performs the handshake, and records in `peer` what it has shown about the caller.
+/// Performs the handshake. Records in `peer` whether the connection is intercepted, and the names
+/// and the expiry of the caller's certificate.
 ///
 /// Returns `None` if the handshake fails, times out or is cut short by a shutdown.
 pub async fn accept(shared: &Shared, io: AnyIo, peer: &mut Peer) -> Option<TlsStream<AnyIo>> {
@@ -38,8 +42,8 @@ pub async fn accept(shared: &Shared, io: AnyIo, peer: &mut Peer) -> Option<TlsSt
     } else {
         shared.active.load().tls.clone()
     };
-    // TLS inside a `CONNECT` is always intercepted. On a listener, that depends on the name that
-    // the caller asks for, so `tls_config` may still set this flag below.
+    // TLS inside a `CONNECT` is always intercepted. On a listener, `tls_config` below decides by
+    // the host name that the caller asks for, and may still set this flag.
     peer.is_intercepted = is_inside_connect;
     let handshake = async {
         let start = LazyConfigAcceptor::new(Acceptor::default(), io).await?;
@@ -53,7 +57,7 @@ pub async fn accept(shared: &Shared, io: AnyIo, peer: &mut Peer) -> Option<TlsSt
         };
         start.into_stream(config).await
     };
-    // `presented` is the caller's certificate even if that was refused, for use in the log.
+    // `presented` holds the caller's certificate for the log, even if the certificate was refused.
     let (outcome, presented) =
         with_presented_certificate(with_handshake_timeout(shared, handshake)).await;
     let stream = match outcome.unwrap_or_else(|| Err(ErrorKind::TimedOut.into())) {
@@ -74,15 +78,15 @@ pub async fn accept(shared: &Shared, io: AnyIo, peer: &mut Peer) -> Option<TlsSt
         peer.cert_names = certificate.names;
         peer.cert_expiry = Some(certificate.expiry);
     }
-    // A listener has set this flag already, but inside a `CONNECT` TLS begins only here.
+    // The peer of a TLS listener has this flag already. A `CONNECT` may have arrived as plain HTTP.
     peer.is_tls = true;
     Some(stream)
 }
 
 /// Counts and logs a failed handshake. `presented` is the certificate that the caller sent, if any.
 ///
-/// Only a *refusal*, which is an error from rustls, is counted. Any other failure, such as a closed
-/// connection, is left out of the log too, unless the connection is intercepted.
+/// A *refusal*, which is an error from rustls, is always counted and logged. Any other failure,
+/// such as a closed connection, is only logged, and only if the connection is intercepted.
 fn report_failed_handshake(
     gateway: &Gateway,
     error: &io::Error,
@@ -96,6 +100,7 @@ fn report_failed_handshake(
     if let Some(refusal) = refusal {
         gateway.resources.metrics.count_refused_handshake(refusal);
     }
+    // An error with no specific advice is taken to be about the caller's certificate.
     let remedy = tls_remedy(error)
         .unwrap_or("The caller needs a valid certificate from a CA in tls.client_ca_file");
     let subject = presented
@@ -147,8 +152,8 @@ fn classify(error: &rustls::Error) -> HandshakeRefusal {
 /// Runs `step` under the time limit of a handshake, which is [`HANDSHAKE_TIMEOUT`], or
 /// `timeouts.client_idle` if that is shorter.
 ///
-/// Returns `None` if the time runs out, or if a shutdown has begun and [`FIRST_REQUEST_GRACE`] has
-/// passed.
+/// Returns `None` if the time runs out. During a shutdown, `step` gets at most
+/// [`FIRST_REQUEST_GRACE`] more.
 pub async fn with_handshake_timeout<T>(
     shared: &Shared,
     step: impl Future<Output = T>,

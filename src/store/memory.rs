@@ -1,5 +1,5 @@
-//! Implements the backend in memory, for a proxy that has nowhere to keep its state or nothing
-//! worth keeping.
+//! Implements the store's backend in memory, for a proxy that has neither Redis nor a state
+//! directory.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -18,8 +18,8 @@ pub(super) struct Memory(Arc<Mutex<Entries>>);
 #[derive(Default)]
 struct Entries {
     by_key: BTreeMap<String, StoredBytes>,
-    /// Sets the size above which the map is next searched for expired entries. Each search sets
-    /// this to twice the remaining size, so that searches get rarer as they get more costly.
+    /// Holds the number of entries above which the expired entries are next pruned. Pruning sets
+    /// the field to twice the number that remain, so a larger map is scanned less often.
     prune_above: usize,
 }
 
@@ -53,12 +53,12 @@ impl Backend for Memory {
         "in memory".into()
     }
 
-    /// Returns an arbitrary deadline, because no operation ever waits.
+    /// Returns an arbitrary timeout, because no operation ever waits.
     fn deadline(&self) -> Duration {
         Duration::from_secs(1)
     }
 
-    async fn open(&self, _: Option<ErrorKind>) -> Result<(), StoreError> {
+    async fn open(&self, _previous_failure: Option<ErrorKind>) -> Result<(), StoreError> {
         Ok(())
     }
 
@@ -68,7 +68,7 @@ impl Backend for Memory {
     }
 
     /// Returns all matching keys as one page, because they are in memory anyway.
-    async fn key_page(&self, prefix: &str, _: Option<String>) -> Result<KeyPage, StoreError> {
+    async fn key_page(&self, prefix: &str, _cursor: Option<String>) -> Result<KeyPage, StoreError> {
         let entries = self.0.lock();
         let from_prefix = entries.by_key.range(prefix.to_owned()..);
         let keys = from_prefix

@@ -54,7 +54,7 @@ pub enum AuditEvent {
         /// Holds the id of the portal that receives the package, if there is such a portal.
         portal: Option<Arc<str>>,
     },
-    /// Holds the new values. A field is `None` if the call has not changed it.
+    /// Holds the values that the call has set. A field is `None` if the call has not changed it.
     PackageEdited {
         name: Option<String>,
         recipients: Option<Vec<String>>,
@@ -64,8 +64,8 @@ pub enum AuditEvent {
     PackageDeleted,
     LinkCreated {
         recipient: Option<String>,
-        /// Is true if no client has asked for the link. The proxy creates such a link in order to
-        /// download a package that belongs to the account.
+        /// Is true if the proxy has created the link for itself, in order to download a package
+        /// that belongs to the account.
         private: bool,
     },
     Download {

@@ -8,6 +8,9 @@
 //! quota. The record holds the sum of a process's reservations as a [`QuotaLease`], called a
 //! *lease* here, which expires unless the process keeps renewing it. As a download goes on, its
 //! reserved bytes are *spent*: they leave the reservation and enter the counts.
+//!
+//! Two counts are *billed*, which means that they use up the quota. *Downloaded* bytes pass through
+//! the proxy. *Granted* bytes leave MASV directly, for example through a download URL.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -144,10 +147,12 @@ impl Meter {
         })
     }
 
-    /// Reserves `bytes` of the quota for a download, and fails if the quota has no room for them. A
-    /// client without a quota gets an empty reservation, and so does a download of 0 bytes. The
-    /// download still reports its bytes through that reservation.
+    /// Reserves `bytes` of the quota for a download, and fails if the quota has no room for them.
+    ///
+    /// Every download counts its bytes through a reservation. The reservation is empty if the
+    /// client has no quota, or if `bytes` is 0.
     pub async fn reserve(self: &Arc<Self>, bytes: u64) -> Result<Reservation, Failure> {
+        // The reservation starts empty, because dropping it gives back whatever `left` holds.
         let reservation = Reservation {
             meter: self.clone(),
             left: 0.into(),
@@ -175,7 +180,8 @@ impl Meter {
             let state = self.state.lock();
             state.check_room(&self.client, bytes, OffsetDateTime::now_utc())
         };
-        let decide = |stored: Option<UsageRecord>| {
+        // Returns what to write to the store, and the value that `update` then passes back.
+        let reserve_if_room = |stored: Option<UsageRecord>| {
             let stored = stored.unwrap_or_default();
             // `check_room` judges by the remembered record, so that record is updated first.
             self.remember_stored(month, stored.clone());
@@ -187,11 +193,11 @@ impl Meter {
                 Err(refusal) => (Update::Keep, Err(refusal)),
             }
         };
-        match self.cell(month).update(decide).await {
+        match self.cell(month).update(reserve_if_room).await {
             Ok(Ok(merged)) => self.mark_saved(month, merged),
             Ok(Err(refusal)) => return Err(refusal),
             // While the store is down, this replica decides from the record that it saw last.
-            Err(_) => check_room()?,
+            Err(_store_error) => check_room()?,
         }
         self.state.lock().reserved += bytes;
         Ok(())
@@ -274,7 +280,7 @@ impl Meter {
 
     /// Remembers the record that the store has accepted, and takes the counts that were added to it
     /// off the unsaved counts. Both changes happen under one lock, so that no reader sees a count
-    /// twice or misses it.
+    /// twice or misses it. As in `remember_stored`, this process's lease is left out.
     fn mark_saved(&self, month: Month, MergedRecord { mut record, added }: MergedRecord) {
         record.reserved.remove(&self.lease_id);
         let mut state = self.state.lock();
@@ -367,7 +373,7 @@ impl MeterState {
 }
 
 /// Builds the refusal of a download of `bytes`. The refusal says when to try again. `unspent` is
-/// the part of the quota that is not spent yet, including what other downloads have reserved.
+/// the quota minus the billed bytes, so reserved bytes still count as unspent.
 fn quota_exceeded(
     client: &str,
     quota: DownloadQuota,

@@ -1,5 +1,5 @@
-//! Reads and appends to the record files that `get` keeps in a folder. Such a file only grows, and
-//! has one line of JSON for each entry.
+//! Reads and appends to the record files in which `get` notes what it has fetched into a folder.
+//! Such a file only grows, and has one line of JSON for each entry.
 
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom, Write};
@@ -13,7 +13,7 @@ pub struct JsonLines {
 }
 
 impl JsonLines {
-    /// Locks the file, and waits if another run holds the lock.
+    /// Locks the file, and waits if another run of `get` holds the lock.
     pub fn lock(file: File) -> io::Result<Self> {
         file.lock()?;
         Ok(Self { file })
@@ -30,7 +30,7 @@ impl JsonLines {
             .collect())
     }
 
-    /// Appends an entry. It starts on a new line even if the file ends with half a line.
+    /// Appends an entry on a new line, even if the file ends with half a line.
     pub fn append(&mut self, entry: &impl Serialize) -> io::Result<()> {
         let mut line = serde_json::to_string(entry)? + "\n";
         // This check also moves to the end of the file, where the entry must be written.

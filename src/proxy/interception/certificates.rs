@@ -1,4 +1,7 @@
 //! Keeps the CA loaded, and renews the server certificate for the intercepted names.
+//!
+//! The *intercepted names* are the hosts that the proxy poses as, such as MASV's API. The proxy's
+//! own CA signs the server certificate, so apps must trust that CA.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -44,12 +47,14 @@ impl Identity {
 
 /// Holds the current [`Identity`], and replaces it when the CA changes or the certificate ages.
 pub struct Certificates {
+    /// Lists the intercepted names.
     hosts: Vec<String>,
     /// Keeps the CA in the store. If this field is `None`, the CA exists only in memory.
     stored_ca: Option<StoredCa>,
     /// Names the directory for the files that make apps trust the CA.
     export_dir: Option<PathBuf>,
-    /// Is told about each new CA, so that the proxy notices when it has called itself.
+    /// Detects a call to MASV that leads back to this proxy. The guard recognizes the proxy by its
+    /// CA, so the guard is told about each new CA.
     loop_guard: Arc<LoopGuard>,
     /// Is empty until a refresh has succeeded.
     current: ArcSwapOption<Identity>,
@@ -94,7 +99,10 @@ impl Certificates {
     /// Refreshes the certificates, and returns the problem if that fails. A problem is logged
     /// unless it repeats `previous_problem`.
     async fn refresh_or_warn(&self, previous_problem: Option<String>) -> Option<String> {
-        let problem = self.refresh(SystemTime::now()).await.err()?.to_string();
+        let problem = match self.refresh(SystemTime::now()).await {
+            Ok(()) => return None,
+            Err(error) => error.to_string(),
+        };
         if previous_problem.as_ref() != Some(&problem) {
             tracing::warn!(
                 "cannot get a certificate for {}, and trying again: {problem}",
@@ -122,7 +130,7 @@ impl Certificates {
             .filter(|current| current.ca.expires > now);
         // `new_ca` is `None` if the current CA stays in use.
         let new_ca = match (&self.stored_ca, &current) {
-            // The store may hold another replica's CA, to which this proxy must switch.
+            // `reconcile` returns another replica's CA from the store if this proxy must switch.
             (Some(stored_ca), Some(current)) => stored_ca.reconcile(&current.ca, now).await,
             (Some(stored_ca), None) => Some(stored_ca.load_or_create(now).await?),
             (None, Some(_)) => None,
@@ -150,6 +158,8 @@ impl Certificates {
     /// Prepares a new CA for use: exports its trust files, tells the loop guard about it, and logs
     /// the change.
     fn adopt(&self, ca: Ca, now: SystemTime) -> Result<Arc<Ca>, BoxError> {
+        // The CA has two certificates. Apps trust the root, and the intermediate signs the server
+        // certificate.
         if let Some(directory) = &self.export_dir {
             trust_files::export(directory, &ca.root)?;
         }

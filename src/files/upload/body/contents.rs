@@ -17,16 +17,18 @@ use crate::failure::{Failure, Reason};
 use crate::files::path;
 use crate::files::upload::request::UploadRequest;
 
-/// Limits the files in a tar, and separately its folders.
+/// Limits the number of files in a tar. The same limit applies to the number of folders.
 const MAX_TAR_ENTRIES: usize = 100_000;
 /// Limits the total length of a tar's paths, because an upload keeps them in memory.
 const MAX_PATH_BYTES: usize = 16 << 20;
+/// Seeds the checksums as `xxhsum` does, so that `xxhsum -c` can check the manifest.
+const XXH64_SEED: u64 = 0;
 
 /// Holds what is known of a file before its bytes are read.
 #[derive(Clone)]
 pub struct NewFile {
     pub path: Arc<str>,
-    /// Holds the path as the client gave it, if the path had to be repaired.
+    /// Holds the path as the client gave it, if an unsafe name in the path had to be replaced.
     pub renamed_from: Option<String>,
     /// Holds the file's size, or `None` for a body whose length the client has not given.
     pub length: Option<u64>,
@@ -98,6 +100,7 @@ impl Contents {
             }
         };
         let mut paths = Paths::default();
+        // The paths of the manifest and of a single file are known before the body is read.
         paths.add_known_in_advance(request)?;
         Ok(Self {
             reading,
@@ -107,7 +110,7 @@ impl Contents {
             is_manifest_pending: request.wants_manifest,
             folder_entries: 0,
             path_bytes: 0,
-            current_hasher: Xxh64::new(0),
+            current_hasher: Xxh64::new(XXH64_SEED),
             current_size: 0,
             files: Vec::new(),
         })
@@ -126,8 +129,11 @@ impl Contents {
             // The single file or the manifest has been returned already.
             Reading::File { .. } | Reading::Manifest(_) => None,
         };
-        if file.is_some() || !self.is_manifest_pending {
+        if file.is_some() {
             return Ok(file);
+        }
+        if !self.is_manifest_pending {
+            return Ok(None);
         }
         // The body has no more files, so the manifest follows.
         self.is_manifest_pending = false;
@@ -160,7 +166,7 @@ impl Contents {
 
     /// Adds the current file to `files`, and returns it with its size and checksum.
     pub fn end_file(&mut self, new: NewFile) -> &ReadFile {
-        let hasher = std::mem::replace(&mut self.current_hasher, Xxh64::new(0));
+        let hasher = std::mem::replace(&mut self.current_hasher, Xxh64::new(XXH64_SEED));
         let size = std::mem::take(&mut self.current_size);
         self.files.push_mut(ReadFile {
             new,
@@ -212,9 +218,10 @@ impl Contents {
 
     /// Fails if the tar has too many files or folders so far, or if its paths take too much memory.
     fn check_tar_limits(&self, file_count: usize) -> Result<(), Failure> {
-        // The limit applies to two counts of folders. `distinct_folders` includes the folders that
-        // a path only implies, and `folder_entries` includes entries that repeat a folder.
-        let distinct_folders = self.paths.added_count().saturating_sub(file_count);
+        // The limit applies to two counts of folders. `distinct_folders` includes implied folders,
+        // such as `a` for the file `a/b`. `folder_entries` includes entries that repeat a folder.
+        let files_and_folders = self.paths.added_count();
+        let distinct_folders = files_and_folders.saturating_sub(file_count);
         let folder_count = self.folder_entries.max(distinct_folders);
         if file_count > MAX_TAR_ENTRIES || folder_count > MAX_TAR_ENTRIES {
             return Err(untar::invalid(
@@ -245,8 +252,8 @@ impl Contents {
     }
 }
 
-/// Fails if the body has neither a length nor any bytes. curl sends such a body for a folder, and
-/// for a pipe from a program that has failed.
+/// Fails if the body has neither a length nor any bytes. curl sends such a body if it is told to
+/// upload a folder, or if it reads a pipe from a program that has failed.
 async fn refuse_empty_pipe(body: &mut Incoming) -> Result<(), Failure> {
     if body.length().is_some() || body.has_more().await? {
         return Ok(());

@@ -19,8 +19,10 @@ pub async fn create_for_receipt(
     password: Option<&str>,
 ) -> Result<String, Failure> {
     let call = Call::create_link(package, None, password);
-    let read_effect = || async {
-        // An upload with no key does not search for the link after an unclear reply, and fails.
+    // A reply is *unclear* if it does not show whether MASV has acted, as after a timeout. `once`
+    // then calls `find_link`, and repeats the call only if the answer is `NotTaken`.
+    let find_link = || async {
+        // For an upload with no `Idempotency-Key`, the search is skipped and the call fails.
         if !record.has_key {
             return CallEffect::Unknown;
         }
@@ -33,10 +35,11 @@ pub async fn create_for_receipt(
             .find(is_usable)
             .map_or(CallEffect::NotTaken, CallEffect::Taken)
     };
-    // An earlier request may have created the link without recording it.
+    // An earlier request may have created the link without recording it. A `doubt` makes `once`
+    // search for the link before it sends anything.
     let is_repeat = record.request_count > 1;
     let doubt = is_repeat.then(earlier_call_in_doubt);
-    let link = once(&api.retries, doubt, || api.send(&call), read_effect).await?;
+    let link = once(&api.retries, doubt, || api.send(&call), find_link).await?;
     url_of(&link).ok_or_else(|| {
         Reason::UpstreamError.because("MASV gave no id or secret for the link. Report this.")
     })
@@ -46,8 +49,8 @@ pub async fn create_for_receipt(
 pub async fn find_mail(api: &ClientApi, package: &str, email: &str) -> CallEffect<()> {
     match list(api, package).await {
         Some(links) if links.iter().any(|link| is_mailed_to(link, email)) => CallEffect::Taken(()),
-        // The mail is ruled out only if every link shows its address. A link with no address could
-        // be the link for `email`.
+        // Every link shows its address, so `email` has not been mailed. A link that shows no
+        // address could be the link for `email`, and leaves the answer unknown.
         Some(links) if links.iter().all(|link| link.email.is_some()) => CallEffect::NotTaken,
         _ => CallEffect::Unknown,
     }
@@ -58,7 +61,7 @@ async fn list(api: &ClientApi, package: &str) -> Option<Vec<LinkInfo>> {
     match api.fetch(&Call::links(package)).await {
         Ok(links) => Some(links),
         // A client with the role `upload` is not allowed to list links, but is allowed to read the
-        // package. MASV's reply might include the links.
+        // package. The package's JSON may include its links.
         Err(_) => api.fetch(&Call::package(package)).await.ok()?.links,
     }
 }
