@@ -24,6 +24,7 @@ pub(super) fn chart(history: &History) -> Markup {
     html! {
         section {
             h2 { "The last " (minutes) " minutes" }
+            // The CSS class `ends` pushes its children to the left and right ends of the row.
             div.ends {
                 span {
                     span.count { span.swatch.requests {} "Requests: " strong { (all_requests) } }

@@ -21,11 +21,11 @@ use crate::platform::{self, Signal, Signals, Supervisor};
 use crate::server::Server;
 use environment::{HTTP_PROXY_VARIABLES, Variables};
 
-/// Sets the minimum length of a secret that is also searched for inside the value of a variable. A
-/// shorter secret must equal the whole value, since it could be part of a value by chance.
+/// Sets the length from which a secret is also looked for as part of a variable's value. A shorter
+/// secret could occur in a value by chance, so it counts only if it is the whole value.
 const MIN_SEARCHED_SECRET_BYTES: usize = 12;
 
-// A shell reports the same exit codes in these cases.
+// The exit codes below are the codes that a shell uses.
 const NOT_EXECUTABLE: u8 = 126;
 const NOT_FOUND: u8 = 127;
 const ENDED_BY_SIGINT: u8 = 130;
@@ -35,9 +35,9 @@ const ENDED_BY_SIGTERM: u8 = 143;
 pub(super) fn run(args: &RunArgs) -> Result<u8, Exit> {
     let mut inputs = args.proxy.inputs();
     inputs.mode = Mode::Run;
-    // Two listeners catch signals. `signals` ends the command while the settings are loading. The
-    // supervisor forwards signals to the child. It is created this early so that it also queues any
-    // signal which comes between the loading and the start of the child.
+    // Both values below catch signals. `signals` stops `run` while the settings are loading, and is
+    // dropped after that. `supervisor` forwards signals to the child. The supervisor is created
+    // this early so that it queues any signal that comes before the child starts.
     let supervisor = Supervisor::new().map_err(Exit::failed)?;
     let mut signals = Signals::new().map_err(Exit::failed)?;
     let prepared = Launch::prepare_unless_stopped(inputs, args.proxy.sandbox, &mut signals)?;
@@ -50,8 +50,8 @@ pub(super) fn run(args: &RunArgs) -> Result<u8, Exit> {
     launch.set_sandbox_token_life(args.token_life);
     let mut variables = child_variables(&launch.config);
     if launch.has_sandbox() {
-        let origin = launch.config.settings.upstream.to_string();
-        variables.insert("MASV_SANDBOX_URL".into(), origin.into());
+        let sandbox_url = launch.config.settings.upstream.to_string();
+        variables.insert("MASV_SANDBOX_URL".into(), sandbox_url.into());
     }
     run_on_workers(launch.config.settings.workers, async {
         let server = launch.start(AccessLogDefault::Off).await?;
@@ -114,9 +114,10 @@ fn set_up_interception(
     let Some(proxy) = server.addresses[0].socket_address() else {
         return Ok(None);
     };
-    let identity = interception.certificates.current().map_err(Exit::failed)?;
-    let files = environment::intercept(variables, proxy, &interception.hosts, &identity.ca.root);
-    files.map(Some).map_err(|error| {
+    let certificates = interception.certificates.current().map_err(Exit::failed)?;
+    let root_pem = &certificates.ca.root;
+    let directory = environment::intercept(variables, proxy, &interception.hosts, root_pem);
+    directory.map(Some).map_err(|error| {
         Exit::failed(format!(
             "cannot write the command's trust files: {error}. Set TMPDIR to a writable directory"
         ))
@@ -139,8 +140,8 @@ fn child_variables(config: &Config) -> Variables {
     {
         set("MASV_TEAM_ID", team);
     }
-    // The child inherits any egress proxy, such as a company's HTTP proxy. Unless `no_proxy` lists
-    // 127.0.0.1, the child would send its calls for masv-proxy there.
+    // The child inherits any egress proxy, such as a company's HTTP proxy. `no_proxy` must then
+    // list 127.0.0.1, or the child's calls to masv-proxy would go to the egress proxy.
     let has_egress_proxy = HTTP_PROXY_VARIABLES
         .iter()
         .any(|name| std::env::var_os(name).is_some());

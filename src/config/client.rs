@@ -24,7 +24,7 @@ use crate::platform;
 const OPENSSL_PREFIXES: [&str; 6] = ["CN=", "CN = ", "/CN=", "DNS:", "URI:", "email:"];
 
 /// Holds one entry of `[[clients]]`. The lists `from`, `unix_users` and `cert_names` say who the
-/// callers are. A caller must match one item in each of those lists that is not empty.
+/// callers are. A caller must match one item of each list. An empty list is ignored.
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Client {
@@ -33,6 +33,8 @@ pub struct Client {
     pub from: Vec<Network>,
     #[serde(default)]
     pub unix_users: Vec<UnixUser>,
+    /// Lists the names that a caller's certificate may have. A name may contain commas, so
+    /// `unsplit` keeps a string from being split into several names.
     #[serde(default, deserialize_with = "unsplit")]
     pub cert_names: Vec<String>,
     #[serde(default, rename = "role")]
@@ -59,14 +61,17 @@ pub struct Client {
     pub bandwidth: Bandwidth,
 }
 
-/// Deserializes `teams` or `portals`. An empty list is refused. It reads as "nothing", but a client
-/// with no teams and no portals reaches the whole account.
+/// Deserializes `teams` or `portals`, and checks that each item is a single id.
+///
+/// An empty list is refused. A user may write it to grant nothing, but a client with no teams and
+/// no portals reaches the whole account.
 fn scope_list<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Arc<str>>, D::Error> {
     let items: Vec<Arc<str>> = Vec::<String>::deserialize(deserializer)?
         .iter()
         .map(|id| id.trim().into())
         .collect();
-    // The characters below show that the text is a URL, a host name, a wildcard or several ids.
+    // A space or any of `/.*,;` shows that the text is a URL, a host name, a wildcard or several
+    // ids.
     let is_plain_id = |id: &Arc<str>| {
         is_usable_id(id)
             && !id.contains(|letter: char| "/.*,;".contains(letter) || letter.is_whitespace())
@@ -206,17 +211,19 @@ impl Client {
     }
 
     /// Checks the client's name, and that `from`, `unix_users` and `cert_names` describe a caller
-    /// that can exist.
+    /// that can exist. `verifies_certificates` says whether the proxy verifies callers'
+    /// certificates.
     pub(super) fn check(
         &self,
         index: usize,
         verifies_certificates: bool,
         sources: &Sources,
     ) -> Result<(), ConfigError> {
-        check_name("client", &self.name, &place(index, "name", sources))?;
+        let place_of_name = place(index, "name", sources);
+        check_name("client", &self.name, &place_of_name)?;
         let mistake = |key: &str, fault: &str| {
-            let place = place(index, key, sources);
-            ConfigError(format!("{place}: client {:?} {fault}", self.name))
+            let place_of_key = place(index, key, sources);
+            ConfigError(format!("{place_of_key}: client {:?} {fault}", self.name))
         };
         // A listed client looks like the built-in client only if it names no callers.
         let names_no_callers = self.is_builtin_local();
@@ -260,9 +267,9 @@ impl Client {
             || (self.download_quota.is_some() && other.download_quota.is_none())
     }
 
-    /// Checks that each `deny` and `allow` pattern matches a route in `table`. A `deny` pattern
-    /// that does not is an error, because a typing mistake would let through what it was meant to
-    /// stop.
+    /// Checks that each `deny` and `allow` pattern matches a route in `table`. An unmatched `deny`
+    /// pattern is an error, because a mistyped pattern would let through the calls that it was
+    /// meant to stop.
     pub(super) fn check_patterns(
         &self,
         index: usize,
@@ -305,7 +312,7 @@ impl Client {
         later_clients: &[Self],
         reader: &mut SettingsReader,
     ) -> Result<(), ConfigError> {
-        let never_matches = self
+        let has_no_usable_name = self
             .cert_names
             .iter()
             .all(|name| why_no_certificate_has(name).is_some());
@@ -317,7 +324,7 @@ impl Client {
             if !later_clients.is_empty() && without_openssl_prefix(name).is_some() {
                 return Err(reader.sources.mistake(&key, cause));
             }
-            if never_matches {
+            if has_no_usable_name {
                 reader.warn_seriously(
                     &key,
                     &format!("the client {:?} never matches. {cause}", self.name),
@@ -369,8 +376,8 @@ fn describe_list(key: &str, items: impl IntoIterator<Item = impl ToString>) -> O
     Some(format!("{key}: {}", texts.join(", ")))
 }
 
-/// Compares a name from `cert_names` with a name in a certificate. Letter case matters only in a
-/// URI, such as a SPIFFE id.
+/// Returns whether a name from `cert_names` equals a name in a certificate. A URI, such as a SPIFFE
+/// id, must match exactly. Other names are compared without regard to letter case.
 fn cert_name_matches(listed: &str, presented: &str) -> bool {
     let is_uri = listed.contains(':');
     if is_uri {
@@ -424,7 +431,8 @@ pub(super) fn place(index: usize, key: &str, sources: &Sources) -> String {
     sources.place(&key_of(index, key))
 }
 
-/// Returns the full key of a client's setting, such as `clients[1].deny` for the index 0.
+/// Returns the full key of a client's setting. Keys count from 1, so the index 0 gives a key such
+/// as `clients[1].deny`.
 fn key_of(index: usize, key: &str) -> String {
     format!("{}.{key}", item_key("clients", index))
 }
@@ -441,7 +449,7 @@ impl<'de> Deserialize<'de> for UnixUser {
             Id(u32),
             Name(String),
         }
-        // The setting fails on a system without Unix sockets, with this advice in the error.
+        // Windows has no Unix users, so `unix_users` is refused there, with the advice below.
         platform::require_unix("Identify the client with from or cert_names")
             .map_err(serde::de::Error::custom)?;
         let name = match IdOrName::deserialize(deserializer)? {

@@ -38,8 +38,8 @@ pub fn cors(
     Ok(Box::pin(next.run(logged).map_ok(|mut response| {
         let headers = response.headers_mut();
         headers.insert(ACCESS_CONTROL_ALLOW_ORIGIN, origin);
-        // Credentials are allowed, because browsers count a client certificate as a credential. A
-        // page that calls with a certificate could not otherwise read the reply.
+        // Credentials are allowed so that a page can call with a client certificate. Browsers count
+        // the certificate as a credential, and would hide the reply without this header.
         headers.insert(
             ACCESS_CONTROL_ALLOW_CREDENTIALS,
             HeaderValue::from_static("true"),
@@ -84,6 +84,7 @@ pub fn preflight(admitted: Admitted, next: &Next<Admitted>) -> Result<Pending, F
         return Ok(next.run(admitted));
     }
     let Admitted { entry, request, .. } = admitted;
+    // A preflight never reaches the `authorize` layer, so the log entry is marked as allowed here.
     if let Some(entry) = entry {
         entry.note(|fields| fields.is_allowed = true);
     }

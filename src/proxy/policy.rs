@@ -17,8 +17,8 @@ use crate::config::Client;
 use crate::failure::{Failure, Reason};
 use crate::masv::{ApiPath, CallPattern, ResourceKind, Role, Route, Table};
 
-/// Warns that the first `[[clients]]` entry replaces the built-in client `local`. While that client
-/// is in use, the warning follows any advice to add an entry.
+/// Warns that the first `[[clients]]` entry replaces the built-in client `local`. A refusal ends
+/// with this text if it advises adding an entry while the built-in client is in use.
 pub(super) const KEEP_THE_NAME_LOCAL: &str = "\
     The first listed client replaces the built-in one, and stored uploads, links and keys belong \
     to a client's name. So list the callers on this machine with name = \"local\" and from = \
@@ -26,7 +26,7 @@ pub(super) const KEEP_THE_NAME_LOCAL: &str = "\
 
 /// Says under which role, and by which rule, a call is allowed.
 pub struct CallPermit<'a> {
-    /// The call is made under this role, and the role's restrictions apply to it.
+    /// Holds the role under which the call is made. That role's restrictions apply to the call.
     pub role: Role,
     /// Holds the `allow` pattern that lets the call through, if no role covers the call.
     pub pattern: Option<&'a CallPattern>,
@@ -57,8 +57,8 @@ impl<'a> CallPermit<'a> {
         // the path. The account's token would reach everything.
         let takes_only_package_tokens = route.row.owner == Some(ResourceKind::Package)
             && route.row.takes.iter().all(|token| token.is_package_token());
-        let has_same_route_and_ids =
-            std::ptr::eq(literal_route.row, route.row) && literal_route.ids == route.ids;
+        let is_same_table_row = std::ptr::eq(literal_route.row, route.row);
+        let has_same_route_and_ids = is_same_table_row && literal_route.ids == route.ids;
         if client.is_confined() && !(takes_only_package_tokens && has_same_route_and_ids) {
             return Err(out_of_scope(
                 client,
@@ -116,6 +116,8 @@ impl<'a> CallPermit<'a> {
                 literal_route: None,
             });
         }
+        // No role covers the call, so an `allow` pattern must match. The call is then still made
+        // under one of the client's roles, and has that role's restrictions.
         let pattern = client
             .allow
             .iter()
@@ -140,13 +142,13 @@ pub(super) fn out_of_scope(client: &Client, fault: &str) -> Failure {
     ))
 }
 
-/// Builds the refusal for an id that is not in the client's scope. `owner` says what the id
+/// Builds the refusal for an id that is not in the client's scope. `kind` says what the id
 /// identifies, such as a package or a team.
-pub fn not_in_scope(client: &Client, owner: ResourceKind) -> Failure {
+pub fn not_in_scope(client: &Client, kind: ResourceKind) -> Failure {
     let remedy = "Check the id, or change teams and portals in its [[clients]] entry";
     out_of_scope(
         client,
-        &format!("That holds no such {}. {remedy}", owner.noun()),
+        &format!("That holds no such {}. {remedy}", kind.noun()),
     )
 }
 
@@ -178,6 +180,7 @@ fn role_forbids(client: &Client, method: &Method, route: &Route) -> Failure {
 /// rights that the client already has.
 fn advice(client: &Client, method: &Method, route: &Route) -> String {
     let role_setting = role_setting_for(client, route);
+    // A call that the route table does not list has no path pattern to suggest.
     let path = if route.is_listed {
         route.row.pattern.path()
     } else {
@@ -185,7 +188,8 @@ fn advice(client: &Client, method: &Method, route: &Route) -> String {
     };
     let allow_setting = format!("allow = [\"{method} {path}\"]");
     let opening = "To allow it, give the caller a [[clients]] entry with";
-    // A call that only a pattern allows is still made under one of the client's roles.
+    // A call that only a pattern allows is still made under one of the client's roles. Under
+    // `upload`, the pattern would reach only the client's own packages, and the advice says so.
     let role_under_pattern = client.roles.for_allow_pattern();
     if reaches_only_own_packages(role_under_pattern, route) {
         format!(
@@ -208,7 +212,8 @@ fn role_setting_for(client: &Client, route: &Route) -> String {
         return manage;
     }
     // The needed role can replace the current roles if it includes them. `manage` and `admin`
-    // include every narrow role, and `download` includes `read-only`.
+    // include the *narrow* roles, which are `read-only`, `download` and `upload`. `download`
+    // includes `read-only`.
     let is_read_only = current[..] == [Role::ReadOnly.name()];
     let covers_current_roles = !needed.is_narrow() || (is_read_only && needed == Role::Download);
     if covers_current_roles {

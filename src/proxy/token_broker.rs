@@ -31,6 +31,7 @@ pub async fn add_token(
     upstream: impl Service<Forwarded, Response = Response<ReplyBody>, Error = Failure> + Clone,
 ) -> Result<Unconcealed, Failure> {
     logging::note_allowed(&call);
+    // The proxy itself answers a login, and a confined client's request for the list of teams.
     if let Some(answer) = LocalAnswer::for_call(&call) {
         // The box keeps this rarely used future out of the future of every call.
         return Box::pin(answer.reply_to(&call.caller)).await;
@@ -63,8 +64,8 @@ async fn choose_token(call: &Outgoing) -> Result<Attempt, Failure> {
     let attempt = caller.broker.attempt(need_of(call)).await?;
 
     // The role `upload` reaches only packages that the client has created. The `authorize` layer
-    // checks that for a package in the path. A transfer's path may not name its package, but the
-    // transfer's token does, so the check is repeated here.
+    // checks that for a package in the path. The path of a cloud transfer may name no package. The
+    // broker can tell the package from the transfer's token, so the check is repeated here.
     let package_of_transfer = attempt.transfer_parent().map(Arc::as_ref);
     caller
         .check_creator(call.plan.role, package_of_transfer)
@@ -123,14 +124,17 @@ async fn send(
             effect_watch: call.plan.effect_watch.clone(),
         })
     };
-    // The broker remembers by method and path for which calls a new token did not help.
+    // The broker remembers the calls that MASV refused even with a new token. The method and the
+    // path identify such a call.
     let method_and_path = (&call.head.method, call.head.uri.path());
+    let is_replayable = call.payload.is_fully_buffered();
     let mut response = attempt
-        .send(method_and_path, call.payload.is_fully_buffered(), send_once)
+        .send(method_and_path, is_replayable, send_once)
         .await?;
 
     if response.status().as_u16() >= 400 {
-        // The box keeps this rarely used future out of the future of every call.
+        // The start of the body is read for the log, and the client still gets the whole body. The
+        // box keeps this rarely used future out of the future of every call.
         Box::pin(logging::note_masv_error(
             &mut response,
             call,
@@ -141,8 +145,9 @@ async fn send(
     Ok((response, sent_at))
 }
 
-/// Returns whether the call succeeded, and the reply is surely that of the planned route. The
-/// tokens in another route's reply could be cached under the wrong kind or id.
+/// Returns whether the call succeeded, and the reply surely comes from the route in the plan. MASV
+/// may read a path with `..`, `//` or escapes as another route. The tokens in that route's reply
+/// could be cached under the wrong kind or id.
 fn is_safe_to_learn_from(call: &Outgoing, response: &Response<ReplyBody>) -> bool {
     response.status().is_success() && call.plan.is_route_certain
 }
@@ -179,6 +184,7 @@ fn reply_context(call: &Outgoing, reply_headers: &HeaderMap, sent_at: Instant) -
         client: client.name.clone(),
         asked: sent_at,
         date: date_of(reply_headers),
+        // The subject holds the ids in the call's path, starting with the team or the portal.
         subject: Subject {
             holder: plan.holder.as_ref().map(|holder| holder.id().clone()),
             package: plan.package.clone(),

@@ -85,7 +85,7 @@ impl RecentSecrets {
 pub struct Tokens {
     key: hmac::Key,
     /// Counts the tokens issued so far, and so equals the serial number of the newest token.
-    issued: u64,
+    issued_count: u64,
     /// Holds a serial number for each kind. The tokens of that kind up to this number are revoked.
     /// A time of revocation would not do, because it would also revoke a new token that is issued
     /// in the same millisecond.
@@ -98,7 +98,7 @@ impl Default for Tokens {
     fn default() -> Self {
         Self {
             key: hmac::Key::new(hmac::HMAC_SHA256, &rand::random::<[u8; 32]>()),
-            issued: 0,
+            issued_count: 0,
             revoked_through: HashMap::new(),
             recent: RecentSecrets::default(),
         }
@@ -114,23 +114,31 @@ impl Tokens {
         subject: &str,
         link: Option<&str>,
     ) -> String {
-        let seconds = u64::from(match kind {
+        let lifetime_seconds = u64::from(match kind {
             Kind::User => settings.user_token_seconds,
             _ => settings.token_seconds,
         });
-        self.issued += 1;
-        let expires_millis = unix_millis() + seconds * 1000;
-        // `read` takes this array apart in the same order.
-        let grant = encode(&json!([kind, subject, link, self.issued, expires_millis]));
+        self.issued_count += 1;
+        let expires_millis = unix_millis() + lifetime_seconds * 1000;
+        // `Self::read` takes this array apart in the same order.
+        let encoded_grant = encode(&json!([
+            kind,
+            subject,
+            link,
+            self.issued_count,
+            expires_millis
+        ]));
         let token = if settings.token_format == TokenFormat::Opaque {
-            let signature = self.sign(&grant);
-            format!("{grant}{signature}")
+            let signature = self.sign(&encoded_grant);
+            format!("{encoded_grant}{signature}")
         } else {
             let mut claims = masv_claims(kind, subject, link);
-            claims["jti"] = grant.into();
-            // `JwtWithoutExp` leaves out this claim, but such a token expires all the same.
+            claims["jti"] = encoded_grant.into();
+            // `exp` follows the sandbox's reported clock, which a setting can shift to imitate a
+            // wrong clock. The format `JwtWithoutExp` omits the claim. In both formats, only
+            // `expires_millis` decides when the token expires.
             if settings.token_format == TokenFormat::Jwt {
-                claims["exp"] = (settings.clock_seconds() + seconds).into();
+                claims["exp"] = (settings.clock_seconds() + lifetime_seconds).into();
             }
             let header = BASE64.encode(r#"{"alg":"HS256","typ":"JWT"}"#);
             let signed_part = format!("{header}.{}", encode(&claims));
@@ -177,13 +185,14 @@ impl Tokens {
 
     /// Returns whether the grant has neither been revoked nor expired.
     pub fn is_live(&self, grant: &Grant) -> bool {
+        // Serial numbers start at 1, so the default of 0 revokes no token.
         let revoked_through = self.revoked_through.get(&grant.kind).unwrap_or(&0);
         grant.serial > *revoked_through && unix_millis() < grant.expires_millis
     }
 
     /// Revokes every token of this kind that has been issued so far.
     pub fn revoke(&mut self, kind: Kind) {
-        self.revoked_through.insert(kind, self.issued);
+        self.revoked_through.insert(kind, self.issued_count);
     }
 
     /// Returns the signature of `text`, in base64. Storage URLs are signed with this method too.

@@ -12,12 +12,12 @@ use super::error::{ErrorKind, StoreError};
 
 /// Serves as the lifetime of an entry that should never expire.
 pub(super) const FOREVER: Duration = Duration::from_secs(100 * 365 * 86_400);
-/// Limits how many entries one operation reads or writes, so that a slow backend can meet the
-/// deadline.
+/// Limits how many entries one operation reads or writes, so that a slow backend can finish within
+/// the operation's timeout.
 pub(super) const BATCH: usize = 500;
 /// Limits how many compare-and-swaps one operation makes by default. The limit is low because each
-/// swap may take a round trip to a server, and all swaps together must meet one deadline.
-const ROUND_TRIPS_PER_BATCH: usize = 4;
+/// swap may take a round trip to a server, and all swaps share one timeout.
+const DEFAULT_SWAPS_PER_BATCH: usize = 4;
 /// Names the entry that the proxy writes to test what the backend permits.
 const PROBE: &str = "probe";
 
@@ -84,37 +84,43 @@ pub(super) trait Backend: Send + Sync {
     fn describe(&self) -> String;
 
     /// Returns how long one operation of the store may take.
+    // RENAME operation_timeout
     fn deadline(&self) -> Duration;
 
     /// Returns whether this backend is a server, which replicas can share over a network.
     ///
     /// Replicas restart one by one, so they may have different encryption keys for a while. On a
-    /// server, each replica therefore writes a heartbeat that says which key it needs.
+    /// server, each replica therefore regularly writes a *heartbeat*, an entry that says which
+    /// encryption key the replica needs.
     fn is_server(&self) -> bool {
         false
     }
 
-    /// Returns how many entries the backend can delete within the deadline.
+    /// Returns how many entries the backend can delete within the timeout.
     fn deletions_per_batch(&self) -> usize {
         BATCH
     }
 
-    /// Returns how many entries `replace_each` can change within the deadline.
+    /// Returns how many entries `replace_each` can change within the timeout.
     fn swaps_per_batch(&self) -> usize {
-        ROUND_TRIPS_PER_BATCH
+        DEFAULT_SWAPS_PER_BATCH
     }
 
     /// Prepares the backend for its first operation, or for a new attempt after an error. `failure`
     /// is the kind of that error, or `None` for the first operation.
     async fn open(&self, failure: Option<ErrorKind>) -> Result<(), StoreError>;
 
-    /// Returns whether the data is certainly unchanged since the last call of this method. An idle
-    /// process can then skip its check for a data loss. A backend that cannot tell returns `false`.
+    /// Returns whether the data is certainly unchanged since the last call of this method. A
+    /// backend that cannot tell returns `false`.
+    ///
+    /// The store regularly checks whether the backend has lost entries, and skips that check if the
+    /// result is `true`.
     async fn is_untouched(&self) -> bool {
         false
     }
 
-    /// Returns and clears any sign of lost data that the backend has seen.
+    /// Returns any sign that the backend has lost entries, such as a rollback to an older state.
+    /// Each sign is returned only once.
     fn take_loss(&self) -> Option<Loss> {
         None
     }

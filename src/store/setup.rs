@@ -29,14 +29,18 @@ pub fn configured(
     secrets: &StoreSecrets,
     default: DefaultStore,
 ) -> Result<Arc<Store>, ConfigError> {
+    // While the encryption key is being rotated, the previous key decrypts the older entries.
     let previous_key = secrets.previous_key.as_ref();
-    // `settings.store` is the URL of Redis. The key is never missing then, because loading the
-    // settings refuses Redis without an encryption key.
+    // `settings.store` is the URL of Redis. Loading the settings refuses Redis without an
+    // encryption key, so the second condition holds whenever the first does.
     if let Some(url) = &settings.store
         && let Some(key) = &secrets.key
     {
         let backend = Box::new(Redis::new(Connection::new(url, secrets)?));
-        return Ok(Store::new(backend, Envelope::shared(key, previous_key)).into());
+        // The envelope encrypts entries. Others can write to Redis, so a shared envelope refuses
+        // unencrypted entries as forgeries.
+        let envelope = Envelope::shared(key, previous_key);
+        return Ok(Store::new(backend, envelope).into());
     }
     let backend: Box<dyn Backend> = match state_directory(settings, default) {
         Some(directory) => Box::new(Sqlite::new(directory)),
@@ -51,6 +55,7 @@ pub fn configured(
             Box::new(Memory::default())
         }
     };
+    // Only the proxy's user can write to this backend, so the encryption key is optional.
     let envelope = Envelope::private(secrets.key.as_ref(), previous_key);
     Ok(Store::new(backend, envelope).into())
 }
@@ -67,8 +72,8 @@ pub fn state_directory(settings: &Settings, default: DefaultStore) -> Option<Pat
 /// Checks that `store`, whose file is in `directory`, accepts a write right now. A file that
 /// another process has locked counts as writable, because the file is then healthy and only busy.
 ///
-/// If the file does not exist yet, only the directory is checked. The check may run as another user
-/// than the service, and a file that it created would belong to that user.
+/// If the file does not exist yet, only the directory is checked, and no file is created. The check
+/// may run as a different user from the service, and that user would own the new file.
 pub async fn check_state_directory(store: &Store, directory: &Path) -> Result<(), StoreError> {
     if !directory.join(FILE_NAME).exists() {
         return sqlite::check_new_directory(directory.to_owned());

@@ -18,8 +18,9 @@ pub struct OwnReplyBody {
     stall_timeout: Duration,
 }
 
-/// Splits a reply into its head and its unread body. Reading the body fails if it is silent for
-/// `stall_timeout`.
+/// Converts reqwest's reply to an `http::Response` whose body is still unread. Reading the body
+/// fails if no piece arrives for `stall_timeout`.
+// RENAME into_http_response
 pub(super) fn split(
     mut response: reqwest::Response,
     stall_timeout: Duration,

@@ -3,7 +3,8 @@
 //! That progress is called a *walk*. Every package that a walk has passed has a *note*, which says
 //! where the package was seen. So a search for an id without a note only reads the top of the list,
 //! for newer packages, and then goes on from where the walk stopped. A series of such searches thus
-//! reads each deeper page only once.
+//! reads each deeper page only once. The notes are kept in a cache, which evicts old notes when it
+//! is full.
 //!
 //! Each reading of the first page starts a *run*, which is an unbroken series of pages from the
 //! top. When a run reaches the packages at which the previous run started, the two are joined, and
@@ -22,7 +23,8 @@ use super::lists::Page;
 use crate::masv::PackageListKind;
 
 /// Sets how long a run may go without advancing before it is forgotten. A package can appear in the
-/// part that was read without changing the list's length, and only starting over finds it.
+/// part that was already read, while the list's length stays the same. Only a new run from the top
+/// finds such a package.
 const MAX_IDLE: Duration = Duration::from_secs(60);
 /// Stands in for the length of a list whose pages do not state it. Progress is counted from this
 /// made-up end, which no real list reaches.
@@ -50,7 +52,7 @@ pub struct Walk {
 /// was the newest when its first page was read.
 struct Run {
     /// Holds when the run's first page was requested.
-    top_asked: Instant,
+    top_requested_at: Instant,
     /// Lists the packages on the run's first page.
     top: Vec<TopPackage>,
     /// Holds the number of packages on the first page, which is taken as the size of every page.
@@ -59,13 +61,13 @@ struct Run {
     length: usize,
     /// Counts the packages between the end of the run and the end of the list.
     unread: usize,
-    /// Holds when the earliest request for any page of the run was made. A join can move this time
-    /// back to before `top_asked`.
-    began: Instant,
+    /// Holds when the earliest page of the run was requested. After a join, that page may come from
+    /// the earlier run, so this time can be before `top_requested_at`.
+    began_at: Instant,
     /// Holds when the run last grew.
-    advanced: Instant,
-    /// Holds how many notes had been written before the run's first note. If a note after that
-    /// count may have been evicted, the run is forgotten.
+    advanced_at: Instant,
+    /// Counts the notes that had been written before the run's first note. The count shows whether
+    /// the run's notes are old enough to have been evicted.
     notes_written_before: u64,
 }
 
@@ -90,19 +92,19 @@ impl Walk {
     /// A run is forgotten in any of three cases:
     ///
     /// - The run has not advanced for [`MAX_IDLE`].
-    /// - Some of its notes may have been evicted. `oldest_note` is the count of written notes after
-    ///   which no note has been evicted.
-    /// - The account's secret has changed since the run began, as `has_secret_changed_since`
-    ///   reports.
+    /// - Some of its notes may have been evicted. The first `maybe_evicted_count` notes that were
+    ///   written may be gone, and all later notes are still cached.
+    /// - The account's API key or password has changed since the run began. The new secret may see
+    ///   other packages.
     pub fn forget_stale(
         &mut self,
-        oldest_note: u64,
+        maybe_evicted_count: u64,
         has_secret_changed_since: impl Fn(Instant) -> bool,
     ) {
         self.runs.retain(|run| {
-            run.advanced.elapsed() < MAX_IDLE
-                && run.notes_written_before >= oldest_note
-                && !has_secret_changed_since(run.began)
+            run.advanced_at.elapsed() < MAX_IDLE
+                && run.notes_written_before >= maybe_evicted_count
+                && !has_secret_changed_since(run.began_at)
         });
     }
 
@@ -113,39 +115,39 @@ impl Walk {
             return NextPage::Read(1);
         };
         // The list may have gained packages since its top was read.
-        if run.top_asked < search_began {
+        if run.top_requested_at < search_began {
             return NextPage::Read(1);
         }
-        let number = run.read_length() / run.page_size + 1;
+        let page_number = run.read_length() / run.page_size + 1;
         if run.unread == 0 {
             NextPage::EndOfList
-        } else if number > max_pages {
+        } else if page_number > max_pages {
             NextPage::TooDeep
         } else {
-            NextPage::Read(number)
+            NextPage::Read(page_number)
         }
     }
 
     /// Advances the walk with a page of the list, whichever search has read it.
     ///
-    /// `note_count` is how many notes have been written so far, including the notes of this page.
-    pub fn add_page(&mut self, number: usize, page: &Page, note_count: u64) {
-        if number == 1 {
-            self.runs.retain(|run| run.advanced.elapsed() < MAX_IDLE);
-            self.runs.push(Run::from_top(page, note_count));
+    /// `notes_written` counts all notes so far, including the notes of this page.
+    pub fn add_page(&mut self, page_number: usize, page: &Page, notes_written: u64) {
+        if page_number == 1 {
+            self.runs.retain(|run| run.advanced_at.elapsed() < MAX_IDLE);
+            self.runs.push(Run::from_top(page, notes_written));
         } else {
-            // A deeper page counts only if it continues a run. The locator also reads pages, from
-            // anywhere in the list.
+            // A deeper page counts only if it continues the last run. Some pages do not, because
+            // the `locator` module reads pages from anywhere in the list.
             let Some(run) = self.runs.last_mut() else {
                 return;
             };
-            let is_contiguous = run.extend(number, page);
+            let is_contiguous = run.extend(page_number, page);
             if !is_contiguous {
                 return;
             }
         }
         // One page can overlap several earlier runs, so join until no more runs can be joined.
-        while self.join_earlier_run(number, page) {}
+        while self.join_earlier_run(page_number, page) {}
     }
 
     /// Forgets every run but the last.
@@ -156,7 +158,7 @@ impl Walk {
     /// Joins the last run to the run before it, if `page` overlaps the first page of that earlier
     /// run. `page` is the page that the last run has just read. Returns whether the runs were
     /// joined.
-    fn join_earlier_run(&mut self, number: usize, page: &Page) -> bool {
+    fn join_earlier_run(&mut self, page_number: usize, page: &Page) -> bool {
         let [.., earlier, run] = &mut self.runs[..] else {
             return false;
         };
@@ -165,7 +167,7 @@ impl Walk {
             self.forget_earlier_runs();
             return false;
         }
-        let Some(overlap) = run.overlap_with(earlier, number, page) else {
+        let Some(overlap) = run.overlap_with(earlier, page_number, page) else {
             return false;
         };
         // More packages come after the shared package than before, so a package has appeared
@@ -179,8 +181,8 @@ impl Walk {
         // stopped.
         if earlier.unread < run.unread {
             run.unread = earlier.unread;
-            run.began = earlier.began;
-            run.advanced = earlier.advanced;
+            run.began_at = earlier.began_at;
+            run.advanced_at = earlier.advanced_at;
             run.notes_written_before = earlier.notes_written_before;
         }
         // Remove `earlier`, which the last run now includes.
@@ -191,7 +193,7 @@ impl Walk {
 
 impl Run {
     /// Starts a run with the first page of the list.
-    fn from_top(page: &Page, note_count: u64) -> Self {
+    fn from_top(page: &Page, notes_written: u64) -> Self {
         let count = page.packages.len();
         let length = page.total.unwrap_or(UNKNOWN_LENGTH);
         let mut top = Vec::new();
@@ -202,9 +204,10 @@ impl Run {
             });
         }
         Self {
-            top_asked: page.asked,
+            top_requested_at: page.asked,
             top,
-            // MASV may put fewer packages on a page than the proxy asked for.
+            // MASV may put fewer packages on a page than the proxy asked for, so the real count is
+            // used. The size is at least 1, because `next_page` divides by it.
             page_size: count.max(1),
             length,
             unread: if ends_list(page) {
@@ -212,16 +215,16 @@ impl Run {
             } else {
                 length.saturating_sub(count)
             },
-            began: page.asked,
-            advanced: Instant::now(),
-            notes_written_before: note_count.saturating_sub(count as u64),
+            began_at: page.asked,
+            advanced_at: Instant::now(),
+            notes_written_before: notes_written.saturating_sub(count as u64),
         }
     }
 
     /// Finds the first package on `page` that was also on the first page of `earlier`. Returns
     /// `None` if there is no such package.
-    fn overlap_with(&self, earlier: &Self, number: usize, page: &Page) -> Option<Overlap> {
-        let first_position = (number - 1) * self.page_size;
+    fn overlap_with(&self, earlier: &Self, page_number: usize, page: &Page) -> Option<Overlap> {
+        let first_position = (page_number - 1) * self.page_size;
         for (index, package) in page.packages.iter().enumerate() {
             if let Some(seen) = earlier.top.iter().find(|seen| seen.id == package.id) {
                 return Some(Overlap {
@@ -242,25 +245,26 @@ impl Run {
     /// between the run and the page. In both cases the list's length is updated.
     ///
     /// Deletions can open such a gap, by moving unread packages onto a page that was already read.
-    fn extend(&mut self, number: usize, page: &Page) -> bool {
+    fn extend(&mut self, page_number: usize, page: &Page) -> bool {
         let earlier_length = self.length;
         self.length = page.total.unwrap_or(self.length);
-        let first_position = (number - 1) * self.page_size;
+        let first_position = (page_number - 1) * self.page_size;
         if first_position > self.read_length() {
             return false;
         }
-        // Getting the first page again means that MASV ignores the `page` parameter. No further
-        // package can be read then, so the list counts as ended.
+        // If a deeper page repeats the first page, MASV ignores the `page` parameter. No further
+        // package can be read then, so the list counts as ended. The length must be unchanged,
+        // because new packages can also push the top package onto this page.
         let repeats_top = self.length == earlier_length && self.looks_like_top(page);
         let unread = if ends_list(page) || repeats_top {
             0
         } else {
-            self.length.saturating_sub(number * self.page_size)
+            self.length.saturating_sub(page_number * self.page_size)
         };
         // A page that the run has passed already does not move the run back.
         if unread < self.unread {
             self.unread = unread;
-            self.advanced = Instant::now();
+            self.advanced_at = Instant::now();
         }
         true
     }
@@ -278,7 +282,8 @@ impl Run {
 
 /// Returns whether the size of a page shows that the list ends there.
 ///
-/// A short page counts only if MASV states no total, because otherwise the total shows the end.
+/// An empty page always ends the list. A page that is not full ends the list only if MASV states no
+/// total. If MASV states a total, the total shows the end.
 fn ends_list(page: &Page) -> bool {
     let count = page.packages.len();
     count == 0 || (page.total.is_none() && count < PackageListKind::PAGE_SIZE)

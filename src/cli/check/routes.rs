@@ -13,12 +13,12 @@ use crate::masv::{
 /// Limits how many packages are searched for a cloud transfer.
 const PACKAGES_ASKED_FOR_TRANSFERS: usize = 10;
 
-/// Shows the setting to add if MASV's lists have their tokens in an unexpected place.
+/// Holds the setting to suggest if MASV's lists have their tokens in an unexpected place.
 const LIST_REMEDY: &str = r#"[[routes]]
 method = "GET"
 path = "/teams/{team}/packages"  # and the same for /teams/{team}/inbox
 tokens = [{ at = "records[*].THE_TOKENS_KEY", kind = "management", id = "id" }]"#;
-/// Shows the setting to add if MASV's transfers are at an unexpected path.
+/// Holds the setting to suggest if MASV's transfers are at an unexpected path.
 pub(super) const TRANSFER_REMEDY: &str = r#"[[routes]]
 method = "*"
 path = "/THE_REAL_PATH/{transfer}/**"
@@ -29,14 +29,13 @@ struct ListedPackage {
     team: String,
     id: String,
     token: Credential,
-    /// Holds the time on MASV's clock at which the token was received.
+    /// Holds the date of the list's reply, which is taken as the time when the token was issued.
     issued: SystemTime,
-    /// Says whether the package is still open, and so has not been finalized.
-    is_unfinished: bool,
+    is_open: bool,
 }
 
-/// Holds the finding of a check. `Err` holds the finding of a check that had to be skipped, so that
-/// a check can end early with `?`.
+/// Holds the finding of a check. `Ok` means that the check ran, whether it passed or failed. `Err`
+/// means that the check was skipped, which lets a check end early with `?`.
 type CheckResult = Result<Finding, Finding>;
 
 /// Runs the checks of routes and tokens for one account.
@@ -48,23 +47,24 @@ pub(super) struct RouteChecks<'a> {
 }
 
 impl RouteChecks<'_> {
-    /// Runs all checks, using the packages on the first page of each team's lists.
+    /// Runs all checks. Each team has a list of sent packages and an inbox, and the checks use the
+    /// packages on the first page of both.
     pub async fn run(self, teams: &[String]) {
         let sent = self.check_list("list", teams, PackageListKind::Sent).await;
         let received = self
             .check_list("inbox", teams, PackageListKind::Inbox)
             .await;
-        let finished = sent.iter().find(|package| !package.is_unfinished);
-        let unfinished = sent.iter().find(|package| package.is_unfinished);
+        let finalized = sent.iter().find(|package| !package.is_open);
+        let open = sent.iter().find(|package| package.is_open);
         for (check, package) in [
-            ("look-up", finished),
-            ("look-up, unfinished", unfinished),
+            ("look-up", finalized),
+            ("look-up, unfinished", open),
             ("look-up, portal", received.first()),
         ] {
             self.add_result(check, self.check_look_up(package).await);
         }
-        // The remaining checks need any one package with a token, and prefer a finalized package.
-        let Some(package) = finished.or(received.first()).or(unfinished) else {
+        // The checks below need one package with a token. A finalized package is preferred.
+        let Some(package) = finalized.or(received.first()).or(open) else {
             for check in [
                 "package token",
                 "token claims",
@@ -103,9 +103,9 @@ impl RouteChecks<'_> {
         }
     }
 
-    /// Makes a call, and returns the reply if MASV has accepted or denied it. Any other outcome,
-    /// such as an outage, says nothing about the route, so the error is a finding that skips the
-    /// check.
+    /// Makes a call, and returns the reply if MASV has accepted or refused the call. Any other
+    /// outcome, such as an outage, says nothing about the route. The result is then `Err` with a
+    /// "skipped" finding.
     async fn call_or_skip(
         &self,
         call: &AnyCall,
@@ -126,8 +126,11 @@ impl RouteChecks<'_> {
         }
     }
 
-    /// Checks that the packages in `listing` come with tokens, and returns the packages that do.
-    /// One finding covers all teams, and is reported under the name `check`.
+    /// Checks that the packages in each team's `listing` come with tokens, and returns the packages
+    /// that have a token.
+    ///
+    /// One finding covers all teams, and is reported under the name `check`. If the list of any
+    /// team could not be read, the finding describes the last such fault.
     async fn check_list(
         &self,
         check: &'static str,
@@ -138,10 +141,8 @@ impl RouteChecks<'_> {
         let mut record_count = 0;
         let mut last_fault = None;
         for team in teams {
-            let reply = match self
-                .call_or_skip(&Call::page(team, listing, 1), &self.user)
-                .await
-            {
+            let first_page = Call::page(team, listing, 1);
+            let reply = match self.call_or_skip(&first_page, &self.user).await {
                 Ok(reply) if reply.status.is_success() => reply,
                 Ok(reply) => {
                     last_fault = Some(Finding::failed(format!(
@@ -242,17 +243,19 @@ impl RouteChecks<'_> {
         packages: impl Iterator<Item = &ListedPackage>,
     ) -> CheckResult {
         for package in packages.take(PACKAGES_ASKED_FOR_TRANSFERS) {
-            let list = self
+            let transfers = self
                 .call_or_skip(&Call::transfers(&package.id), &package.token)
                 .await?;
-            let Some(token) = list.token(TokenKind::Transfer) else {
+            let Some(token) = transfers.token(TokenKind::Transfer) else {
                 continue;
             };
-            // In a list of transfers, the id beside a token is the id of the token's transfer.
-            let Some(id) = list.tokens.first().and_then(|found| found.id.as_deref()) else {
+            // Each token is found together with the id of its transfer. `token` is the first token
+            // in the reply, so the first id belongs to it.
+            let first_found = transfers.tokens.first();
+            let Some(transfer_id) = first_found.and_then(|found| found.id.as_deref()) else {
                 continue;
             };
-            for (path_template, call) in Call::transfer_status_guesses(&package.id, id) {
+            for (path_template, call) in Call::transfer_status_guesses(&package.id, transfer_id) {
                 if self.call_or_skip(&call, &token).await?.status.is_success() {
                     return Ok(Finding::ok(format!(
                         "a transfer's status is at {path_template}"
@@ -277,7 +280,7 @@ fn packages_with_tokens(team: &str, reply: &Reply, listed: &[PackageInfo]) -> Ve
         if let Some(id) = &found.id
             && let Some(token) = Credential::new(found.kind, &found.secret)
         {
-            let is_unfinished = listed
+            let is_open = listed
                 .iter()
                 .any(|record| record.id == found.id && record.state() == PackageState::Open);
             packages.push(ListedPackage {
@@ -285,7 +288,7 @@ fn packages_with_tokens(team: &str, reply: &Reply, listed: &[PackageInfo]) -> Ve
                 id: id.clone(),
                 token,
                 issued: reply.date().unwrap_or_else(SystemTime::now),
-                is_unfinished,
+                is_open,
             });
         }
     }

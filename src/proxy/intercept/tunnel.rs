@@ -20,7 +20,8 @@ const BUFFER_BYTES: usize = 64 << 10;
 /// which would delay the shutdown. The proxy cannot read a tunnel, so idleness is its only sign
 /// that no request is under way.
 const IDLE_TIMEOUT_AT_SHUTDOWN: Duration = Duration::from_secs(5);
-/// Sets how many times the byte counts are compared within one idle timeout.
+/// Sets how many checks in a row must find the byte counts unchanged before a tunnel counts as
+/// idle. The checks are spread evenly over the idle timeout.
 const IDLE_CHECKS: u32 = 4;
 
 /// Holds an open connection to another host.
@@ -57,11 +58,13 @@ impl Tunnel {
     /// the refusal in the tunnel's log entry.
     pub(super) fn revoked(&self) -> impl Future<Output = ()> + use<> {
         let access_watch = self.access_watch.clone();
-        // The log entry is written when its last strong reference is dropped. A forwarded request's
-        // connection can outlast the reply, so a strong reference here would delay the log line.
+        // The future holds the log entry weakly, because the entry is written when its last strong
+        // reference is dropped. `plain.rs` forwards a single request over a tunnel, and there the
+        // future can outlast the reply. A strong reference would delay that request's log line.
         let entry = Arc::downgrade(&self.entry);
         async move {
-            // A tunnel makes no calls to MASV, so only the caller itself is checked.
+            // The watch checks the caller and a list of its calls to MASV. A tunnel makes no such
+            // calls, so the list is empty.
             let refusal = access_watch.revoked(&[]).await;
             if let Some(entry) = entry.upgrade() {
                 entry.note_broken_off(refusal);
@@ -78,7 +81,8 @@ impl Tunnel {
         mut client: impl AsyncRead + AsyncWrite + Unpin,
         closing: &CancellationToken,
     ) {
-        // The log entry is written when it is dropped, so it is kept until the relay ends.
+        // `into_counted` consumes `self`. This clone keeps the log entry from being written before
+        // the relay ends.
         let _entry = self.entry.clone();
         let idle_timeout = self.idle_timeout;
         let revoked = self.revoked();
@@ -89,6 +93,7 @@ impl Tunnel {
         };
         let copying =
             copy_bidirectional_with_sizes(&mut client, &mut remote, BUFFER_BYTES, BUFFER_BYTES);
+        // `revoked` is polled first, so that no more bytes are copied once it is ready.
         tokio::select! {
             biased;
             () = revoked => {}

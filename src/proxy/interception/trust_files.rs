@@ -14,7 +14,7 @@ use crate::platform;
 
 /// Names the file that holds only the proxy's root certificate.
 const ROOT: &str = "ca.pem";
-/// Names the PEM file that holds the system's roots and the proxy's root.
+/// Names the PEM file that holds the system's root certificates and the proxy's root certificate.
 pub const BUNDLE: &str = "bundle.pem";
 /// Names the file that holds the same certificates as [`BUNDLE`], for Java.
 pub const TRUST_STORE: &str = "truststore.p12";
@@ -22,7 +22,7 @@ pub const TRUST_STORE: &str = "truststore.p12";
 const PKCS12_VERSION: u8 = 3;
 
 // The constants below are the object identifiers that a PKCS #12 file uses.
-const DATA: &[u64] = &[1, 2, 840, 113_549, 1, 7, 1];
+const PKCS7_DATA: &[u64] = &[1, 2, 840, 113_549, 1, 7, 1];
 const CERTIFICATE_BAG: &[u64] = &[1, 2, 840, 113_549, 1, 12, 10, 1, 3];
 const X509_CERTIFICATE: &[u64] = &[1, 2, 840, 113_549, 1, 9, 22, 1];
 const FRIENDLY_NAME: &[u64] = &[1, 2, 840, 113_549, 1, 9, 20];
@@ -30,10 +30,12 @@ const FRIENDLY_NAME: &[u64] = &[1, 2, 840, 113_549, 1, 9, 20];
 const JAVA_TRUSTED_USAGE: &[u64] = &[2, 16, 840, 1, 113_894, 746_875, 1, 1];
 const ANY_USAGE: &[u64] = &[2, 5, 29, 37, 0];
 
-/// Creates the export directory if it is missing, and fails if files cannot be written there.
+/// Creates the directory of the setting `intercept.export_dir` if it is missing. Fails if files
+/// cannot be written there.
 pub(super) fn check_directory(directory: &Path) -> Result<(), ConfigError> {
-    let trial = create_public_directory(directory).and_then(|()| tempfile::tempfile_in(directory));
-    let fault = match trial {
+    let test_file =
+        create_public_directory(directory).and_then(|()| tempfile::tempfile_in(directory));
+    let fault = match test_file {
         Ok(_) => return Ok(()),
         Err(_) if directory.is_file() => format!("{directory:?} is a file. Name a directory"),
         Err(error) => format!(
@@ -58,12 +60,12 @@ fn create_public_directory(directory: &Path) -> io::Result<()> {
     Ok(())
 }
 
-/// Writes [`ROOT`], [`BUNDLE`] and [`TRUST_STORE`] into `directory`. `root` is the CA's certificate
-/// in PEM.
+/// Writes [`ROOT`], [`BUNDLE`] and [`TRUST_STORE`] into `directory`. `root_pem` is the root
+/// certificate of the proxy's CA.
 ///
 /// In most runtimes, an app that is given a file of roots stops trusting the system's roots. So
 /// `BUNDLE` and `TRUST_STORE` include the system's roots too.
-pub fn export(directory: &Path, root: &str) -> Result<(), String> {
+pub fn export(directory: &Path, root_pem: &str) -> Result<(), String> {
     let mut trusted = rustls_native_certs::load_native_certs().certs;
     if trusted.is_empty() {
         tracing::warn!(
@@ -71,7 +73,8 @@ pub fn export(directory: &Path, root: &str) -> Result<(), String> {
              Install ca-certificates, or set SSL_CERT_FILE"
         );
     }
-    if let Ok(own_root) = CertificateDer::from_pem_slice(root.as_bytes()) {
+    // The proxy has generated `root_pem` itself, so parsing is not expected to fail.
+    if let Ok(own_root) = CertificateDer::from_pem_slice(root_pem.as_bytes()) {
         trusted.push(own_root);
     }
     let bundle = pem::encode("CERTIFICATE", &trusted);
@@ -79,7 +82,7 @@ pub fn export(directory: &Path, root: &str) -> Result<(), String> {
     let files = [
         (TRUST_STORE, java_trust_store(&trusted)),
         (BUNDLE, bundle.into()),
-        (ROOT, root.into()),
+        (ROOT, root_pem.into()),
     ];
     for (name, content) in files {
         let path = directory.join(name);
@@ -111,7 +114,8 @@ fn write_and_rename(temporary: &Path, path: &Path, content: &[u8]) -> io::Result
 /// so Java opens it with any password or with no password.
 fn java_trust_store(certificates: &[CertificateDer]) -> Vec<u8> {
     // The format has three levels. Each certificate is in a "bag", the list of bags is in a "safe",
-    // and the safe is in the file.
+    // and the safe is in the file. In the code below, `next()` returns the writer for the next
+    // element of a sequence or a set.
     let bags = yasna::construct_der(|writer| {
         writer.write_sequence(|bags| {
             for (index, certificate) in certificates.iter().enumerate() {
@@ -120,12 +124,12 @@ fn java_trust_store(certificates: &[CertificateDer]) -> Vec<u8> {
         });
     });
     let safe = yasna::construct_der(|writer| {
-        writer.write_sequence(|safe| write_typed(safe.next(), DATA, &bags))
+        writer.write_sequence(|safe| write_typed(safe.next(), PKCS7_DATA, &bags))
     });
     yasna::construct_der(|writer| {
         writer.write_sequence(|file| {
             file.next().write_u8(PKCS12_VERSION);
-            write_typed(file.next(), DATA, &safe);
+            write_typed(file.next(), PKCS7_DATA, &safe);
         });
     })
 }
@@ -158,7 +162,8 @@ fn write_attribute(writer: DERWriter, kind: &[u64], write_value: impl FnOnce(DER
     });
 }
 
-/// Writes `content` as an octet string, preceded by the object identifier of its type.
+/// Writes `content` as an octet string, preceded by the object identifier of its type. The format
+/// requires the ASN.1 tag `[0]` around the string.
 fn write_typed(writer: DERWriter, kind: &[u64], content: &[u8]) {
     writer.write_sequence(|typed| {
         write_oid(typed.next(), kind);

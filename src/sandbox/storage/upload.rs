@@ -1,5 +1,6 @@
-//! Imitates S3's multipart upload. Storage starts an upload and takes its parts, but has no route
-//! that completes the upload. The API does that when the client finalizes the file.
+//! Imitates S3's multipart upload. The sandbox's storage starts an upload and takes its parts. The
+//! sandbox's API completes the upload when the client finalizes the file, so storage has no route
+//! for that step.
 
 use axum::body::Bytes;
 use axum::extract::{Path, Query, State};
@@ -29,10 +30,12 @@ fn unfinished_file<'a>(
     file: &str,
 ) -> Option<&'a mut File> {
     let file = packages.get_mut(package).ok()?.files.get_mut(file).ok()?;
-    file.object.is_none().then_some(file)
+    let is_finalized = file.object.is_some();
+    if is_finalized { None } else { Some(file) }
 }
 
 /// Starts a multipart upload. As in S3, each call starts a separate upload.
+// RENAME start_upload
 pub async fn create(
     State(app): State<AppState>,
     Path((package, file)): Path<(String, String)>,
@@ -57,6 +60,7 @@ pub struct PartQuery {
 }
 
 /// Stores one part of an open upload, and answers with the part's ETag.
+// RENAME store_part
 pub async fn part(
     State(app): State<AppState>,
     Path((package, file)): Path<(String, String)>,
