@@ -24,9 +24,11 @@ pub use stream::Throttled;
 /// Limits how many bytes pass in one turn. Without this limit, a transfer that moves larger pieces
 /// would get a larger share.
 const TURN_BYTES: u64 = 8 << 10;
-/// Sets how far in the past a turn may start. After a pause, this much time's worth of bytes passes
-/// at once. Timers fire late, so without such a burst the real rate would stay below the limit.
+/// Lets a limit make up for this much unused time. At 1 MB/s, 50 kB pass at once after a pause.
+/// Timers fire late, so without such a burst the real rate would stay below the limit.
 const BURST: Duration = Duration::from_millis(50);
+/// Stands for "no limit" in the atomic that holds a rate.
+const NO_LIMIT: u64 = 0;
 
 /// Holds a value for each direction: `up` is for uploads, and `down` is for downloads.
 #[derive(Clone, Default)]
@@ -41,7 +43,7 @@ pub type Limits = Duplex<Arc<Limit>>;
 /// Limits the rate of bytes in one direction.
 #[derive(Default)]
 pub struct Limit {
-    /// Holds the rate. Zero means that there is no limit.
+    /// Holds the rate, or [`NO_LIMIT`], which is the default.
     bytes_per_second: AtomicU64,
     /// Holds the time at which the last turn ends, or `None` before the first turn. A turn of 8 kB
     /// at 8 kB/s ends one second after it starts. Tokio's mutex is fair, so this lock is also the
@@ -55,14 +57,14 @@ pub struct Throttle {
     client: Arc<Limit>,
     process: Arc<Limit>,
     /// Is locked while the transfer is in the queues. A transfer that moves several parts at once
-    /// thus has only one place there, and gets no larger share.
+    /// thus has only one place there, and gets the same share as any other transfer.
     place_in_queue: Arc<Mutex<()>>,
 }
 
 impl Limits {
     /// Changes the limit in both directions. The new limit also applies to transfers under way.
     pub fn set(&self, bandwidth: Bandwidth) {
-        let rate = bandwidth.bytes_per_second().unwrap_or(0);
+        let rate = bandwidth.bytes_per_second().unwrap_or(NO_LIMIT);
         self.up.bytes_per_second.store(rate, Relaxed);
         self.down.bytes_per_second.store(rate, Relaxed);
     }
@@ -85,7 +87,7 @@ impl Limit {
     /// Returns the limit in bytes per second, or `None` if there is no limit.
     fn rate(&self) -> Option<u64> {
         match self.bytes_per_second.load(Relaxed) {
-            0 => None,
+            NO_LIMIT => None,
             rate => Some(rate),
         }
     }
@@ -96,6 +98,7 @@ impl Limit {
         let mut busy_until = self.busy_until.lock().await;
         if let Some(rate) = self.rate() {
             let now = Instant::now();
+            // The turn is counted from the end of the last turn, but from at most `BURST` ago.
             let earliest_start = now.checked_sub(BURST).unwrap_or(now);
             let start = busy_until.unwrap_or(now).max(earliest_start);
             let end = start + Duration::from_secs_f64(bytes as f64 / rate as f64);

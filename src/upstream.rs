@@ -4,7 +4,7 @@
 //! out through hyper-util, because reqwest would rewrite its URL. The proxy's *own calls*, such as
 //! logins and look-ups, go out through reqwest. Neither HTTP client follows a redirect.
 //!
-//! A request may be sent several times if its connection fails. Each sending is called a *try*.
+//! A request may be sent several times if its connection breaks. Each sending is called a *try*.
 
 mod clients;
 pub mod connector;
@@ -51,7 +51,8 @@ const MAX_LONG_IDLE_TRIES: usize = 2;
 pub struct Upstream {
     origin: Origin,
     clients: ArcSwap<Clients>,
-    /// Is true if the last reply came over HTTP/2.
+    /// Is true if the server's last reply came over HTTP/2. Forwarded requests then use HTTP
+    /// clients that speak only HTTP/2.
     speaks_http2: AtomicBool,
 }
 
@@ -98,6 +99,8 @@ impl Upstream {
             let clients = self.fresh_clients();
             let timeouts = clients.transport.timeouts;
             let forwarder = self.choose_forwarder(&clients, &request, tries);
+            // The watch tells the layers above whether MASV may have acted on the request. A try
+            // counts from before it is sent, so that a cancelled try stays counted.
             if let Some(watch) = &request.effect_watch {
                 watch.begin_sending();
             }
@@ -110,6 +113,7 @@ impl Upstream {
             match outcome {
                 Ok(response) => {
                     self.note_version(response.version());
+                    // The reply's body keeps `forwarder`, whose reference count shows its load.
                     return reply::decode(response, method, timeouts.stall, forwarder);
                 }
                 // The server has stopped offering HTTP/2, and nothing was sent. Clearing the flag
@@ -128,8 +132,10 @@ impl Upstream {
 
     /// Chooses the HTTP client for one try of a forwarded request. `tries` is 1 for the first try.
     ///
-    /// A large body never takes the `long_idle` client, whose connections give up on a server that
-    /// is slow to read.
+    /// Unless the server speaks HTTP/2, there are two choices. `long_idle` reuses a connection that
+    /// has been idle for long, and `short_idle` closes an idle connection before the server would.
+    /// A large body never takes `long_idle`, whose connections give up on a server that is slow to
+    /// read.
     fn choose_forwarder(&self, clients: &Clients, request: &Forwarded, tries: usize) -> Forwarder {
         if self.speaks_http2.load(Relaxed) {
             clients.choose_http2()
@@ -168,15 +174,15 @@ impl Upstream {
             };
             let reply = client.execute(request.try_clone().expect("the body is no stream"));
             // The wait may include opening a connection, so both timeouts are added up.
-            let limit = timeouts.connect + timeouts.reply;
-            let error = match tokio::time::timeout(limit, reply).await {
+            let total_timeout = timeouts.connect + timeouts.reply;
+            let error = match tokio::time::timeout(total_timeout, reply).await {
                 Ok(Ok(response)) => {
                     self.note_version(response.version());
                     return Ok(own_reply::split(response, timeouts.stall));
                 }
                 // The URL is removed from the error, because it may hold a link's secret.
                 Ok(Err(error)) => error.without_url(),
-                Err(_) => {
+                Err(_timed_out) => {
                     return Err(errors::no_reply(
                         timeouts.reply,
                         method,

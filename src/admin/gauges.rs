@@ -20,6 +20,7 @@ pub(super) fn update(gateway: &Gateway, instance: &Instance) {
     update_settings(gateway, &instance.settings(gateway));
     let is_ready = instance.readiness.check(gateway).is_ok();
     metrics.ready.set(is_ready.into());
+    // A pending change exists only in memory so far.
     metrics.store_pending.set(store_health.pending as i64);
     // The store counts its errors itself. A Prometheus counter has no `set`, so its inner value is
     // raised to the store's count.
@@ -108,8 +109,8 @@ fn update_settings(gateway: &Gateway, settings: &SettingsState) {
             .set(expiry);
     }
 
-    // The settings in force are out of date if a reload has failed, or if a previous secret is
-    // still in use.
+    // The settings in force are out of date if a reload has failed, or if an account's secret in
+    // use may differ from the secret that the settings give.
     let is_current = settings.reload_error.is_none() && settings.secret_problem.is_none();
     metrics.settings_current.set(is_current.into());
 }

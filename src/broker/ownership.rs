@@ -1,10 +1,12 @@
 //! Decides under which key each token in a reply is cached, and what the token's parent is.
 //!
-//! The key holds the token's [`Grant`], which says how the token was obtained. For a private token,
-//! the key also names the only client that may use it. The *parent* is what the token came from:
-//! the team or portal of a package, the package of a transfer, or the link of a read token.
+//! The key holds the token's [`Grant`], which says how the token was obtained. A *private* token
+//! may be used only by the client whose call obtained it, so its key also names that client.
 //!
-//! The same rule applies whether a client or the broker made the call.
+//! The *parent* is what the token came from: the team or portal of a package, the package of a
+//! transfer, or the link of a read token.
+//!
+//! Replies to the clients' calls and to the broker's own calls both go through this module.
 
 use std::sync::Arc;
 
@@ -17,6 +19,7 @@ use crate::masv::{TokenKind, is_usable_id};
 #[derive(Clone, Default)]
 pub struct Subject {
     /// Names the team or the portal that holds the packages.
+    // RENAME team_or_portal
     pub holder: Option<Arc<str>>,
     pub package: Option<Arc<str>>,
     pub transfer: Option<Arc<str>>,
@@ -26,7 +29,7 @@ pub struct Subject {
 /// Says who made a call, and with whose rights.
 #[derive(Clone)]
 pub enum EarnedBy {
-    /// The broker made the call, with the account's rights or its own link.
+    /// The broker made the call, with the account's rights or through a link that it has created.
     Broker,
     /// The named client made the call with the account's rights.
     Account(Arc<str>),
@@ -40,6 +43,7 @@ pub enum EarnedBy {
 pub struct Ownership {
     pub subject: Subject,
     pub earned_by: EarnedBy,
+    /// Says when the reply's tokens were issued.
     pub issued: Issued,
 }
 
@@ -64,8 +68,8 @@ impl Ownership {
             (TokenKind::Read, Account(_) | Client(_)) => (Grant::ClientLink, &subject.link),
             (TokenKind::Transfer, Broker | Account(_)) => (Grant::Transfer, &subject.package),
             (TokenKind::Transfer, Client(_)) => (Grant::ClientTransfer, &subject.package),
-            // Nothing else is kept. In particular, all the account's clients share management
-            // tokens, so such a token must not come from a call with a client's own rights.
+            // No other token is kept. For example, a management token that a client has earned with
+            // its own rights is dropped, because all the account's clients would share it.
             _ => return None,
         };
         let id_named_by_call = match kind {
@@ -78,6 +82,7 @@ impl Ownership {
         }
         let key = match &self.earned_by {
             Broker => TokenKey::shared(grant, id),
+            // The key names the client only if the grant gives a private token.
             Account(client) | Client(client) => TokenKey::new(grant, id, client),
         };
         let token = Token::new(grant, secret, self.issued, parent.clone())?;

@@ -9,6 +9,7 @@ use std::time::Duration;
 use reqwest::ClientBuilder;
 use tokio::net::TcpStream;
 
+/// Sets the limit that [`limit_unsent_data`] applies.
 #[cfg(target_os = "linux")]
 const MAX_UNSENT_BYTES: u32 = 128 << 10;
 

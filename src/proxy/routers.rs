@@ -53,6 +53,7 @@ pub fn to_files(
         ..
     } = admitted;
     request.extensions_mut().insert(caller);
+    // A request from a peer always has a log entry. Only a file endpoint's own calls have none.
     if let Some(entry) = entry {
         request.extensions_mut().insert(entry);
     }

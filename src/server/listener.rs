@@ -19,6 +19,7 @@ use crate::proxy::Peer;
 
 /// Limits how many connections the kernel queues for a listener until they are accepted.
 pub(super) const BACKLOG: i32 = 4096;
+/// Sets the pause after `accept` has failed, for example for lack of file descriptors.
 const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(50);
 
 pub(super) type ListeningSocket = Either<TcpListener, UnixListener>;
@@ -90,6 +91,7 @@ impl Listener {
             // Without `unconstrained`, tokio would answer "pending" once this task has used up its
             // cooperative budget, and the queue would seem empty.
             let Some(Ok((stream, peer))) = unconstrained(self.accept(mode)).now_or_never() else {
+                // The queue is empty, or `accept` has failed.
                 return;
             };
             self.serve(&shared, &mut limit, stream, peer).await;
@@ -110,11 +112,11 @@ impl Listener {
             ..peer
         };
         let admission = limit.admit().await;
-        let is_overflow = matches!(admission, Admission::Overflow { .. });
+        let is_over_limit = matches!(admission, Admission::Overflow { .. });
         let served = connection::serve(shared.clone(), stream, peer, admission);
         shared.connections.spawn(served);
-        if is_overflow {
-            // Connections are short, so requests whose bodies have stalled must give up theirs.
+        if is_over_limit {
+            // Requests whose bodies have stopped arriving are refused, to free their connections.
             shared.evict_silent_bodies();
             // Yielding lets an evicted connection close before the next connection takes a file
             // descriptor.
@@ -131,8 +133,9 @@ impl Listener {
                 let _ = stream.set_nodelay(true);
                 platform::limit_unsent_data(&stream);
                 let mut peer = Peer::tcp(address.ip());
-                // `run` serves one user's command, but every user of the machine can reach its
-                // loopback port. So the peer records if another user has connected.
+                // `masv-proxy run` serves one user's command, but every user of the machine can
+                // reach its loopback port. So the peer keeps the error of this check, and a peer
+                // with such an error is refused later.
                 if mode == Mode::Run {
                     peer.not_own_user = platform::check_own_user(&stream).err();
                 }

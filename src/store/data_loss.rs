@@ -1,9 +1,9 @@
-//! Detects that the backend may have lost entries.
+//! Detects that the store's backend, which is SQLite or Redis, may have lost entries.
 //!
 //! The backend holds a random id, called the generation, in the entry `generation`. If that id
 //! disappears or changes, the backend was emptied, even if another process has begun to fill it
-//! again. A backend that goes back to an older state keeps the id, so each backend reports its own
-//! signs of such a rollback.
+//! again. The id cannot reveal a rollback to an older state, because that state has the same id.
+//! So each backend watches for signs of a rollback itself, and reports them.
 //!
 //! A loss is repaired by a *write-back*, in which each process writes the entries that it still
 //! holds in memory to the backend again.
@@ -15,7 +15,8 @@ use tokio::time::Instant;
 
 /// Names the entry that holds the generation.
 pub(super) const GENERATION: &str = "generation";
-/// Bounds how long an idle process needs to notice a loss and write back what it holds.
+/// Sets how long even an idle process is assumed to need, at most, to notice a loss and finish its
+/// write-back.
 pub(super) const WRITE_BACK_TIME: Duration = Duration::from_secs(5);
 
 /// Says how much data was lost. The variants are ordered from the mildest loss to the worst.
@@ -77,11 +78,13 @@ impl DataLoss {
         } else {
             reported_loss
         };
-        // The backend reports each loss only once, so a reported loss is always new. But every
-        // read finds the same wrong generation until the next write. That finding counts only the
-        // first time, or each read would move the time of the loss. `None` is less than any loss.
+        // `None` compares as less than any loss.
         let is_worse_than_known = loss > observed.unrepaired;
-        if reported_loss.is_some() || is_worse_than_known {
+        // The backend reports each loss only once, so a reported loss is always new. A wrong
+        // generation is found by every read, until the next write adopts a generation. It counts
+        // only the first time, or each read would move the time of the loss.
+        let is_new_loss = reported_loss.is_some() || is_worse_than_known;
+        if is_new_loss {
             observed.unrepaired = observed.unrepaired.max(loss);
             observed.last_noticed = Some(Instant::now());
             if matches!(loss, Some(Loss::RolledBack | Loss::Emptied)) {
@@ -90,8 +93,10 @@ impl DataLoss {
         }
     }
 
-    /// Makes `new` the expected generation, unless the expectation has changed since `read` began.
-    /// In that case another task has adopted a generation meanwhile, and `new` may be outdated.
+    /// Makes `new` the expected generation. `read` is the reading that led the caller to `new`.
+    ///
+    /// Does nothing if another task has changed the expected generation since `read` began, because
+    /// `new` may then be outdated.
     pub fn adopt(&self, read: &GenerationReading, new: Vec<u8>) {
         let mut observed = self.0.lock();
         if observed.generation == read.expected {
@@ -124,8 +129,8 @@ impl DataLoss {
         observed.unrepaired = observed.unrepaired.max(Some(loss));
     }
 
-    /// Returns whether a loss was noticed so recently that other processes may still be writing
-    /// back.
+    /// Returns whether a loss was noticed so recently that other processes may not have finished
+    /// their write-backs.
     pub fn is_recent(&self) -> bool {
         let last_noticed = self.0.lock().last_noticed;
         last_noticed.is_some_and(|last_noticed| last_noticed.elapsed() < WRITE_BACK_TIME)

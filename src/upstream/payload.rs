@@ -39,7 +39,7 @@ const MAX_REPLAY_BYTES: usize = 1 << 20;
 /// Sets the size of the [`ReplayBudget`].
 const BUDGET_BYTES: usize = 64 << 20;
 /// A body of up to this size reserves no room, so that ordinary calls never wait behind large
-/// bodies. A larger body needs room for all its bytes, including these first bytes.
+/// bodies. A larger body needs room for all its bytes, and not only for those beyond this size.
 const SMALL_BYTES: usize = 16 << 10;
 /// A body that has reserved room counts as slow once it pauses for this long.
 const MAX_PAUSE: Duration = Duration::from_millis(500);
@@ -47,7 +47,7 @@ const MAX_PAUSE: Duration = Duration::from_millis(500);
 const MAX_FILL_TIME: Duration = Duration::from_secs(5);
 /// A body that has been silent for this long can be evicted.
 const EVICTABLE_AFTER: Duration = Duration::from_secs(1);
-/// Sets how often a body that waits for room checks whether slow bodies hold some of the budget.
+/// Sets how often a body that waits for room checks whether any body is slow.
 const SLOW_CHECK_INTERVAL: Duration = Duration::from_secs(2);
 
 /// Limits the room that all bodies together can reserve. Its clones share the budget.
@@ -72,8 +72,8 @@ impl ReplayBudget {
         self.eviction.notify_waiters();
     }
 
-    /// Waits for [`EVICTABLE_AFTER`] and then for the next eviction. Returns the failure for the
-    /// evicted request.
+    /// Sleeps for [`EVICTABLE_AFTER`], and then waits for the next call of `evict_silent_bodies`.
+    /// Returns the failure for the evicted request.
     async fn wait_for_eviction(&self) -> Failure {
         tokio::time::sleep(EVICTABLE_AFTER).await;
         self.eviction.notified().await;
@@ -97,6 +97,7 @@ impl ReplayBudget {
         let mut acquiring = pin!(self.free_bytes.clone().acquire_many_owned(bytes as u32));
         loop {
             match timeout(SLOW_CHECK_INTERVAL, &mut acquiring).await {
+                // Acquiring fails only on a closed semaphore, and nothing closes this semaphore.
                 Ok(permit) => return permit.ok(),
                 Err(_) if self.slow_bodies.load(Relaxed) > 0 => return None,
                 // No body is slow, so room will soon be free and the wait goes on.
@@ -225,11 +226,12 @@ impl Payload {
         let mut pace = Pace::Unreserved;
         while buffer.bytes.len() <= buffer_limit {
             let next_piece = match pace {
-                // A prompt body is not watched for eviction, because it becomes slow before it has
-                // been silent for long enough.
+                // A prompt body is not watched for eviction. It becomes slow after `MAX_PAUSE`,
+                // which is shorter than `EVICTABLE_AFTER`.
                 Pace::Prompt { fill_deadline } => {
                     let deadline = fill_deadline.min(Instant::now() + MAX_PAUSE);
                     let Ok(next_piece) = timeout_at(deadline, rest.try_next()).await else {
+                        // No piece has come in time, so the body becomes slow.
                         buffer.shrink_to_fit();
                         pace = Pace::Slow {
                             _guard: budget.count_slow_body(),
@@ -254,13 +256,14 @@ impl Payload {
             };
 
             let new_length = buffer.bytes.len() + piece.len();
-            let needs_more_room = new_length > buffer.room().max(SMALL_BYTES);
-            // A piece that passes the limit ends the buffering, so no room is sought for it.
+            let needs_more_room = new_length > SMALL_BYTES && new_length > buffer.room();
+            // No room is reserved for a piece that takes the buffer beyond `buffer_limit`, because
+            // that piece ends the buffering.
             if needs_more_room && new_length <= buffer_limit {
                 let is_slow = matches!(pace, Pace::Slow { .. });
                 // A slow body reserves only what has arrived. Any other body reserves its whole
-                // length at once. Otherwise many bodies could each hold half of what they need, and
-                // none could finish.
+                // length at once. If all bodies reserved piece by piece, each could hold half of
+                // what it needs, and none could finish.
                 let wanted_room = if is_slow {
                     new_length
                 } else {

@@ -1,7 +1,8 @@
 //! Obtains the package tokens that need no link.
 //!
-//! Management tokens come from the [`Directory`], which searches for the package at MASV. The write
-//! token of a portal package comes only from the store, because MASV gives it just once.
+//! A *management token* gives the account's rights to one package. It comes from the [`Directory`],
+//! which searches for the package at MASV. A *write token* lets a client upload to a package that
+//! it has created on a portal. It comes only from the store, because MASV gives it just once.
 
 use std::sync::Arc;
 
@@ -34,14 +35,15 @@ impl TokenSource for PackageSource {
             let wanted = WantedPackage {
                 id: &key.id,
                 client: &request.client,
+                // With no scope, the directory searches the whole account.
                 scope: None,
                 stale: request.stale.as_ref(),
                 is_background: request.job.is_background,
             };
             return self.directory.find(wanted).await.map(Some);
         }
-        // The request is for a write token. A missing token can be loaded from the store, but a
-        // stale token cannot be replaced.
+        // The request is for a write token. A token that is not cached can be loaded from the
+        // store, but a stale (expired or refused) token cannot be replaced.
         if request.stale.is_none() {
             return self.records.load_token(key).await;
         }
@@ -78,8 +80,10 @@ impl TokenSource for PackageSource {
         ))
     }
 
-    /// Protects the directory's note of where the package is listed, because the package is in use.
-    /// The notes of packages that were merely listed can then not evict it.
+    /// Tells the directory that the package is in use.
+    ///
+    /// The directory keeps a limited number of notes on where it has seen each package. The note of
+    /// a package in use is not evicted by the notes of packages that have only appeared in a list.
     fn on_first_success(&self, key: &TokenKey, _: &Token) {
         self.directory.notes().mark_served(&key.id);
     }

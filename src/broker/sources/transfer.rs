@@ -1,12 +1,12 @@
-//! Obtains transfer tokens.
+//! Obtains transfer tokens. A *transfer* copies a package to cloud storage.
 //!
 //! The only way to get a transfer's token again is to list the transfers of its package. The proxy
 //! may *remember* that package, from the transfer's last token or from the store. The client may
 //! also *name* the package, in its URL or in the handle that it sends in place of the token.
 //!
-//! If the package is neither remembered nor named, the search lists the transfers of the newest
-//! packages in turn. Searches share those calls, so polling ten transfers costs no more than one
-//! search.
+//! If the package is neither remembered nor named, the proxy searches for it, by listing the
+//! transfers of the newest packages in turn. Searches share those calls, so polling ten transfers
+//! costs no more than one search.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -63,7 +63,8 @@ impl ListedIds {
 #[derive(Clone, PartialEq, Eq, Hash)]
 struct ListKey {
     package: Arc<str>,
-    /// Keeps a client's call from joining a background fetch, which has a low priority.
+    /// Is true if no client's call is waiting for the fetch. Such a fetch has a low priority, so a
+    /// client's call must not join it.
     is_background: bool,
 }
 
@@ -81,6 +82,8 @@ impl ListKey {
 pub struct TransferLimits {
     /// Limits how many packages are asked for their transfers when a transfer's package is unknown.
     pub max_packages: usize,
+    /// Limits how long the search may take.
+    // RENAME timeout
     pub deadline: Duration,
 }
 
@@ -106,8 +109,9 @@ impl TokenSource for TransferSource {
         if request.job.key.grant == Grant::Transfer {
             return self.find(request, None).await.map(Some);
         }
-        // The request is for the token of a transfer that a client started through a link. A
-        // missing token can be loaded from the store, but a stale token cannot be replaced.
+        // The grant is `ClientTransfer`, so a client started the transfer through a link. MASV
+        // gives that token only once. A token that is not cached can be loaded from the store, but
+        // a stale (expired or refused) token cannot be replaced.
         if request.stale.is_none() {
             return self.records.load_token(&request.job.key).await;
         }
@@ -151,14 +155,15 @@ impl TransferSource {
         request: &FetchRequest,
         teams: Option<&[Arc<str>]>,
     ) -> Result<Arc<Token>, Failure> {
-        let stale = request.stale.as_ref();
-        let remembered_or_failure = match stale.and_then(|token| token.parent.clone()) {
+        let old_token = request.stale.as_ref();
+        // The `parent` of a transfer's token, or of its fetch job, is the id of its package.
+        let remembered_or_failure = match old_token.and_then(|token| token.parent.clone()) {
             Some(package) => Ok(Some(package)),
             None => self.records.package_of_transfer(&request.job.key.id).await,
         };
         let search = async {
             // If the store has failed, the search goes on as if no package were remembered.
-            let remembered = remembered_or_failure.clone().unwrap_or_default();
+            let remembered = remembered_or_failure.clone().unwrap_or(None);
             let named = request.job.parent.clone().filter(|id| is_usable_id(id));
             if remembered.is_none() && named.is_none() {
                 self.search_newest(request, teams).await
@@ -167,9 +172,9 @@ impl TransferSource {
             }
         };
         let outcome = with_deadline(self.limits.deadline, search).await;
-        // If the store has failed, its error replaces a miss. The miss proves nothing, because the
-        // store might have known the right package.
-        if outcome.as_ref().is_err_and(is_absence)
+        // If the store has failed, its error replaces "not found". The transfer may still exist,
+        // because the store might have known the right package.
+        if outcome.as_ref().is_err_and(means_not_found)
             && let Err(store_failure) = remembered_or_failure
         {
             return Err(store_failure);
@@ -180,8 +185,8 @@ impl TransferSource {
     /// Looks for the transfer in the package that the proxy remembers, and then in the package that
     /// the client has named. At least one of the two must be given.
     ///
-    /// Such a search takes only a call or two for each package. So it counts against none of the
-    /// client's budgets, and only a background search waits for its turn at the [`LookupLimiter`].
+    /// Such a search takes only a call or two for each package. So the [`LookupLimiter`] does not
+    /// charge the client for the calls, and makes only a background search wait for its turn.
     async fn ask_packages(
         &self,
         request: &FetchRequest,
@@ -195,7 +200,8 @@ impl TransferSource {
         } else {
             None
         };
-        // Meanwhile, a call for another transfer of the same package may have brought the token.
+        // The cache is checked again, because a search for another transfer of the same package may
+        // have cached this token meanwhile.
         let cache = &self.pool.cache;
         if let Some(token) = cache.live_token_other_than(&request.job.key, request.stale.as_ref()) {
             return Ok(token);
@@ -242,6 +248,7 @@ impl TransferSource {
         teams: Option<&[Arc<str>]>,
     ) -> Result<Arc<Token>, Failure> {
         let id = &request.job.key.id;
+        // The search counts as a guess, because nothing shows that the transfer exists.
         let slot = self
             .limiter
             .admit(&request.client, SearchKind::Guess)
@@ -253,6 +260,7 @@ impl TransferSource {
             let key = ListKey::new(package, request);
             let joins_running_fetch = self.list_fetches.is_running(&key);
             let list = self.list_transfers(package, request);
+            // MASV is asked again even if an earlier fetch of this list has just failed.
             let ignore_failures_before = Some(Instant::now());
             let Some(pending) =
                 self.list_fetches
@@ -280,7 +288,7 @@ impl TransferSource {
                 Err(failure) => return Err(failure),
             }
         }
-        // The search has found nothing, so its calls count against the client's budget.
+        // The search has found nothing, so its calls count against the client's limit on look-ups.
         slot.charge(Budget::LookUps, calls);
         Err(first_error.unwrap_or_else(|| {
             Reason::TransferNotFound.because(format!(
@@ -333,18 +341,19 @@ impl TransferSource {
         request: &FetchRequest,
     ) -> Result<Option<Arc<Token>>, Failure> {
         let key = ListKey::new(package, request);
-        // A fetch that is already running may have started before the transfer existed, so a miss
-        // in its reply proves nothing. If the client has named a package, the transfers are then
-        // listed a second time. If not, the proxy remembers the package, so it has seen the
-        // transfer before.
         let joins_running_fetch = self.list_fetches.is_running(&key);
-        let rounds = if joins_running_fetch && request.job.parent.is_some() {
+        let client_named_package = request.job.parent.is_some();
+        // A fetch that is already running may have started before the transfer existed. So if its
+        // list lacks the transfer, a second round lists the transfers again. One round is enough
+        // for a package that is only remembered, because the proxy has seen that transfer before.
+        let rounds = if joins_running_fetch && client_named_package {
             2
         } else {
             1
         };
         for _ in 0..rounds {
             let list = self.list_transfers(package, request);
+            // MASV is asked again even if an earlier fetch of this list has just failed.
             let ignore_failures_before = Some(Instant::now());
             let tokens = self
                 .list_fetches
@@ -377,6 +386,7 @@ impl TransferSource {
             packages.pool.counters.lookups.inc();
             let mut answer = packages.send(need, &Call::transfers(&package)).await?;
             answer.ensure_found_or_absent()?;
+            // The subject makes this package the `parent` of each token in the reply.
             let subject = Subject {
                 package: Some(package.clone()),
                 ..Subject::default()
@@ -401,6 +411,6 @@ impl TransferSource {
 
 /// Returns whether the failure says that the search found no token, rather than that the search
 /// broke down.
-fn is_absence(failure: &Failure) -> bool {
+fn means_not_found(failure: &Failure) -> bool {
     failure.is_unknown_package_or_transfer() || failure.reason == Reason::TokenNotRenewable
 }

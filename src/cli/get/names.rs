@@ -38,6 +38,7 @@ impl NamingRules {
             ignores_unicode_form: folder.join("probe-e\u{301}").exists(),
             has_windows_rules: cfg!(windows) || File::create_new(&not_for_windows).is_err(),
         };
+        // The rules are known by now, so a test file that cannot be removed is no reason to fail.
         let _ = fs::remove_file(plain);
         let _ = fs::remove_file(not_for_windows);
         Ok(rules)
@@ -47,6 +48,7 @@ impl NamingRules {
     /// target folder, whatever the proxy has listed.
     pub fn fit(self, listed: &str) -> String {
         let mut safe = path::make_safe(listed);
+        // Nothing is left of a path such as `/` or `.`, but a file needs a name.
         if safe.is_empty() {
             safe = "_".into();
         }
@@ -56,8 +58,8 @@ impl NamingRules {
 
     /// Returns a version of one path component that this disk can hold.
     ///
-    /// A name that starts like `get`'s own files gets `_` for its leading dot, so that a package
-    /// cannot overwrite those files.
+    /// The `get` command names its own files `.masv-proxy-*`. Such a name in a package becomes
+    /// `_masv-proxy-*`, so that the package cannot overwrite those files.
     fn fit_name(self, name: &str) -> String {
         let name = if self.has_windows_rules {
             for_windows(name)
@@ -100,16 +102,17 @@ impl NamingRules {
         // Files whose names needed no change go first, so that they keep those names.
         for index in unchanged_files.into_iter().chain(changed_files) {
             let canonical = self.canonical(&paths[index]);
+            // A file keeps its path if no folder has that path, and no earlier file has kept it.
             let keeps_its_path =
                 !is_folder(&reserved, &canonical) && kept_by_a_file.insert(canonical.clone());
             if keeps_its_path {
                 continue;
             }
-            // The numbers start at 2, and go on from the last file that collided on this path.
-            let number = last_numbers.entry(canonical).or_insert(1);
+            // The plain name counts as number 1, so the first collision on a path gets number 2.
+            let last_number = last_numbers.entry(canonical).or_insert(1);
             paths[index] = loop {
-                *number += 1;
-                let candidate = path::numbered(&paths[index], *number);
+                *last_number += 1;
+                let candidate = path::numbered(&paths[index], *last_number);
                 let canonical = self.canonical(&candidate);
                 let is_free = !is_folder(&reserved, &canonical) && reserved.insert(canonical);
                 if is_free {

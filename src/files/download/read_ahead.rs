@@ -3,12 +3,15 @@
 //! A download is a sequence of [`Segment`]s. A stored segment is cut into *fetches*, each of which
 //! is one request to storage. MASV bills for every byte that is fetched, so a download starts with
 //! one small fetch, and reads further ahead only while its client takes the bytes as fast as they
-//! come. A fetch is buffered whole, whether or not the client reads, so a slow client holds no
-//! connection to storage.
+//! come. A fetch is normally buffered whole, whether or not the client reads, so a slow client
+//! holds no connection to storage.
 //!
-//! Under a bandwidth limit the fetches are *paced*: each request waits for the throttle before it
-//! is sent. Reading the replies slowly would not enforce the limit, because storage would still
-//! fill the network buffers at full speed.
+//! Each fetch needs a *turn*, which is the scheduler's permission to use a socket. The download
+//! asks for turns and for memory through its [`TransferSlot`].
+//!
+//! The slot's *throttle* enforces any bandwidth limit. Under such a limit the fetches are *paced*:
+//! each request waits for the throttle before it is sent. Reading the replies slowly would not
+//! enforce the limit, because storage would still fill the network buffers at full speed.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -31,9 +34,9 @@ use crate::files::transfers::Transfer;
 const FIRST_FETCH_BYTES: u64 = 640 * KIB;
 /// Limits the length of one fetch, unless storage ignores ranges.
 const MAX_FETCH_BYTES: u64 = 4 * MIB;
-/// Limits a fetch that gets no share of `files.memory` because that memory is used up. The download
-/// goes on in such small fetches instead of waiting for memory.
-const UNBUDGETED_BYTES: u64 = 128 * KIB;
+/// Limits the length of a fetch while the memory that the setting `files.memory` allows is used up.
+/// The download goes on in such small fetches instead of waiting for memory.
+const LOW_MEMORY_FETCH_BYTES: u64 = 128 * KIB;
 /// Limits a paced fetch to the bytes that the bandwidth limit allows in this time.
 const PACED_FETCH_TIME: Duration = Duration::from_millis(125);
 /// Limits how many full-size paced fetches a download reads ahead.
@@ -72,8 +75,8 @@ struct RangeFetch {
 /// Describes a fetch that may start, and holds what has been reserved for it.
 struct FetchPlan {
     length: u64,
-    /// Holds the scheduler's permission to make the request. With `None`, the fetch's task has to
-    /// wait for that permission.
+    /// Holds the fetch's turn, and the guard that counts its bytes as under way. With `None`, the
+    /// fetch's task has to wait for a turn.
     turn: Option<(Turn, InFlight)>,
     /// Is `None` if the memory for reading ahead is used up.
     memory: Option<ReadAheadMemory>,
@@ -93,8 +96,9 @@ struct FetchLimits {
 /// Makes paced fetches pass the throttle in order, since tasks do not start in the order in which
 /// they were spawned.
 struct PacingOrder {
-    /// Is cancelled when the previous fetch has passed the throttle.
-    previous: Option<CancellationToken>,
+    /// Signals, by being cancelled, that the previous fetch has passed the throttle. Is `None` if
+    /// no paced fetch came just before this fetch.
+    previous_passed: Option<CancellationToken>,
     /// Signals, when it is dropped, that this fetch has passed the throttle and the next fetch may
     /// follow.
     _done: DropGuard,
@@ -104,8 +108,8 @@ impl PacingOrder {
     /// Waits until the previous fetch has passed the throttle, and then until the throttle allows
     /// `length` more bytes. Returning drops `self`, which lets the next fetch follow.
     async fn pass_throttle(self, slot: &TransferSlot, length: u64) {
-        if let Some(previous) = &self.previous {
-            previous.cancelled().await;
+        if let Some(previous_passed) = &self.previous_passed {
+            previous_passed.cancelled().await;
         }
         slot.throttle.clone().pass(length).await;
     }
@@ -114,17 +118,18 @@ impl PacingOrder {
 /// Produces the body of one download from the segments that `I` yields.
 pub struct ReadAhead<I> {
     slot: TransferSlot,
+    /// Tells the scheduler since when the download has been waiting for its client to read.
     client_wait: Arc<ClientWait>,
+    /// Receives the download's progress and outcome.
     transfer: Arc<Transfer>,
     /// Counts the bytes that the client has yet to get.
     remaining: u64,
     /// Queues the segments that are ready or being fetched. The client gets the front segment
     /// first.
     started: VecDeque<StartedSegment>,
-    /// Sums the lengths of the fetches in `started`. The fetch of an empty file counts as one byte,
-    /// so that the sum is zero only if there is no fetch.
-    ahead: u64,
-    /// Limits `ahead`. The limit grows whenever the client has had to wait for a fetch.
+    /// Sums the lengths of the fetches in `started`, as [`counted_length`] counts them.
+    bytes_ahead: u64,
+    /// Limits `bytes_ahead`. The limit grows whenever the client has had to wait for a fetch.
     max_ahead: u64,
     /// Holds the segment, or the rest of it, that was taken from `upcoming` but has not started.
     held_back: Option<Segment>,
@@ -149,7 +154,7 @@ impl<I: Iterator<Item = Segment>> ReadAhead<I> {
             transfer,
             remaining,
             started: VecDeque::new(),
-            ahead: 0,
+            bytes_ahead: 0,
             max_ahead: FIRST_FETCH_BYTES,
             held_back: None,
             upcoming,
@@ -160,8 +165,8 @@ impl<I: Iterator<Item = Segment>> ReadAhead<I> {
     /// Returns the next piece of the body, or `None` at its end, and reports the transfer's
     /// progress.
     pub async fn next(&mut self) -> Result<Option<Bytes>, Failure> {
-        // The server asks for a piece only when it has room for more, so the client has read
-        // something. From the return until the next call, the download again waits for its client.
+        // The wait for the client ends here, because the HTTP server asks for a piece only when the
+        // client has read enough to free its buffers. The next wait begins when this call returns.
         self.client_wait.end();
         let piece = match self.next_piece().await {
             Ok(piece) => piece,
@@ -207,10 +212,10 @@ impl<I: Iterator<Item = Segment>> ReadAhead<I> {
                         return Err(Reason::Internal
                             .because("A part of the download was lost. Report this."));
                     }
-                    self.ahead -= fetch.length.max(1);
+                    self.bytes_ahead -= counted_length(fetch.length);
                     if fetch.kept_client_waiting {
                         // The client is faster than storage, so the download reads further ahead.
-                        // The limit triples if a whole round of fetches keeps the client waiting.
+                        // If all queued fetches keep the client waiting, the limit about triples.
                         self.max_ahead += 2 * fetch.length;
                     }
                 }
@@ -247,7 +252,8 @@ impl<I: Iterator<Item = Segment>> ReadAhead<I> {
     /// is queued, because the download would otherwise stop.
     fn plan_fetch(&self, object: &StoredObject, wanted: u64) -> Option<FetchPlan> {
         // Storage that ignores ranges sends the whole file for each request. The rest of such a
-        // file is therefore never cut up, but taken in a single fetch, which throttles itself.
+        // file is therefore taken in a single fetch. That fetch is not paced, because
+        // `StoredObject::read` then applies the bandwidth limit to each piece.
         let ignores_ranges = object.ignores_ranges();
         let limits = if ignores_ranges {
             FetchLimits {
@@ -261,12 +267,12 @@ impl<I: Iterator<Item = Segment>> ReadAhead<I> {
         let is_paced = limits.is_paced;
         let mut length = wanted.min(limits.max_length);
 
-        let is_needed_next = self.ahead == 0;
+        let is_needed_next = self.bytes_ahead == 0;
         if is_needed_next {
             // This fetch starts even without memory, and its task waits for a turn.
             let memory = self.slot.try_acquire_read_ahead_memory(length);
             if memory.is_none() && !ignores_ranges {
-                length = length.min(UNBUDGETED_BYTES);
+                length = length.min(LOW_MEMORY_FETCH_BYTES);
             }
             return Some(FetchPlan {
                 length,
@@ -277,7 +283,7 @@ impl<I: Iterator<Item = Segment>> ReadAhead<I> {
         }
 
         // Any other fetch only reads ahead, so it starts only if what it needs is free right now.
-        if self.ahead + length > limits.max_ahead {
+        if self.bytes_ahead + length > limits.max_ahead {
             return None;
         }
         // A paced fetch takes its turn later, so that it holds no socket while it waits for the
@@ -324,24 +330,24 @@ impl<I: Iterator<Item = Segment>> ReadAhead<I> {
             is_paced,
         } = plan;
         // The channel normally has room for the whole fetch, so that the task never waits for the
-        // client. At worst, that takes one message for each byte and one for a failure. The
-        // exception is a long fetch that got no memory, which happens only if storage ignores
-        // ranges. Its channel holds one piece, so storage is read at the client's pace.
-        let may_buffer_whole = memory.is_some() || length <= UNBUDGETED_BYTES;
+        // client. The exception is a long fetch that got no memory, which happens only if storage
+        // ignores ranges. Its channel holds one piece, so storage is read at the client's pace.
+        let may_buffer_whole = memory.is_some() || length <= LOW_MEMORY_FETCH_BYTES;
         let capacity = if may_buffer_whole {
+            // At worst, the task sends one message for each byte, and one for a failure.
             length as usize + 1
         } else {
             1
         };
         let (sender, pieces) = mpsc::channel(capacity);
         let slot = self.slot.clone();
-        let previous = self.last_paced.take();
+        let previous_passed = self.last_paced.take();
         let mut pacing = None;
         if is_paced {
             let done = CancellationToken::new();
             self.last_paced = Some(done.clone());
             pacing = Some(PacingOrder {
-                previous,
+                previous_passed,
                 _done: done.drop_guard(),
             });
         }
@@ -361,7 +367,7 @@ impl<I: Iterator<Item = Segment>> ReadAhead<I> {
                 }
             }
         });
-        self.ahead += length.max(1);
+        self.bytes_ahead += counted_length(length);
         self.started.push_back(StartedSegment::Fetch(RangeFetch {
             pieces,
             length,
@@ -371,4 +377,10 @@ impl<I: Iterator<Item = Segment>> ReadAhead<I> {
             _task: AbortOnDropHandle::new(task),
         }));
     }
+}
+
+/// Returns how much a fetch of `length` bytes adds to `bytes_ahead`. The fetch of an empty file
+/// counts as one byte, so that the sum is zero only if there is no fetch.
+fn counted_length(length: u64) -> u64 {
+    length.max(1)
 }

@@ -1,5 +1,8 @@
 //! Continues a file of which an earlier request has stored some or all parts.
 //!
+//! At MASV, each file of a package has an *entry*. At storage, its parts form a multipart upload.
+//! The file is *finalized* once MASV has been told that all its parts have arrived.
+//!
 //! A part that storage already has is skipped. However, the file has to *start over*, with a new
 //! entry at MASV, in two cases: MASV turns out to have lost the file's multipart upload, or the
 //! file was finalized and its bytes have changed since. The skipped parts are then needed after
@@ -53,7 +56,7 @@ pub enum SkippedParts {
         /// Counts the bytes of all skipped parts.
         bytes: u64,
         /// Holds the temporary file in which the parts wait. If there is no temporary file, only
-        /// the last part of the upload can be kept, in memory.
+        /// the file's last part can be kept, in memory.
         disk: Option<TempFile>,
     },
     /// At least one skipped part could not be kept, so the file cannot start over in this request.
@@ -72,20 +75,22 @@ impl Resumption {
         limits: &Limits,
         slot: &TransferSlot,
     ) -> Result<Option<(OpenFile, Self)>, Failure> {
-        let stored = package.journal.get(&new.path).unwrap_or_default();
-        let Some(id) = stored.id.clone() else {
+        let Some(stored) = package.journal.get(&new.path) else {
+            return Ok(None);
+        };
+        let Some(entry_id) = stored.id.clone() else {
             return Ok(None);
         };
         let Some(upload) = stored.upload.clone() else {
             return Ok(None);
         };
-        if upload.shape.length != new.length
-            || upload.shape.modified != new.modified.map(dates::seconds)
-        {
+        let file_has_changed = upload.shape.length != new.length
+            || upload.shape.modified != new.modified.map(dates::seconds);
+        if file_has_changed {
             return Ok(None);
         }
         let layout = limits.layout_with_part_bytes(new.length, upload.shape.part_bytes);
-        let file = OpenFile::new(package, new.clone(), layout).continuing(id, upload.id);
+        let file = OpenFile::new(package, new.clone(), layout).continuing(entry_id, upload.id);
         let may_fit_on_disk = new.length.is_none_or(|length| length <= MAX_SKIPPED_BYTES);
         // A file of one part needs no disk, because a last part stays in memory. A disk that fails
         // is not an error, because the skipped parts are needed only to start over.
@@ -96,8 +101,8 @@ impl Resumption {
         } else {
             None
         };
-        // A file of unknown length may outgrow `MAX_SKIPPED_BYTES`.
-        let can_keep_all = disk.is_some() && new.length.is_some();
+        // The length must be known, because the file might otherwise outgrow `MAX_SKIPPED_BYTES`.
+        let can_keep_all_skipped = disk.is_some() && new.length.is_some();
         let skipped = SkippedParts::Kept {
             parts: Vec::new(),
             bytes: 0,
@@ -111,7 +116,7 @@ impl Resumption {
             },
             // Starting over needs every skipped part. If some might not be kept, the upload is
             // tested now, while the file can still be sent from its first byte.
-            None if !can_keep_all && is_upload_lost(&file, &stored, slot).await? => {
+            None if !can_keep_all_skipped && is_upload_lost(&file, &stored, slot).await? => {
                 return Ok(None);
             }
             None => Self::MayBeLost { stored, skipped },
@@ -131,7 +136,8 @@ impl Resumption {
     /// Returns the stored part's ETag if storage has the same bytes as `part` at `index`.
     pub fn etag_if_unchanged(&self, index: u64, part: &Part) -> Option<String> {
         let stored = self.stored()?.part(index)?;
-        (Some(stored.xxh64) == part.xxh64()).then(|| stored.etag.clone())
+        let has_same_hash = part.xxh64() == Some(stored.xxh64);
+        has_same_hash.then(|| stored.etag.clone())
     }
 
     /// Records in the store that the part at `index` is about to be overwritten, if the journal has
@@ -142,6 +148,7 @@ impl Resumption {
             && stored.part(index).is_some()
         {
             let position = file.note(Event::Replacing(index));
+            // Passing the fence waits until the store has the journal up to this event.
             file.package.fence.pass(position).await?;
         }
         Ok(())
@@ -168,14 +175,17 @@ impl Resumption {
         }
     }
 
-    /// Gives up the earlier upload, and records in the journal that its entry must be replaced.
+    /// Gives up the earlier upload, so that the file can start over.
+    ///
     /// Returns the skipped parts, which now have to be sent. Fails if those parts were not kept.
     pub fn give_up(&mut self, file: &OpenFile) -> Result<Vec<Part>, Failure> {
+        // The journal records that the file's entry must be replaced.
         file.spoil();
         let kept_parts = match std::mem::replace(self, Self::Fresh) {
             Self::MayBeLost { skipped, .. } | Self::Finalized { skipped, .. } => {
                 skipped.into_parts()
             }
+            // These variants keep no skipped parts, so the client has to send the file again.
             Self::Fresh | Self::StillExists { .. } => None,
         };
         kept_parts.ok_or_else(|| file.must_be_sent_again())
@@ -232,6 +242,7 @@ async fn is_upload_lost(
         Some(index) => index,
     };
     let empty_part = Part::default();
+    // Like any part, the empty part waits until the scheduler lets it be sent.
     let (_turn, in_flight) = slot.turn(empty_part.length).await;
     match file.send_part(index, &empty_part, in_flight).await {
         Ok(_) => Ok(false),

@@ -1,5 +1,8 @@
 //! Tells a client whose delivery has failed what is left of the delivery, and what the client can
 //! do.
+//!
+//! In this file, a *key* is an `Idempotency-Key`. A *repeat* is a later upload with the same key,
+//! which continues the delivery.
 
 use std::time::Duration;
 
@@ -39,8 +42,9 @@ pub fn timed_out(call: &AnyCall) -> CallError {
 /// Returns the failure for a repeat whose files differ from the files in the package. The package
 /// cannot be changed yet, because a call to finalize it may still arrive.
 pub fn other_files_while_finalizing(record: &DeliveryRecord) -> Failure {
+    let call_may_arrive_within = record.doubt_left().unwrap_or_default();
     // The extra second makes up for the fraction that `as_secs` drops.
-    let seconds = record.doubt_left().unwrap_or_default().as_secs() + 1;
+    let seconds = call_may_arrive_within.as_secs() + 1;
     let detail = format!(
         "An earlier request with this key had other files, and was interrupted while it asked \
          MASV to finalize them. That call may still arrive, so the package cannot be changed yet. \
@@ -52,11 +56,12 @@ pub fn other_files_while_finalizing(record: &DeliveryRecord) -> Failure {
 }
 
 /// Returns the failure for a repeat that cannot find out whether an earlier request has delivered
-/// the package.
+/// the package. `state` is the package's state at MASV, if that state has been read.
 pub fn in_doubt(id: &str, state: Option<PackageState>) -> Failure {
     let fate = match state {
         Some(PackageState::Expired) => "has expired since",
         Some(PackageState::Deleted) => "has been deleted since, or the proxy has lost its token",
+        // In any other state, the package may still exist.
         _ => return maybe_finalized(earlier_call_in_doubt(), id),
     };
     earlier_call_in_doubt().with_note(format!(
@@ -114,8 +119,8 @@ pub fn with_what_is_kept(
         }
         _ => "Send the same request again to continue",
     };
-    // After the files are complete, the package may be finalized and some recipients mailed, so the
-    // note must not say that nothing was delivered.
+    // Once all files are added, the note gives only the advice. "Nothing was delivered" could be
+    // wrong then, because the package may be finalized and some recipients mailed.
     if !record.stage.is_adding_files() {
         return failure.with_note(format!("{advice}, which mails nobody twice."));
     }
@@ -128,6 +133,9 @@ pub fn with_what_is_kept(
 
 /// Adds to `failure` what the clean-up has left of the upload. `cleanup` is `None` if the clean-up
 /// has failed too.
+///
+/// A clean-up deletes a package that the delivery has created. From a package that the client has
+/// named, it removes only the delivery's files.
 pub fn with_cleanup_outcome(
     failure: Failure,
     package: &OpenPackage,
@@ -141,7 +149,7 @@ pub fn with_cleanup_outcome(
         "Nothing was sent to storage. "
     };
     let note = match cleanup {
-        // The failure already says what is known of the package.
+        // Nothing was to be removed, and the failure already says what is known of the package.
         Some(Cleanup::Needless | Cleanup::KeptInDoubt) => return failure,
         Some(Cleanup::Removed) if package.is_created_by_delivery => {
             format!(
@@ -156,8 +164,8 @@ pub fn with_cleanup_outcome(
             )
         }
         Some(Cleanup::PutOff) | None => {
-            let left = package.journal.count();
-            format!("The package {id} may keep {left} of this call's files, whole or not.")
+            let file_count = package.journal.count();
+            format!("The package {id} may keep {file_count} of this call's files, whole or not.")
         }
     };
     failure.with_note(note)
