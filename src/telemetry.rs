@@ -33,13 +33,14 @@ pub fn log_format() -> Option<LogFormat> {
 
 /// Starts logging to standard error. Any later call does nothing.
 ///
-/// Only this crate's events are logged, because HTTP libraries print headers at their finer levels.
+/// Only this crate's events are logged, because HTTP libraries log headers, which can hold secrets,
+/// at the debug and trace levels.
 pub fn start_logging(format: LogFormat, level: LogLevel) {
     if FORMAT.set(format).is_err() {
         return;
     }
-    // A panic is logged as an event, because Rust's usual message would put lines that are not JSON
-    // into the log. The flush writes the event out in case the panic ends the process.
+    // A JSON log gets a panic as an event, because Rust's usual panic message is not JSON. The
+    // panic may end the process, so the event is flushed at once.
     if format == LogFormat::Json {
         std::panic::set_hook(Box::new(|panic| {
             tracing::error!("{panic}");
@@ -62,6 +63,7 @@ pub fn start_logging(format: LogFormat, level: LogLevel) {
             .with_span_list(false)
             .boxed(),
     };
+    // The sink is a thread that writes the queued lines to standard error.
     sink::start();
     // The access log has a fixed level, so that `level` cannot silence it.
     let targets = Targets::new()

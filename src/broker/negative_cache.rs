@@ -1,8 +1,8 @@
-//! Remembers renewals that did not help.
+//! Remembers the calls that MASV refused even after their token was renewed.
 //!
 //! MASV refuses a forbidden call just as it refuses a dead token, so the broker renews the token
 //! and tries again. Without this cache, a client that polls a forbidden call would cause a renewal
-//! each time.
+//! each time. The cache gives such a call a *backoff*, during which the call causes no renewal.
 
 use std::hash::{BuildHasher, Hash, RandomState};
 use std::time::Duration;
@@ -14,8 +14,7 @@ use smart_default::SmartDefault;
 use tokio::time::Instant;
 
 const MAX_ENTRIES: usize = 4096;
-/// Lists how long a call may cause no further renewal. The first wait follows the call's first
-/// useless renewal, the second wait follows the second, and the last wait follows all later ones.
+/// Lists the lengths of a call's first, second and all later backoffs.
 const BACKOFF: [Duration; 3] = [
     Duration::from_secs(2),
     Duration::from_secs(10),
@@ -49,6 +48,7 @@ pub struct NegativeCache {
 }
 
 impl NegativeCache {
+    /// Hashes a call, which is given as its client, method and path.
     pub fn id_of(&self, call: impl Hash) -> CallId {
         CallId(self.hasher.hash_one(call))
     }
@@ -57,6 +57,7 @@ impl NegativeCache {
     ///
     /// If the call now gets a different status, the cause is new and may well be a dead token. The
     /// backoff must not prevent that token's renewal.
+    // RENAME is_in_backoff
     pub fn contains(&self, call: CallId, status: StatusCode) -> bool {
         self.calls.get(&call).is_some_and(|refused| {
             refused.status == status && Instant::now() < refused.backoff_ends
@@ -92,7 +93,8 @@ impl NegativeCache {
         }
     }
 
-    /// Returns whether MASV has recently refused a call even after a new login.
+    /// Returns whether MASV has recently refused a call even after a new login. If so, the broker
+    /// tests whether its token is really dead before it logs in again.
     pub fn login_was_useless(&self) -> bool {
         self.useless_login
             .lock()

@@ -21,21 +21,22 @@ use crate::masv::Team;
 use crate::single_flight::FailureEpoch;
 use crate::telemetry::BrokerCounters;
 
-/// Holds what the account's current secrets have earned (tokens, teams and the user's profile), and
-/// the API client with which to earn more.
+/// Holds the tokens, the teams and the user's profile that were obtained with the account's current
+/// secrets, and the API client that obtains them. The secrets are the API key and the password.
 pub struct TokenPool {
     pub api: PacedApi,
     pub cache: Arc<TokenCache>,
     /// Remembers the calls that a renewed token did not help.
     pub negative_cache: NegativeCache,
     pub counters: BrokerCounters,
-    /// Invalidates the cached failures of all the broker's fetches when it is advanced, which
-    /// happens after a new secret or a reload.
+    /// Lets the broker forget all its cached failures at once. The epoch is a counter, and a failed
+    /// fetch stays cached only until that counter advances. A new secret or a reload advances it.
     pub failure_epoch: FailureEpoch,
     /// Wakes the task in `upkeep.rs` that checks the credential. After a new secret or a reload,
     /// that task should try again at once.
     pub wake_credential_check: Notify,
-    /// Is true from a change of secret until [`TokenPool::take_new_secret_flag`] is called.
+    /// Is true from a change of secret until [`TokenPool::take_new_secret_flag`] is called. The
+    /// task in `upkeep.rs` then starts a new check of the credential.
     has_new_secret: AtomicBool,
     /// Names the team from the settings, which comes first in the list of teams.
     pub team_id: Option<String>,
@@ -72,7 +73,7 @@ impl TokenPool {
         &self.api.account
     }
 
-    /// Drops all that the previous secrets have earned, and starts again with the secrets of
+    /// Drops all that was obtained with the previous secrets, and starts again with the secrets of
     /// `account`.
     ///
     /// If a new password was tested by logging in, `signed_in` is that login, and its token is
@@ -83,8 +84,8 @@ impl TokenPool {
         *self.user.lock() = None;
         self.cache_api_key(account);
         if let Some(mut signed_in) = signed_in {
-            // The login is dated to now, because the cache would refuse a token that was requested
-            // before the `clear` above.
+            // `asked` is when the token was requested. It is moved to now, because the cache
+            // refuses a token that was requested before the `clear` above.
             signed_in.issued.asked = Instant::now();
             self.remember_login(signed_in);
         }
@@ -107,7 +108,9 @@ impl TokenPool {
     /// Puts the account's API key into the cache, if the account has one.
     pub fn cache_api_key(&self, account: &Account) {
         if let Some(key) = &account.api_key {
-            let issued = self.api.sync_clock_and_stamp(Instant::now(), None);
+            // The API key comes from the settings, so there is no reply with a `Date` header.
+            let reply_date = None;
+            let issued = self.api.sync_clock_and_stamp(Instant::now(), reply_date);
             self.cache_account_token(Grant::ApiKey, key.expose_secret(), issued);
         }
     }
@@ -123,13 +126,16 @@ impl TokenPool {
         self.cache_account_token(Grant::Login, &signed_in.token, signed_in.issued)
     }
 
+    /// Caches the API key or a login's token, as `grant` says. Returns `None` if `token_text` is
+    /// not a valid header value.
     fn cache_account_token(
         &self,
         grant: Grant,
-        secret: &str,
+        token_text: &str,
         issued: Issued,
     ) -> Option<Arc<Token>> {
-        let token = Token::new(grant, secret, issued, None)?;
+        let parent_id = None;
+        let token = Token::new(grant, token_text, issued, parent_id)?;
         self.cache
             .insert(TokenKey::of_account(grant), token.clone());
         Some(token)
@@ -149,13 +155,14 @@ impl TokenPool {
     /// Keeps a list of teams that was requested at `asked`, and returns it with the configured team
     /// first.
     ///
-    /// An empty list is returned but not kept, so the next caller asks MASV again. Nor is the list
-    /// kept if the secret has changed since `asked`, because it came from the earlier secret.
+    /// Two kinds of list are only returned, so that the next caller asks MASV again: an empty list,
+    /// and a list that was requested with a secret that has since been replaced.
     pub fn remember_teams(&self, mut teams: Vec<Team>, asked: Instant) -> Arc<[Team]> {
         if let Some(team_id) = &self.team_id {
             self.put_team_first(team_id, &mut teams);
         }
         let teams = Arc::<[Team]>::from(teams);
+        // A change of secret clears the token cache.
         if !teams.is_empty() && !self.cache.was_cleared_after(asked) {
             *self.teams.lock() = Some((teams.clone(), Instant::now()));
         }

@@ -1,5 +1,8 @@
 //! Implements `check`, which validates the settings and then tests the proxy's assumptions against
 //! each MASV account.
+//!
+//! The checks only read from MASV. `--write` adds a test that starts a proxy, and uploads and
+//! downloads a small package through it.
 
 mod credential;
 mod report;
@@ -48,7 +51,9 @@ fn run_checks(args: &CheckArgs, report: &Report) -> Result<u8, Exit> {
         // is given, that proxy logs nothing but errors.
         inputs.flags.entry("log_level").or_insert("error".into());
     }
-    let mut launch = Launch::prepare(inputs, args.serve.proxy.sandbox, None)?;
+    let wants_sandbox = args.serve.proxy.sandbox;
+    let files_already_read = None;
+    let mut launch = Launch::prepare(inputs, wants_sandbox, files_already_read)?;
     let config = &launch.config;
     // `--write` checks one account. Otherwise all accounts are checked.
     let only_account = if wants_write {
@@ -60,8 +65,8 @@ fn run_checks(args: &CheckArgs, report: &Report) -> Result<u8, Exit> {
     let api = server::api(config)?;
     let store = store::configured(&config.settings, &config.store, launch.default_store())?;
     report_settings(config, report);
-    // With `--write`, the clients are not listed. That output may go into a bug report, and these
-    // lines hold names and addresses.
+    // With `--write`, the clients are not listed. The output of `--write` may go into a bug report,
+    // and a client's description holds names and addresses.
     if !wants_write {
         for client in &config.clients {
             let description = format!("{} ({})", client.name, client.describe());
@@ -73,6 +78,7 @@ fn run_checks(args: &CheckArgs, report: &Report) -> Result<u8, Exit> {
     }
 
     run_on_this_thread(async {
+        // The sandbox starts only if `--sandbox` was given.
         launch.start_sandbox()?;
         check_store(&store, &launch, report).await;
         check_audit_log(&launch.config, report);
@@ -83,8 +89,9 @@ fn run_checks(args: &CheckArgs, report: &Report) -> Result<u8, Exit> {
                 test_account = check_account(&api, name, account, &launch.config, report).await;
             }
         }
+        let has_fatal_finding = !report.is_usable();
         if wants_write
-            && report.is_usable()
+            && !has_fatal_finding
             && let Some(account) = test_account
         {
             return write::check(launch, account, &args.write, report).await;
@@ -146,6 +153,7 @@ async fn check_account(
         report,
     };
     route_checks.run(&teams).await;
+    // The JSON report of `--write` must not show the ids of the teams that MASV has listed.
     for team in &teams {
         report.hide_id(team);
     }
@@ -158,8 +166,8 @@ async fn check_account(
     })
 }
 
-/// Reports whether Redis or the state directory works, and whether its setup puts entries at risk.
-/// State that is kept only in memory gets no finding.
+/// Reports whether Redis or the state directory works, and whether its setup puts stored entries at
+/// risk. A store that is only in memory gets no finding.
 async fn check_store(store: &Store, launch: &Launch, report: &Report) {
     let settings = &launch.config.settings;
     let uses_redis = settings.store.is_some();
@@ -173,8 +181,9 @@ async fn check_store(store: &Store, launch: &Launch, report: &Report) {
     let place = store.describe();
     let risk = store.risk().await;
     if let Some(cluster @ Risk::Cluster) = &risk {
-        // A Redis cluster is always fatal, and `outcome` is not reported. Whether the test passed
-        // there depends only on which shard its entries fell on.
+        // The proxy does not support a Redis cluster. `outcome` is left out, because
+        // `store.check()` passes or fails there by chance, depending on which shard gets its test
+        // entries.
         report.add("store", Finding::fatal(cluster));
         return;
     }

@@ -1,7 +1,9 @@
 //! Loads the MASV accounts and their credentials.
 //!
-//! An account has up to three secrets, whose *fields* are `api_key`, `email` and `password`. Its
-//! *credential* is the API key, or the login that the other two make up.
+//! An account has up to three secrets, whose *fields* are `api_key`, `email` and `password`. A
+//! *login* is an email address with a password. A *credential* is an API key or a login.
+//!
+//! A secret's *wrapping* is any quotes, spaces or prefix such as `MASV_API_KEY=` around its value.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -72,6 +74,7 @@ impl AccountSettings {
             let secret = secret::read(&format!("accounts.{name}.{field}"), forms, reader)?;
             Ok(secret.filter(|secret| !secret.value.expose_secret().is_empty()))
         };
+        // A secret can be given in three forms: as a value, in a file, or as a command's output.
         let api_key = Forms {
             direct: &self.api_key,
             file: &self.api_key_file,
@@ -184,17 +187,17 @@ impl AccountSecrets {
     }
 }
 
-/// Returns the API key without quotes, spaces or a prefix such as `MASV_API_KEY=`. Fails if the key
-/// is blank or is not printable ASCII. The error starts with `setting`.
-fn checked_api_key(secret: &SecretString, setting: &str) -> Result<SecretString, ConfigError> {
+/// Returns the API key without its wrapping. Fails if the key is blank or is not printable ASCII.
+/// The error message starts with `setting_name`.
+fn checked_api_key(secret: &SecretString, setting_name: &str) -> Result<SecretString, ConfigError> {
     let key = secret::without_wrapping(secret);
     let is_printable = key
         .bytes()
         .all(|byte| byte.is_ascii_graphic() || byte == b' ');
     if key.is_empty() || !is_printable {
         refuse!(
-            "{setting} is blank or holds a character that no API key has, such as a line break or \
-             a typographic quote. Copy it again"
+            "{setting_name} is blank or holds a character that no API key has, such as a line \
+             break or a typographic quote. Copy it again"
         );
     }
     Ok(key.into())
@@ -255,7 +258,7 @@ impl Account {
     }
 
     /// Returns the name of the setting that gave the secret in `field`, such as `MASV_API_KEY_FILE`
-    /// for `api_key`. If the secret is not set, returns the usual [`setting_name`] for it.
+    /// for `api_key`. If the secret is not set, returns its [`usual_setting_name`].
     pub fn setting_name_of(&self, account_name: &str, field: &str) -> String {
         match self.secret_settings.get(field) {
             Some(setting) => setting.name.clone(),
@@ -263,20 +266,21 @@ impl Account {
         }
     }
 
-    /// Reads the secrets again from their files and commands. A command whose last successful run
-    /// started at `since` or later is not run again, and its output is reused. The call blocks
-    /// while a command runs.
+    /// Reads the secrets again from their files and commands. This method blocks the thread while a
+    /// command runs.
+    ///
+    /// A command's last output is reused if that run started at `reuse_since` or later.
     ///
     /// A secret that cannot be read keeps its value, and the other secrets are still read. The
     /// first error is returned.
-    pub fn read_secrets_again(&mut self, since: Instant) -> Result<(), ConfigError> {
+    pub fn read_secrets_again(&mut self, reuse_since: Instant) -> Result<(), ConfigError> {
         let mut outcome = Ok(());
         for (field, setting) in self.secret_settings.clone() {
             // A secret from a variable, the settings file or a pipe cannot be read anew.
             if setting.origin.is_fixed() {
                 continue;
             }
-            let result = self.read_secret_again(field, &setting, since);
+            let result = self.read_secret_again(field, &setting, reuse_since);
             if outcome.is_ok() {
                 outcome = result;
             }
@@ -288,13 +292,14 @@ impl Account {
         &mut self,
         field: &str,
         setting: &SecretSetting,
-        since: Instant,
+        reuse_since: Instant,
     ) -> Result<(), ConfigError> {
-        let value = setting.origin.read(since)?;
+        let value = setting.origin.read(reuse_since)?;
         match (field, &mut self.login) {
             ("email", Some(login)) => login.email = secret::without_wrapping(&value).to_owned(),
             ("password", Some(login)) => login.password = value,
-            // The field is `api_key`, because an account with an email or a password has a login.
+            // Only `api_key` gets here. The fields `email` and `password` are set only in an
+            // account that has a login, so the arms above always match them.
             _ => self.api_key = Some(checked_api_key(&value, &setting.name)?),
         }
         Ok(())
@@ -335,6 +340,7 @@ impl PartialEq for Login {
 
 /// Returns the usual name of the setting for an account's secret, such as `MASV_API_KEY` or
 /// `accounts.news.api_key`.
+// RENAME usual_setting_name
 pub fn setting_name(account: &str, field: &str) -> String {
     if account == DEFAULT_ACCOUNT {
         format!("MASV_{}", field.to_uppercase())
@@ -345,6 +351,7 @@ pub fn setting_name(account: &str, field: &str) -> String {
 
 /// Loads every account in the settings. Fails if no account has a credential, or if an account
 /// other than the default account lacks a credential.
+// RENAME load_all
 pub(super) fn resolve(
     settings: &BTreeMap<String, AccountSettings>,
     reader: &mut SettingsReader,
@@ -355,6 +362,7 @@ pub(super) fn resolve(
         check_name("account", name, &place)?;
         let account = match account.load(name, reader)? {
             Some(account) => account,
+            // `check --no-secrets` reads no secrets, so a missing credential is no error there.
             None if reader.skips_secrets => Account::stand_in(),
             // The default account is optional, because every client may name another account.
             None if name == DEFAULT_ACCOUNT => continue,
@@ -380,6 +388,7 @@ pub(super) fn resolve(
 /// Such a name appears unquoted in logs, metrics and the store's keys. So it may have letters of
 /// any script, but nothing that could end a field or a line.
 pub(super) fn check_name(kind: &str, name: &str, place: &str) -> Result<(), ConfigError> {
+    // A letter such as `é` can be written as `e` followed by a combining accent.
     let is_combining_accent = |letter: char| ('\u{300}'..='\u{36f}').contains(&letter);
     let is_allowed = |letter: char| {
         letter.is_alphanumeric() || is_combining_accent(letter) || "-_.@+=".contains(letter)

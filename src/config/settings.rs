@@ -29,8 +29,8 @@ use crate::upstream::Origin;
 
 const MAX_WORKERS: usize = 1024;
 
-/// Lists the settings that are durations. `second_pass` checks them for a unit that is easily
-/// mistaken, such as `5M`, which means months.
+/// Lists the settings that are durations. After deserializing, the module `second_pass` warns of a
+/// unit that is easily mistaken, such as `5M`, which means months.
 pub(super) const DURATION_KEYS: [&str; 11] = [
     "broker.max_token_age",
     "files.keep_keys",
@@ -63,9 +63,11 @@ pub struct Settings {
     /// Holds the URL of Redis, which may contain a password. Without a URL, the store is SQLite.
     pub store: Option<SecretString>,
     pub store_ca: Option<PathBuf>,
+    /// Holds the encryption key of the stored values.
     pub store_key: Option<SecretString>,
     pub store_key_file: Option<PathBuf>,
     pub store_key_command: Option<CommandLine>,
+    /// Holds the old encryption key while `store_key` is being changed.
     pub store_key_previous: Option<SecretString>,
     pub store_key_previous_file: Option<PathBuf>,
     pub store_key_previous_command: Option<CommandLine>,
@@ -91,15 +93,15 @@ pub struct Settings {
     pub log_format: LogFormat,
     /// Defaults to `warn` for `run`, and to `info` otherwise.
     pub log_level: Option<LogLevel>,
-    /// Lists the networks whose callers are the built-in client `allowed`.
+    /// Lists networks whose callers are admitted as the built-in client that is named `allowed`.
     pub allow: Vec<Network>,
     pub allowed_hosts: Vec<String>,
     pub allowed_origins: Vec<String>,
     /// Lists the networks of the load balancers that may report a caller's address.
     pub trusted_proxies: Vec<Network>,
-    /// Says whether load balancers report the caller's address in a PROXY header, and not in
-    /// `X-Forwarded-For`. `None` counts as false, except that a proxy with both a TLS listener and
-    /// `trusted_proxies` refuses to start with `None`.
+    /// Says where load balancers report the caller's address: in a PROXY header if true, and in
+    /// `X-Forwarded-For` if false or unset. A proxy with both a TLS listener and `trusted_proxies`
+    /// must set the field, as `check_proxy_protocol` explains.
     pub proxy_protocol: Option<bool>,
     pub tls: Option<TlsSettings>,
     pub intercept: InterceptSettings,
@@ -117,7 +119,8 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// Returns each path that is set, by its key, so that `second_pass` can resolve it.
+    /// Maps the name of each path setting that is set, such as `tls.cert_file`, to its path. The
+    /// module `second_pass` resolves the paths in place.
     pub(super) fn paths_mut(&mut self) -> BTreeMap<String, &mut PathBuf> {
         let mut paths = BTreeMap::new();
         let mut add = |key: &str, path| {
@@ -183,12 +186,12 @@ impl Settings {
         }
 
         let wrong_item = |list: &str, index: usize, text: &str, expected: &str| {
-            let cause = format!("{text:?} must be one {expected}");
+            let cause = format!("{text:?} must be {expected}");
             sources.mistake_with_key(&item_key(list, index), cause)
         };
         for (index, text) in self.allowed_hosts.iter_mut().enumerate() {
             let Some(host) = host_name(text) else {
-                let expected = "host name such as \"masv.lan\", with no scheme or wildcard";
+                let expected = "one host name such as \"masv.lan\", with no scheme or wildcard";
                 return Err(wrong_item("allowed_hosts", index, text, expected));
             };
             *text = host;
@@ -196,7 +199,7 @@ impl Settings {
         for (index, text) in self.allowed_origins.iter_mut().enumerate() {
             let Some(origin) = web_origin(text) else {
                 let expected =
-                    "origin such as \"https://app.example.com\", with no path or wildcard";
+                    "one origin such as \"https://app.example.com\", with no path or wildcard";
                 return Err(wrong_item("allowed_origins", index, text, expected));
             };
             *text = origin;
@@ -204,8 +207,11 @@ impl Settings {
         Ok(())
     }
 
-    /// Refuses settings under which a caller behind a load balancer could forge its address. Also
-    /// refuses `proxy_protocol` if no peer is trusted to send the header.
+    /// Refuses `proxy_protocol = true` if no load balancer is trusted to send the PROXY header.
+    ///
+    /// Also requires `proxy_protocol` to be set if a TLS listener is behind a load balancer. A
+    /// balancer that passes TLS through cannot change `X-Forwarded-For`, so with the default a
+    /// caller could forge its address.
     pub(super) fn check_proxy_protocol(&self, sources: &Sources) -> Result<(), ConfigError> {
         let has_balancer = !self.trusted_proxies.is_empty();
         match self.proxy_protocol {
@@ -283,7 +289,9 @@ pub(super) fn keys_under(section: &[&str]) -> &'static [&'static str] {
     for name in section.iter().chain(&[UNKNOWN_KEY]).rev() {
         probe = Dict::from([(name.to_string(), probe)]).into();
     }
-    let Err(error) = Settings::deserialize(Lenient::new("", probe, &Sources::default())) else {
+    let top_level = "";
+    let Err(error) = Settings::deserialize(Lenient::new(top_level, probe, &Sources::default()))
+    else {
         return &[];
     };
     match error.kind {
@@ -305,7 +313,7 @@ fn host_name(text: &str) -> Option<String> {
 /// Returns the origin as a browser sends it, which is without the default port. Returns `None` if
 /// `text` has a wildcard or a path, or is not a valid origin.
 fn web_origin(text: &str) -> Option<String> {
-    // An origin has no slashes but the two after its scheme.
+    // An origin has exactly two slashes, those in `://`. A further slash starts a path.
     let slashes = text.trim_end_matches('/').matches('/').count();
     if text.contains('*') || slashes != 2 {
         return None;
@@ -329,10 +337,12 @@ pub struct BrokerSettings {
     #[serde(deserialize_with = "duration")]
     #[default(Duration::from_secs(900))]
     pub max_token_age: Duration,
-    /// Limits how many pages of each list are read in a search for a package.
+    /// Limits how many pages a search for a package reads from each of a team's two lists: the sent
+    /// packages and the inbox.
     #[default(NonZeroUsize::new(20).unwrap())]
     pub max_pages: NonZeroUsize,
-    /// Limits how many of the newest packages are searched for a transfer whose package is unknown.
+    /// Limits the search for the package that a transfer to cloud storage belongs to. The search
+    /// covers this many of the newest packages.
     #[default(NonZeroUsize::new(25).unwrap())]
     pub max_transfer_packages: NonZeroUsize,
 }
@@ -376,7 +386,8 @@ pub struct Shutdown {
     pub deadline: Duration,
 }
 
-/// Holds a boolean whose error message asks for `on` or `off`.
+/// Holds a boolean that is documented as `on` or `off`. Every boolean setting accepts those words,
+/// so this type only changes the error message.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Switch(pub bool);
 

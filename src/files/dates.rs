@@ -10,8 +10,9 @@ use time::format_description::well_known::{Rfc2822, Rfc3339};
 
 /// Converts `time`, or returns `None` if its year is before 1700 or after 9998.
 ///
-/// The lower bound excludes the year 1, which MASV gives for a time that it does not know. The
-/// upper bound keeps the time within RFC 3339, which ends with the year 9999.
+/// The lower bound excludes the year 1, which MASV gives for a time that it does not know. RFC 3339
+/// ends with the year 9999. That year is excluded too, because a time in it can fall in the year
+/// 10000 once it is converted to UTC.
 fn if_plausible(time: OffsetDateTime) -> Option<SystemTime> {
     (1700..9999).contains(&time.year()).then(|| time.into())
 }
@@ -31,7 +32,8 @@ pub fn parse(rfc3339: &str) -> Option<SystemTime> {
     if_plausible(OffsetDateTime::parse(rfc3339, &Rfc3339).ok()?)
 }
 
-/// Parses a time in the form of a mail's `Date` header, which `date -R` also prints.
+/// Parses a time in the form of a mail's `Date` header, which `date -R` also prints. Returns `None`
+/// for invalid text or an implausible year.
 pub fn parse_mail(rfc2822: &str) -> Option<SystemTime> {
     if_plausible(OffsetDateTime::parse(rfc2822, &Rfc2822).ok()?)
 }

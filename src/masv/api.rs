@@ -1,4 +1,4 @@
-//! Sends the proxy's own calls, and finds the tokens in their replies.
+//! Sends the calls that the proxy itself makes to MASV, and finds the tokens in their replies.
 
 use std::sync::Arc;
 
@@ -48,6 +48,8 @@ impl Api {
             purpose: call.purpose,
             error: None,
         };
+        // The route table says where the tokens are in a successful reply. An error reply is not
+        // searched.
         let token_locations = if head.status.is_success() {
             self.read_row(call, |row| row.tokens.clone())?
         } else {
@@ -56,6 +58,7 @@ impl Api {
         // A list without pagination can be too long to hold in memory, so it is streamed. The first
         // piece of the body shows whether MASV has really sent an array.
         let first_piece = body.next_piece().await?.unwrap_or_default();
+        // The JSON parser would reject a byte order mark.
         let body_start = first_piece
             .strip_prefix(BYTE_ORDER_MARK)
             .unwrap_or(&first_piece);
@@ -81,8 +84,9 @@ impl Api {
 
     /// Returns the parts of an error reply that may be logged.
     ///
-    /// MASV's message may quote the request. So the message is kept only if the route table says
-    /// that the call carries no secret but the credential, which is redacted.
+    /// MASV's message may quote the request. The route table sets `log_message` for calls whose
+    /// only secret is the credential. For those calls the message is kept, with the credential
+    /// redacted. For other calls the message is dropped.
     fn loggable_error(
         &self,
         call: &AnyCall,
@@ -121,8 +125,9 @@ impl Api {
     fn read_row<T>(&self, call: &AnyCall, read: impl FnOnce(&Row) -> T) -> Result<T, Failure> {
         let path = ApiPath::parse(call.path())?;
         let table = self.table.load();
-        // A path with unusual encoding has a literal reading beside the normalized reading. The
-        // proxy has encoded the ids in this path itself, so it uses the literal reading.
+        // An id may contain an encoded slash, as in `a%2Fb`. `path.normal` splits such an id in
+        // two, while `path.literal` keeps it whole. The proxy has encoded each id as one segment,
+        // so `literal` is used if there is one.
         let segments = path.literal.as_ref().unwrap_or(&path.normal);
         let route = table.find(&call.method, segments);
         Ok(read(route.row))
@@ -152,6 +157,7 @@ async fn read_item_by_item(
             list.records
                 .extend(PackageList::from_value(&wrapped).records);
         }
+        // The message can name a portal, because only a portal's list comes without pagination.
         if list.records.len() > MAX_STREAMED_PACKAGES {
             return Err(Reason::ListTooLarge.because(
                 "A portal has over a million packages, and MASV lists them only all at once. Give \

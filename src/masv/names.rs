@@ -21,7 +21,7 @@ impl PackageNames {
         self.insert(package.id.as_deref(), package.name.as_deref());
     }
 
-    /// Remembers the name in `json`, which describes a package or a link to a package.
+    /// Remembers the package's name from `json`, which describes a package or a link to a package.
     pub(super) fn learn_from_json(&self, json: &Value) {
         // A link has its package's id in `package_id`, and a package has it in `id`.
         let id = json["package_id"].as_str().or(json["id"].as_str());

@@ -17,6 +17,8 @@ use crate::failure::{Failure, Reason};
 
 const MAX_ID_BYTES: usize = 256;
 const MAX_SEGMENTS: usize = 128;
+/// Sets the capacity that is allocated for a path's segments at first.
+const USUAL_SEGMENTS: usize = 8;
 /// Limits how many layers of percent-encoding a path may have.
 const MAX_DECODINGS: usize = 4;
 
@@ -26,15 +28,15 @@ pub struct ApiPath<'a> {
     /// Holds the normal reading, which is fully decoded. Empty segments and `.` are dropped, and
     /// each `..` has removed the segment before it.
     pub normal: Vec<Cow<'a, str>>,
-    /// Holds the literal reading, which is split only at unencoded slashes and decoded once. In
-    /// this reading, `..` is an ordinary segment. The field is `None` if the path has no second
-    /// reading.
+    /// Holds the literal reading, which is split only at unencoded slashes and decoded once. Empty
+    /// segments and `.` are dropped here too, but `..` is an ordinary segment. The field is `None`
+    /// if this reading is empty or equals the normal reading.
     pub literal: Option<Vec<Cow<'a, str>>>,
 }
 
 impl<'a> ApiPath<'a> {
-    /// Reads a raw path. Fails if the path is ambiguous, is too long, or does not start with
-    /// exactly one version.
+    /// Reads a raw path. Fails if the path has more than two readings, is too long, or does not
+    /// start with exactly one version.
     pub fn parse(raw: &'a str) -> Result<Self, Failure> {
         let mut path = match plain_segments(raw) {
             Some(normal) => Self {
@@ -66,7 +68,8 @@ impl<'a> ApiPath<'a> {
             ));
         }
         self.normal.remove(0);
-        // The literal reading need not start with the version, as in `/x/../v1/teams`.
+        // The literal reading need not start with the version, as in `/x/../v1/teams`. A literal
+        // reading is never empty, so the index is safe.
         if let Some(literal) = &mut self.literal
             && is_version(&literal[0])
         {
@@ -91,7 +94,7 @@ fn plain_segments(raw: &str) -> Option<Segments<'_>> {
     if !is_all_plain {
         return None;
     }
-    let mut segments = Vec::with_capacity(8);
+    let mut segments = Vec::with_capacity(USUAL_SEGMENTS);
     let mut start = 0;
     // A segment ends at each slash, and the last segment ends with the path.
     let segment_ends = memchr::memchr_iter(b'/', path.as_bytes()).chain([path.len()]);
@@ -120,15 +123,16 @@ fn both_readings(raw: &str) -> Result<ApiPath<'static>, Failure> {
         .map(|segment| without_parameters(&decode(segment)).to_owned())
         .collect();
 
-    // A `..` removes the segment before it. If servers may disagree on what the segments are, they
-    // may remove different segments. And if only some dots are encoded, a server may resolve only
-    // the plain dots. Either case gives more than two readings, so the path is refused.
-    //
-    // A leading or trailing slash leaves an empty segment at that end, which is harmless. So only
-    // the inner segments are searched for the empty segment of a doubled slash.
+    // A `..` removes the segment before it. Servers that disagree on the segments may remove
+    // different segments. That gives more than two readings, so such a path is refused below.
+    let segments_differ = unresolved != literal;
+    // A leading or trailing slash leaves an empty segment at that end, which is harmless.
     let inner_segments = unresolved.get(1..unresolved.len() - 1).unwrap_or_default();
-    let has_doubtful_segments =
-        unresolved != literal || inner_segments.contains(&"") || decoded.contains([';', ' ']);
+    let has_doubled_slash = inner_segments.contains(&"");
+    // Only some servers ignore `;` parameters and spaces, and so read `..;x` as `..`.
+    let has_parameter_or_space = decoded.contains([';', ' ']);
+    let has_doubtful_segments = segments_differ || has_doubled_slash || has_parameter_or_space;
+    // In `/a/%2e%2e/../c`, a server may resolve only the plain `..`, which is a third reading too.
     let has_plain_and_encoded_dots =
         decoded.contains("..") && raw.contains("..") && raw.to_ascii_lowercase().contains("%2e");
     if unresolved.contains(&"..") && (has_doubtful_segments || has_plain_and_encoded_dots) {

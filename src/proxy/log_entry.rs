@@ -35,16 +35,18 @@ pub struct LogFields {
     /// Holds the peer's address. If the peer is a trusted reverse proxy, the field holds the
     /// client's address as that proxy reports it.
     pub address: Option<IpAddr>,
-    /// Holds the text that the log shows in place of the path, if the request is for another host,
-    /// as a tunnel is.
+    /// Holds the host and port that the log shows in place of the path. The field is set for a
+    /// request that names another host, such as a `CONNECT`.
     pub target: Option<String>,
-    /// Counts the bytes of a tunnel.
+    /// Counts the bytes that pass through a tunnel, in which the proxy relays to another host.
+    // RENAME tunnel_bytes
     pub bytes: Option<Arc<ByteCounts>>,
     /// Names the route that matched, without the ids of the path.
     pub route: Option<Arc<str>>,
     /// Names the kind of token that the call was sent with.
     pub token: Option<&'static str>,
-    /// Says how the token was obtained: `hit`, `miss` or `replayed`.
+    /// Says how the token was obtained. The value is `hit` for a cached token, `miss` if the call
+    /// waited for a token, and `replayed` if the call was sent again after MASV refused it.
     pub cache: Option<&'static str>,
     /// Is true once the call has passed the proxy's checks.
     pub is_allowed: bool,
@@ -58,11 +60,12 @@ pub struct LogFields {
     is_broken_off: bool,
     /// Holds what MASV said, if the client was given an error reply from MASV.
     pub masv_error: Option<Arc<MasvError>>,
-    /// Holds the `X-Request-Id` of the reply, if the call failed and the request had no id.
+    /// Holds the reply's `X-Request-Id`. The field is set only for a failed call whose request
+    /// lacked that header.
     pub reply_id: Option<HeaderValue>,
     /// Measures the time until the reply's headers were ready.
     pub elapsed: Option<Duration>,
-    /// Is true if the request is not to be recorded at all.
+    /// Is true if the request is not recorded at all, as for a health probe.
     pub is_skipped: bool,
 }
 
@@ -81,8 +84,9 @@ impl LogFields {
 
     /// Returns whether the call was allowed in the end.
     ///
-    /// A call can still be refused after `is_allowed` was set. For example, only a transfer's token
-    /// may show which package the call is about, and the client may have no right to that package.
+    /// A call can still be refused after `is_allowed` was set. For example, a call may name only a
+    /// transfer, whose package becomes known when the token is obtained. The client may turn out to
+    /// have no right to that package.
     fn was_allowed(&self) -> bool {
         let was_refused_later = matches!(
             self.reason(),
@@ -184,8 +188,8 @@ impl LogEntry {
     /// Returns the log fields that explain a failed call, or `None` if the call has not failed.
     fn failure_fields<'a>(&'a self, fields: &'a LogFields) -> Option<Box<FailureFields<'a>>> {
         let failure = fields.failure.as_ref();
-        let masv_error = fields.masv_error.as_deref();
-        if failure.is_none() && masv_error.is_none() {
+        let forwarded_error = fields.masv_error.as_deref();
+        if failure.is_none() && forwarded_error.is_none() {
             return None;
         }
         // If a client certificate matched no client, the log shows the certificate's names, so that
@@ -193,7 +197,7 @@ impl LogEntry {
         let cert_names = &self.peer.cert_names;
         let has_unmatched_certificate = fields.caller.is_none() && !cert_names.is_empty();
         // MASV's error either went to the client as it was, or caused the proxy's own failure.
-        let masv_error = masv_error.or_else(|| failure?.masv_error.as_deref());
+        let masv_error = forwarded_error.or_else(|| failure?.masv_error.as_deref());
         Some(Box::new(FailureFields {
             detail: failure.map(|failure| failure.detail.as_str()),
             masv: masv_error,
@@ -233,8 +237,9 @@ impl Drop for LogEntry {
         }
         if let Some(failure) = &mut fields.failure {
             // The detail was written for the client, and may quote the client's secrets. Other
-            // people read the log and the status page, so they get the failure's `Display` text,
-            // which has no private quote from MASV. Secrets from the URL are redacted as well.
+            // people read the log and the status page, so two things are removed. `to_string` drops
+            // any quote from MASV that only the client may see, and `redacted_detail` drops secrets
+            // that came from the URL.
             failure.detail = redacted_detail(failure.to_string(), &self.uri);
         }
         let caller = fields.caller.as_ref();

@@ -50,7 +50,7 @@ pub(super) fn redacted_target(uri: &Uri) -> Cow<'_, str> {
         return format!("{}:{port}", shortened(host)).into();
     }
     let mut text = match equals_sign_before_secret(path) {
-        Some(sign) => format!("{}={REDACTED}", &path[..sign]),
+        Some(position) => format!("{}={REDACTED}", &path[..position]),
         None => path.to_owned(),
     };
     if let Some(query) = uri.query() {
@@ -59,7 +59,7 @@ pub(super) fn redacted_target(uri: &Uri) -> Cow<'_, str> {
             push_redacted_field(&mut text, field);
         }
     }
-    // This encodes all non-ASCII characters as well as the controls, so `truncate` cannot split a
+    // `utf8_percent_encode` always encodes non-ASCII characters too, so `truncate` cannot split a
     // character.
     let mut text = utf8_percent_encode(&text, CONTROLS).to_string();
     text.truncate(MAX_TARGET_BYTES);
@@ -75,8 +75,10 @@ fn push_redacted_field(text: &mut String, field: &str) {
         Some((name, value)) if HARMLESS_FIELDS.contains(&name) && !value.contains(['=', '%']) => {
             text.push_str(field)
         }
+        // Any other field keeps only its name, as in `secret=REDACTED`.
         Some((name, _)) if !name.contains('%') => text.extend([name, "=", REDACTED]),
         None if HARMLESS_FLAGS.contains(&field) => text.push_str(field),
+        // An unknown flag, or a name with a `%`, may itself hold a secret.
         _ => text.push_str(REDACTED),
     }
 }
@@ -84,8 +86,8 @@ fn push_redacted_field(text: &mut String, field: &str) {
 /// Returns the position of the first `=` or `%3D` in `path` that may be followed by a secret.
 ///
 /// A client that mistypes or encodes the `?` puts its query into the path, as in
-/// `/v1/links/L&secret=abc`. A file's name may contain an innocent `=`. So in the path of a file, a
-/// sign counts only if the text before it looks like a query.
+/// `/v1/links/L&secret=abc`. A file's name may contain an innocent `=`. So in a path that can hold
+/// a file's name, an `=` counts only if the text before it looks like a query.
 fn equals_sign_before_secret(path: &str) -> Option<usize> {
     let is_file_path = ["/files/new/", "/files/packages/", "/files/portals/"]
         .iter()
@@ -111,11 +113,11 @@ fn looks_like_query(before_sign: &str) -> bool {
             .any(|separator| before_sign.contains(separator))
 }
 
-/// Redacts any link secret or password in `text`, which is the detail of a failure of the request
-/// for `uri`.
+/// Redacts any link secret or password in a failure's message, `text`. The failed request was for
+/// `uri`.
 ///
 /// A mistyped URL can put a secret into the path, where it becomes part of an id or a file's name.
-/// The detail may then quote that id or name. If the path holds no secret, `text` is returned
+/// The message may then quote that id or name. If the path holds no secret, `text` is returned
 /// unchanged.
 pub(super) fn redacted_detail(text: String, uri: &Uri) -> String {
     if equals_sign_before_secret(uri.path()).is_none() {

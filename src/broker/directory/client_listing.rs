@@ -12,8 +12,9 @@ use super::lists::TeamList;
 use super::notes::{Note, Notes, PackagePlace};
 use crate::masv::{Holder, PackageList, PackageListKind};
 
-/// Limits how much of a reply is buffered. The buffer serves to read the packages' creation dates
-/// and the list's length. A longer reply cannot be a single page, and its notes go without both.
+/// Limits how much of a reply is buffered. The packages' creation dates and the list's length are
+/// read from the buffer. A single page always fits. The notes of a longer reply get no date and no
+/// length.
 const MAX_BUFFERED_BYTES: usize = 1 << 20;
 
 /// Says which list, and which page of that list, a client's call asks for.
@@ -27,17 +28,19 @@ impl ListCall {
     /// Reads the list and the page from a call's URI. `holder` is the team or portal that the path
     /// names.
     pub fn of(holder: Option<&Holder>, uri: &Uri) -> Self {
-        let listing = match uri.path().trim_end_matches('/').rsplit('/').next() {
+        let list_kind = match uri.path().trim_end_matches('/').rsplit('/').next() {
             Some("packages") => Some(PackageListKind::Sent),
             Some("inbox") => Some(PackageListKind::Inbox),
             _ => None,
         };
-        let place = match (holder.cloned(), listing) {
-            (Some(Holder::Team(team)), Some(listing)) => {
-                PackagePlace::List(TeamList { team, listing })
-            }
+        let place = match (holder.cloned(), list_kind) {
+            (Some(Holder::Team(team)), Some(list_kind)) => PackagePlace::List(TeamList {
+                team,
+                listing: list_kind,
+            }),
             (Some(Holder::Team(team)), None) => PackagePlace::Team(team),
             (Some(Holder::Portal(portal)), _) => PackagePlace::Portal(portal),
+            // The path names no team or portal, so the note cannot say where the package is.
             (None, _) => PackagePlace::Anywhere,
         };
         Self {
@@ -50,9 +53,11 @@ impl ListCall {
     /// Returns the position, in the whole list, of the first package on the page.
     ///
     /// MASV may use another page size than the client asked for. Every page but the last is full,
-    /// so the number of packages on such a page shows the real size. The requested size is trusted
-    /// if it makes this page end exactly at the end of the list, or if the list's length is
-    /// unknown.
+    /// so the number of packages on this page is normally taken as the page size.
+    ///
+    /// The requested size is used in two cases. The first is when this page is the last page by
+    /// that size. The second is when the list's length is unknown, so that a last page cannot be
+    /// recognized.
     fn first_position(&self, list: &PackageList) -> usize {
         let count = list.records.len();
         let earlier_pages = self.page - 1;
@@ -123,8 +128,9 @@ impl ClientListing {
     /// Writes a note for each package that was added since the last call of this method.
     fn write_notes(&mut self) {
         // The reply has only been scanned for tokens so far, and reading the dates means parsing it
-        // as JSON. An empty list stands in if the reply was too long to buffer, or if no note would
-        // gain from a date, as when an app polls the same page.
+        // as JSON. So the reply is parsed only if a package could get a more precise note than it
+        // has. When an app polls the same page, no package could. An empty list stands in for a
+        // reply that is not parsed or was too long to buffer.
         let could_improve = |id: &Arc<str>| self.notes.could_improve(id, &self.call.place);
         let list = match &self.body {
             Some(body) if self.ids.iter().any(could_improve) => PackageList::from_bytes(body),
@@ -140,6 +146,7 @@ impl ClientListing {
             let position = first_position.saturating_add(self.notes_written);
             let created = dates.get(&*id).copied();
             let note = Note::new(&self.call.place, position, list.total, created);
+            // `suggest` keeps an earlier note that is at least as precise.
             self.notes.suggest(&id, note);
             self.notes_written += 1;
         }

@@ -24,9 +24,11 @@ struct PrivateFile {
 
 impl PrivatePaths {
     /// Finds the files that hold secrets, the state directories, and the SQLite store in each state
-    /// directory. Both the default state directory and the configured directory count.
+    /// directory. There can be two state directories: the default directory, and the directory that
+    /// the settings name.
     pub fn new(locations: &Locations) -> Self {
-        let mut state_folders = Vec::from_iter(platform::own_state_directory());
+        let default_state_folder = platform::own_state_directory();
+        let mut state_folders = Vec::from_iter(default_state_folder);
         state_folders.extend(locations.state_dir.clone());
         let stores = state_folders.iter().map(|folder| folder.join(STATE_FILE));
         let mut files = Vec::new();
@@ -52,6 +54,7 @@ impl PrivatePaths {
     /// The check compares the identity of files and not their names, so neither a symbolic link nor
     /// a hard link can hide a private file.
     pub fn check(&self, path: &Path, metadata: &Metadata) -> Result<(), &'static str> {
+        // `is_same_file` fails if it cannot open either path. The paths then count as different.
         let path_is = |private: &Path| is_same_file(private, path).unwrap_or(false);
         if metadata.is_dir() && self.state_folders.iter().any(|folder| path_is(folder)) {
             return Err("is the proxy's state directory, which holds the secrets of links");

@@ -23,9 +23,11 @@ pub struct Incoming {
     /// Measures how long the current wait for the client has lasted, and is `None` between waits.
     /// The stopwatch is a field so that a cancelled read does not reset it.
     stall_clock: Option<Stopwatch>,
-    /// Tells the scheduler when the upload waits for its client. Through this value the scheduler
-    /// can also *evict* the upload, which ends the upload with an error.
+    /// Tells the scheduler when the upload waits for its client. At the limit on transfers, the
+    /// scheduler may *evict* a waiting upload to admit a new transfer. The evicted upload ends with
+    /// an error.
     pub client_wait: Arc<ClientWait>,
+    /// Checks the body against the checksums that the client has sent in its headers.
     pub digests: Digests,
     has_ended: bool,
 }
@@ -59,12 +61,12 @@ impl Incoming {
             let stall_clock = self.stall_clock.get_or_insert_with(Stopwatch::start);
             let timed_read = stall_clock.run_until(self.stall_limit, self.stream.next());
             let evicted = &self.client_wait.evicted;
-            let Some(timed_outcome) = evicted.run_until_cancelled(timed_read).await else {
+            let Some(item_if_in_time) = evicted.run_until_cancelled(timed_read).await else {
                 return Err(ClientWait::eviction_failure());
             };
             self.client_wait.end();
             self.stall_clock = None;
-            let Some(stream_item) = timed_outcome else {
+            let Some(stream_item) = item_if_in_time else {
                 return Err(stalled(self.stall_limit));
             };
             match stream_item {

@@ -18,22 +18,28 @@ const CHECKSUM: std::ops::Range<usize> = 148..156;
 /// Names the values of a header's type flag.
 pub mod kind {
     pub const FILE: u8 = b'0';
+    /// Marks a regular file in the oldest tar format.
     pub const OLD_FILE: u8 = b'\0';
     pub const HARD_LINK: u8 = b'1';
     pub const SYMBOLIC_LINK: u8 = b'2';
     pub const FOLDER: u8 = b'5';
+    /// Marks a file that is read like a regular file.
     pub const CONTIGUOUS_FILE: u8 = b'7';
     pub const SOLARIS_ACL: u8 = b'A';
     /// Marks a folder in an incremental dump of GNU tar.
     pub const INCREMENTAL_FOLDER: u8 = b'D';
+    /// Marks an entry whose data is the next entry's link target.
     pub const LONG_LINK: u8 = b'K';
+    /// Marks an entry whose data is the next entry's name.
     pub const LONG_NAME: u8 = b'L';
     /// Marks a file that began in another volume.
     pub const CONTINUED_FILE: u8 = b'M';
     pub const OLD_SPARSE: u8 = b'S';
     pub const VOLUME_LABEL: u8 = b'V';
     pub const SOLARIS_PAX: u8 = b'X';
+    /// Marks an entry whose data holds attributes of all later entries.
     pub const GLOBAL_PAX: u8 = b'g';
+    /// Marks an entry whose data holds attributes of the next entry, such as its name or size.
     pub const PAX: u8 = b'x';
 }
 
@@ -56,6 +62,9 @@ const OTHER_FORMATS: [(&[u8], &str); 13] = [
 ];
 
 /// Holds a header whose checksum has been verified.
+///
+/// The methods read raw fields through `as_old()`. Every tar format has those fields in the same
+/// place as the oldest format.
 pub struct Block(Header);
 
 impl Block {
@@ -76,6 +85,7 @@ impl Block {
                 .iter()
                 .find(|(magic, _)| bytes.starts_with(magic))
         {
+            // `invalid` starts the message with "The tar".
             return Err(invalid(format!(
                 "must be plain or compressed with gzip, and this body is {format}. Send the \
                  folder with tar c or masv-proxy send, or leave out ?unpack to send the body as \
@@ -117,7 +127,8 @@ impl Block {
         dates::from_seconds(seconds.try_into().ok()?)
     }
 
-    /// Returns advice on avoiding hard links. The advice depends on the program that made the tar.
+    /// Returns the advice for the error that refuses a hard link. The advice depends on the program
+    /// that made the tar.
     pub fn hard_link_remedy(&self) -> &'static str {
         if self.is_from_bsdtar() {
             "bsdtar cannot store it as a file. Use masv-proxy send, or replace the link with a copy"
@@ -127,8 +138,8 @@ impl Block {
         }
     }
 
-    /// Returns advice on avoiding symbolic links. The advice depends on the program that made the
-    /// tar.
+    /// Returns the advice for the error that refuses a symbolic link. The advice depends on the
+    /// program that made the tar.
     pub fn symbolic_link_remedy(&self) -> &'static str {
         if self.is_from_bsdtar() {
             "Use masv-proxy send, follow links with tar -L, or leave it out"
@@ -138,8 +149,8 @@ impl Block {
         }
     }
 
-    /// Returns whether bsdtar wrote the header. bsdtar ends its numbers with a space, and the other
-    /// common programs do not.
+    /// Returns whether bsdtar wrote the header. bsdtar puts a space before the final NUL of a
+    /// numeric field such as `mode`. The other common programs do not.
     fn is_from_bsdtar(&self) -> bool {
         self.0.as_old().mode.ends_with(b" \0")
     }
