@@ -4,7 +4,8 @@
 //! of links, the package of each transfer and the creator of each package. `docs/state.md` gives
 //! the format.
 //!
-//! A token is *private* if only the client that earned it may use it.
+//! A token is *private* if only the client whose call produced it may use it. An example is the
+//! read token from a link that the client has opened.
 //!
 //! Each entry lists the teams of the account that wrote it, and only an account in one of those
 //! teams may use it. An entry that is written while the teams are unknown is *unbound*. In place of
@@ -33,7 +34,8 @@ use crate::store::{Lock, StoreCache, StoreError, hash};
 /// Sets how long an entry is kept if MASV announces no expiry for it. For a link's entry, that time
 /// starts again whenever the link is opened.
 const RETENTION: Duration = Duration::from_secs(90 * 86_400);
-/// Keeps a stored token for this long after its expiry, because the `exp` claim is only a hint.
+/// Sets how long a token stays stored after the expiry in its `exp` claim. That claim is only a
+/// hint, so MASV may still accept the token.
 const GRACE: Duration = Duration::from_secs(86_400);
 /// Tells a credential's mark from a team id, because an entry keeps both in the same list.
 const MARK_PREFIX: &str = "credential:";
@@ -78,11 +80,13 @@ struct StoredEntry<T> {
 
 /// Gives access to one account's entries in the store.
 ///
-/// The `save_` methods only stage a change, which [`Records::flush`] writes.
+/// The `save_` methods only *stage* a change, which means that it waits in memory.
+/// [`Records::flush`] writes the staged changes to the store.
 pub struct Records {
     store: Arc<StoreCache>,
     /// Holds the start of every entry's name, which is `<upstream>|<account name>`.
     prefix: String,
+    /// Holds the account's token cache, and the list of teams that was last fetched.
     pool: Arc<TokenPool>,
     teams: Arc<Teams>,
     secrets: Arc<SecretSource>,
@@ -109,18 +113,23 @@ impl Records {
         }
     }
 
-    /// Loads a stored token into the cache and returns it. Returns `Ok(None)` if no usable token is
-    /// stored.
+    /// Loads a stored token into the token cache and returns it. Returns `Ok(None)` if no usable
+    /// token is stored.
     pub async fn load_token(&self, key: &TokenKey) -> Result<Option<Arc<Token>>, Failure> {
         let stored: Option<StoredToken> = self.read(&self.token_name(key)).await?;
         let Some(stored) = stored else {
             return Ok(None);
         };
+        // The token is stamped as if it had just arrived, but with no `Date` header from MASV.
+        let date_header = None;
         let issued = Issued {
             is_from_store: true,
-            ..self.pool.api.sync_clock_and_stamp(Instant::now(), None)
+            ..self
+                .pool
+                .api
+                .sync_clock_and_stamp(Instant::now(), date_header)
         };
-        // At most one of the two is set, depending on the kind of token.
+        // A transfer token's parent is its package, and a write token's parent is its portal.
         let parent = stored.package.or(stored.portal);
         let token = Token::new(key.grant, &stored.token, issued, parent);
         if let Some(token) = &token {
@@ -131,8 +140,8 @@ impl Records {
 
     /// Stages a private token, to be kept until a day after its expiry.
     ///
-    /// The expiry counts as at most [`RETENTION`] away. A token that states no expiry, or an expiry
-    /// in the past, is kept for [`RETENTION`].
+    /// An expiry that is further away than [`RETENTION`] is cut to that time. A token that states
+    /// no expiry, or an expiry in the past, is kept for [`RETENTION`].
     pub async fn save_token(&self, key: &TokenKey, token: &Token) {
         let life = match token.stated_lifetime() {
             Some(seconds) if seconds > 0.0 => {
@@ -159,8 +168,8 @@ impl Records {
         self.store.was_deleted(&self.token_name(key)).await
     }
 
-    /// Tells the store that the entries behind a cached token are in use, so that they are written
-    /// back if the store loses its data.
+    /// Marks the entries that belong to a cached token as recently used. If the store loses its
+    /// data, this process restores the recently used entries from memory.
     pub fn touch(&self, key: &TokenKey) {
         if key.grant.is_private() {
             self.store.touch(self.token_name(key));
@@ -186,8 +195,8 @@ impl Records {
     /// the entry is missing or cannot be read.
     pub async fn extend_link(&self, key: &TokenKey) {
         let name = self.link_name(key);
-        if let Ok(Some(record)) = self.store.get_constant(&name).await {
-            self.store.put(name, &record, RETENTION);
+        if let Ok(Some(text)) = self.store.get_constant(&name).await {
+            self.store.put(name, &text, RETENTION);
         }
     }
 
@@ -198,8 +207,10 @@ impl Records {
         Lock::try_take(&self.store, name, LINK_LOCK_LIFE).await
     }
 
-    /// Returns the time at which the package's rate limit on new links is fully reset. From then
-    /// on, the proxy may again create several links at once.
+    /// Returns the time at which the package's link limit is fully reset.
+    ///
+    /// The link limit is the proxy's rate limit on creating links for one package. After a full
+    /// reset, it allows a whole burst of links again.
     ///
     /// Returns `None` if no such time is stored, or if the store is failing and cannot tell.
     pub async fn link_limit_reset(&self, package: &str) -> Option<SystemTime> {
@@ -250,7 +261,9 @@ impl Records {
         self.save(name, is_creator, RETENTION).await;
     }
 
-    /// Deletes the write token, the read token and the links that `client` could use for a package.
+    /// Deletes the entries that gave `client` access to a package that has been deleted at MASV.
+    /// The entries are the client's write token, read token and link, and the proxy's own link.
+    // RENAME delete_entries_of_package
     pub async fn delete_package(&self, client: &Arc<str>, package: &Arc<str>) {
         let key = |grant| TokenKey::new(grant, package.clone(), client);
         self.store.delete(self.token_name(&key(Grant::Portal)));
@@ -268,6 +281,7 @@ impl Records {
     /// Counts the stored entries that belong to each client.
     pub async fn count_by_client(&self) -> Result<BTreeMap<String, usize>, StoreError> {
         let prefix = format!("{}|", self.prefix);
+        // In an entry's name, the field after this prefix is the client's name.
         let mut counts = self.store.store().count_by_field(&prefix).await?;
         // An entry that all clients share has an empty client name, and is not counted.
         counts.remove("");
@@ -277,21 +291,21 @@ impl Records {
     /// Writes the account's teams into the unbound entries, so that those entries survive a change
     /// of the credential.
     pub async fn bind_to_teams(&self) {
-        // While the teams are unknown, the entries stay unbound until a later call. The teams need
-        // no fetch here, because the task in `upkeep.rs` asks for them until it succeeds.
-        let Some(teams) = self.pool.teams(Duration::MAX) else {
+        let any_age = Duration::MAX;
+        let Some(teams) = self.pool.teams(any_age) else {
+            // The teams are unknown, so the entries stay unbound until a later call. The background
+            // task in `upkeep.rs` keeps asking MASV for the teams.
             return;
         };
         let unbound = std::mem::take(&mut *self.unbound.lock());
         for (name, life) in unbound {
             // An entry is skipped if it is gone, cannot be read, or has been bound meanwhile.
             if let Ok(Some(text)) = self.store.get(&name).await
-                && let Ok(mut record) =
-                    serde_json::from_str::<StoredEntry<serde_json::Value>>(&text)
-                && self.is_unbound(&record.teams)
+                && let Ok(mut entry) = serde_json::from_str::<StoredEntry<serde_json::Value>>(&text)
+                && self.is_unbound(&entry.teams)
             {
-                record.teams = ids_of(&teams);
-                self.store.put(name, &record.to_text(), life);
+                entry.teams = ids_of(&teams);
+                self.store.put(name, &entry.to_text(), life);
             }
         }
     }
@@ -300,6 +314,7 @@ impl Records {
         self.shared_name("link-limit", &hash(package.as_bytes()))
     }
 
+    /// Returns the name of the entry that holds a transfer's package.
     fn parent_name(&self, transfer: &str) -> String {
         self.shared_name("parent", transfer)
     }
@@ -375,7 +390,8 @@ impl Records {
         };
         if self.is_unbound(&teams) {
             // Another process may have written the entry and ended before it could bind it. So this
-            // process will bind the entry, with the default time to live if it knows no other.
+            // process will bind the entry, with `RETENTION` as its time to live unless `unbound`
+            // has a time for it already.
             let mut unbound = self.unbound.lock();
             unbound.entry(name.to_owned()).or_insert(RETENTION);
             return Ok(Some(value));
@@ -392,6 +408,7 @@ impl Records {
     fn is_unbound(&self, teams: &[String]) -> bool {
         match teams {
             [] => true,
+            // The prefix is tested first, which saves computing a hash for a bound entry.
             [only] => only.starts_with(MARK_PREFIX) && *only == self.credential_mark(),
             _ => false,
         }

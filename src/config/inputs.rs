@@ -1,4 +1,4 @@
-//! Holds what the command line and the environment hand to the loader.
+//! Holds the flags and the environment variables from which the settings are loaded.
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
@@ -20,13 +20,16 @@ pub struct Inputs {
     pub variables: BTreeMap<String, OsString>,
     /// Holds the value of each flag, under the name of its setting.
     pub flags: Table,
-    /// Holds the address and the account of the embedded sandbox, which replace the upstream and
-    /// every credential.
+    /// Holds the address and the account of the embedded sandbox, if it is used. The address
+    /// replaces MASV's address, and the account replaces every configured credential.
     pub sandbox: Option<(Origin, Account)>,
     pub mode: Mode,
-    /// Is true for a reload if `clients` or `allow` has been set at any time since the proxy
-    /// started. Such a reload does not bring back the built-in client `local`, which admits every
-    /// caller on this machine.
+    /// Is true on a reload if the settings have listed clients, under `clients` or `allow`, at any
+    /// time since the proxy started.
+    ///
+    /// Settings that list no clients normally get the built-in client `local`, which admits every
+    /// caller on this machine. This flag keeps a reload that removes the last client from adding
+    /// `local`.
     pub had_listed_clients: bool,
     /// Is true for `check --no-secrets`. The load then reads no file but the settings file, and
     /// runs no command. The result can be checked, but no proxy can run with it.

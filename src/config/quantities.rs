@@ -80,8 +80,8 @@ impl TryFrom<toml::Value> for RateLimit {
 
 impl fmt::Display for RateLimit {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        // A `Quota` keeps only the time per call, which is rounded down. The period that it
-        // calculates can therefore fall just short of a second, a minute or an hour.
+        // A `Quota` calculates its period from the time per call, which was rounded down. A minute
+        // can therefore come out as 59 seconds, so each unit matches a range of seconds.
         let period = match self.0.burst_size_replenished_in().as_secs() {
             ..=1 => "s",
             2..=60 => "m",

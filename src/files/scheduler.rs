@@ -37,14 +37,14 @@ use window::Window;
 const SMALL_PARTS_PER_PART: u32 = 2;
 /// Sets the size up to which a part counts as small.
 const SMALL_PART_BYTES: u64 = MIB;
-/// Sets how much of `files.memory` the memory pool gets in full. Of the rest, the pool gets two
-/// thirds. The last third is overhead: connections' buffers, and freed memory that the allocator
-/// keeps.
+/// Sets the amount of `files.memory` above which a third is set aside as overhead. The overhead
+/// covers connections' buffers, and freed memory that the allocator keeps. For example, 128 MiB
+/// gives 32 MiB of overhead, and 96 MiB for the memory pool.
 const MEMORY_WITHOUT_OVERHEAD: u64 = 32 * MIB;
-/// Sets how many sockets and how many transfers are allowed, however few files the process may
-/// open.
+/// Sets the lowest limit on sockets and on transfers. The value applies if the process has very few
+/// file descriptors.
 const MIN_CONCURRENCY: u64 = 8;
-/// Keeps a small `files.memory` from limiting the sockets or the transfers to fewer than this many.
+/// Sets the lowest cap that `files.memory` can put on the number of sockets or of transfers.
 const MIN_CONCURRENCY_CAP: u64 = 64;
 
 /// Holds the limits that all transfers of the process share.
@@ -62,7 +62,7 @@ pub struct Scheduler {
     downlink: Arc<Window>,
     /// Limits how many full-size parts one transfer has under way, as `files.parallel` says.
     parallel: usize,
-    /// Numbers the transfers, so that the pools can tell them apart.
+    /// Holds the id for the next transfer. The pools call a transfer's id its *holder*.
     next_holder: AtomicU64,
 }
 
@@ -127,6 +127,9 @@ impl Scheduler {
 
     /// Admits a new transfer. At the limit on transfers, waits briefly for another transfer to end
     /// or be evicted, and fails if none does.
+    ///
+    /// `client_wait` tracks how long the new transfer has been waiting for its client. The transfer
+    /// that has waited longest for its client is the first to be evicted.
     pub async fn admit(
         self: &Arc<Self>,
         direction: Direction,
@@ -195,10 +198,10 @@ impl TransferSlot {
         Some((turn, in_flight))
     }
 
-    /// Returns how long to wait between the starts of two parts of `bytes`, for an upload that
-    /// staggers its parts so that they do not all end together. The gap is half the time that the
-    /// network link needs for such a part. Returns `None` for a small part, and while the link's
-    /// speed is unknown.
+    /// Returns how long to wait between the starts of two parts, each of size `bytes`. A resumable
+    /// upload leaves this gap so that its parts do not all end together. The gap is half the time
+    /// that the network link needs for such a part. Returns `None` for a small part, and while the
+    /// link's speed is unknown.
     pub fn gap_between_parts(&self, bytes: u64) -> Option<Duration> {
         if bytes <= SMALL_PART_BYTES {
             return None;
@@ -224,8 +227,8 @@ impl TransferSlot {
         self.scheduler.memory.is_contended()
     }
 
-    /// Takes the memory for one fetch of a download. Returns `None` if there is not enough, because
-    /// a download never waits for memory.
+    /// Takes the memory for one fetch of a download. Returns `None` at once if there is not enough.
+    /// The download then reads less far ahead.
     pub fn try_acquire_read_ahead_memory(&self, bytes: u64) -> Option<ReadAheadMemory> {
         let scheduler = &self.scheduler;
         let holder = self.ticket.holder;

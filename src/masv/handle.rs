@@ -87,7 +87,8 @@ impl<'a> Handle<'a> {
         match self {
             // `Concealed` does not occur here in practice, because `parse` never returns it.
             Self::User | Self::Concealed => &[Accepts::User],
-            // A write token cannot be renewed, so the management token is the fallback.
+            // MASV gives a write token only once. If that token is missing or has expired, the
+            // package's management token is sent instead.
             Self::Package(TokenKind::Write, _) => &[Accepts::Write, Accepts::Management],
             Self::Package(TokenKind::Read, _) => &[Accepts::Read],
             // The only remaining kind of package token is the management token.
@@ -96,6 +97,7 @@ impl<'a> Handle<'a> {
         }
     }
 
+    /// Returns the id of the token's package, or `None` if the handle names no known package.
     pub fn package(&self) -> Option<&str> {
         match self {
             Self::Package(_, package) => Some(package),

@@ -179,11 +179,13 @@ pub struct Row {
     pub blueprints: Arc<[BlueprintLocation]>,
     /// Names the least privileged role that may make the call.
     pub role: Role,
-    /// Lets the role `upload` make the call too. A separate field is needed because `upload` ranks
-    /// neither above nor below `read-only` and `download`. So `role = "read-only"` leaves it out.
+    /// Lets the role `upload` make the call too. The field `role` cannot say that for a row whose
+    /// role is `read-only` or `download`, because `upload` does not include the rights of those
+    /// roles.
     pub upload_too: bool,
+    /// Says what the call does, if the proxy must act on that.
     pub effect: Option<Effect>,
-    /// Says what a client with a narrow role must not see in the replies. See [`Role::is_narrow`].
+    /// Says what the roles `read-only`, `download` and `upload` must not see in the replies.
     pub redact: Redact,
     /// Allows MASV's error messages to be logged. That is safe only if the calls carry no secret
     /// except the proxy's credential, because an error message can quote the request.
@@ -208,8 +210,8 @@ impl Row {
     ) -> Result<Self, String> {
         let same_path_row = covering.filter(|row| row.pattern.has_same_path_as(&pattern));
         let mut owner = settings.owner;
-        // A row with the role `admin` inherits no owner, because the check below would refuse that
-        // combination.
+        // Settings that give the role `admin` inherit no owner. Account administration is never in
+        // a client's scope, so a row with that role and an owner is refused below.
         if owner.is_none() && settings.role != Some(Role::Admin) {
             owner = same_path_row.and_then(|row| row.owner);
         }
@@ -270,7 +272,8 @@ impl Row {
     }
 
     /// Returns whether the client must send a [`super::Handle`] to say which token the call needs.
-    /// That is so if the row takes the token of a package or transfer that its path does not name.
+    /// A handle is needed if the row takes the token of a package or transfer, but the path has no
+    /// id for that package or transfer.
     pub fn needs_handle(&self) -> bool {
         self.takes.iter().any(|credential| match credential {
             Accepts::Transfer => !self.pattern.names_transfer(),

@@ -1,8 +1,8 @@
 //! Applies a reload to a transfer or a tunnel that is under way.
 //!
-//! A request is normally checked once, against the settings under which it began. Transfers and
-//! tunnels can last for hours, so their caller is identified again after each reload. The calls
-//! that a transfer has yet to make are then checked against the caller's new rights.
+//! A request is normally checked once, against the settings under which it began. File transfers
+//! and `CONNECT` tunnels can last for hours, so their caller is identified again after each reload.
+//! The calls that a transfer has yet to make are then checked against the caller's new rights.
 
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -34,8 +34,8 @@ pub struct AccessWatch {
     forwarding_headers: Arc<HeaderMap>,
     /// Holds the client that the caller matched when the request began.
     pub began_as: Arc<Caller>,
-    /// Is true if the request creates the package that it works on. The role `upload` reaches only
-    /// packages that the client has created, and such a request needs no check of that.
+    /// Is true if the request creates the package that it works on. The check that the client is
+    /// the package's creator, which the role `upload` requires, is then skipped.
     pub creates_package: bool,
 }
 
@@ -57,6 +57,7 @@ impl AccessWatch {
 
     /// Waits until the newest settings refuse the caller or any of `calls`, and returns that
     /// refusal.
+    // RENAME wait_for_revocation
     pub async fn revoked(&self, calls: &[AnyCall]) -> Failure {
         let mut newest_gateway = self.newest_gateway.clone();
         loop {
@@ -78,8 +79,8 @@ impl AccessWatch {
 
     /// Fails unless the newest settings let the caller make `calls`.
     ///
-    /// Use [`is_revocation`] to tell a refusal from a check that could not be completed, and that
-    /// may succeed later.
+    /// A failure is either a refusal, or means that the check could not be completed and may
+    /// succeed later. [`is_revocation`] tells the two apart.
     pub async fn check(&self, calls: &[AnyCall]) -> Result<(), Failure> {
         let outcome = self.check_against_newest_settings(calls).await;
         outcome.map_err(|mut failure| {
@@ -134,8 +135,12 @@ impl AccessWatch {
             && owner != ResourceKind::Public
             && let Some(id) = route.ids.first
         {
-            let access = caller.check_access(owner, &id.into(), None).await?;
-            // A link to a package allows only reading, so a call that changes something is refused.
+            let package_of_transfer = None;
+            let access = caller
+                .check_access(owner, &id.into(), package_of_transfer)
+                .await?;
+            // `ByLink` means that the package is out of scope, but the client has opened a link to
+            // it. A link allows only reading, so a call that changes something is refused.
             if access == Access::ByLink && !call.method.is_safe() {
                 return Err(not_in_scope(&caller.client, owner));
             }
@@ -143,6 +148,7 @@ impl AccessWatch {
         if self.creates_package {
             return Ok(());
         }
+        // The role `upload` reaches only the packages that the client has created.
         caller.check_creator(role, route.ids.package).await
     }
 }

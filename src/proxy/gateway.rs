@@ -24,8 +24,9 @@ use crate::usage::Usage;
 /// Holds the parts of the proxy that outlast a reload.
 #[derive(Clone)]
 pub struct Resources {
-    /// Publishes the newest gateway, against which running transfers and tunnels are checked again.
-    /// The reference is weak, because the gateway itself holds these resources.
+    /// Publishes the newest gateway. After a reload, running transfers and tunnels use it to check
+    /// that their client is still allowed. The reference is weak, because the gateway itself holds
+    /// these resources.
     pub newest_gateway: watch::Sender<Weak<Gateway>>,
     /// Makes calls to MASV.
     pub api: Api,
@@ -44,7 +45,7 @@ pub struct Resources {
     pub interception: Option<Arc<Interception>>,
     /// Limits how long a client's connection or tunnel may stay idle.
     pub client_idle_timeout: Duration,
-    /// Decides whether the access log is written if the settings do not say.
+    /// Turns the access log on or off if the setting `access_log` is absent.
     pub logs_access_by_default: bool,
 }
 
@@ -53,7 +54,9 @@ pub struct Gateway {
     pub resources: Resources,
     /// Holds a broker for each account.
     pub brokers: Vec<Arc<Broker>>,
+    /// Matches a peer to its client.
     pub callers: Callers,
+    /// Checks each request's head, such as its `Host` and `Origin` headers.
     pub guard: Guard,
     /// Receives each finished request, for the access log and the metrics.
     pub recorder: Arc<Recorder>,
@@ -109,14 +112,16 @@ impl Gateway {
             allowed_origins: settings.allowed_origins.clone(),
         };
 
-        // The resources outlast a reload, so their settings are changed in place.
+        // The resources outlast a reload, so they are updated in place with the new route table,
+        // audit log and bandwidth limit.
         resources.api.table.store(config.table.clone());
         resources.audit.set_destination(config.audit_log.clone());
         resources.bandwidth.set(settings.files.bandwidth);
 
-        let logs_access = settings
-            .access_log
-            .map_or(resources.logs_access_by_default, |switch| switch.0);
+        let logs_access = match settings.access_log {
+            Some(switch) => switch.0,
+            None => resources.logs_access_by_default,
+        };
         let recorder = Recorder {
             metrics: resources.metrics.clone(),
             strangers: resources.unmatched_activity.clone(),

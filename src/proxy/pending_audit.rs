@@ -13,7 +13,8 @@ use crate::upstream::EffectWatch;
 pub struct PendingAuditLine {
     log: Arc<AuditLog>,
     pub line: AuditLine,
-    /// Tracks whether MASV may have acted on the call. A call that changes nothing has no watch.
+    /// Tracks whether MASV may have acted on the call. The field is `None` for a call that changes
+    /// nothing.
     effect_watch: Option<EffectWatch>,
 }
 

@@ -1,5 +1,5 @@
-//! Holds what the catalog keeps of one package for one client: the last file list, and the failure
-//! of the last fetch.
+//! Caches one package's file list for one client, and the failure of the last fetch from MASV. The
+//! *catalog* is the whole cache, which has a [`ListSlot`] for each package and client.
 //!
 //! A *miss* is a request for a path that the cached list lacks. The path may be new, so a miss can
 //! cause a fetch even while the list is fresh.
@@ -18,7 +18,7 @@ use crate::files::tree::{File, NoRoom, Tree};
 pub const MAX_AGE: Duration = Duration::from_secs(30);
 /// Sets the shortest time between two fetches that misses cause.
 const REFRESH_INTERVAL: Duration = Duration::from_secs(5);
-/// Sets how many files make a list large. MASV allows only one call for a larger list in each
+/// Sets the number of files above which MASV allows only one fetch of a list in each
 /// [`REFRESH_INTERVAL`].
 const LARGE_LIST: usize = 10_000;
 
@@ -80,7 +80,8 @@ impl ListSlot {
         None
     }
 
-    /// Returns whether a request that begins now would be answered from the cache.
+    /// Returns whether a request that begins now would get a cached list or a cached failure.
+    // RENAME has_cached_result
     pub fn is_fresh(&self) -> bool {
         self.cached_result(Instant::now(), MAX_AGE).is_some()
     }
@@ -103,26 +104,26 @@ impl ListSlot {
         self.list.take().is_some()
     }
 
-    /// Records a miss, and returns a time. A list whose fetch began at that time or later is new
-    /// enough for the request that missed.
+    /// Records a miss, and returns a cutoff time. The request that missed may use any list whose
+    /// fetch began at the cutoff or later.
     ///
-    /// All misses within `REFRESH_INTERVAL` get the same time, so that they share one fetch.
+    /// All misses within `REFRESH_INTERVAL` get the same cutoff, so that they share one fetch.
     pub fn note_miss(&mut self, request_began: Instant) -> Instant {
         let is_recent = |time: &Instant| time.elapsed() < REFRESH_INTERVAL;
         if let Some(list) = &self.list {
             let is_new_enough = list.fetch_began >= request_began;
             let is_rate_limited = list.tree.count() > LARGE_LIST && is_recent(&list.fetch_began);
             if is_new_enough || is_rate_limited {
-                // The cached list's own time makes the caller accept that list without a fetch.
+                // With this cutoff, the caller accepts the cached list and makes no fetch.
                 return list.fetch_began;
             }
         }
-        let since = match self.last_miss {
+        let cutoff = match self.last_miss {
             Some(last_miss) if is_recent(&last_miss) => last_miss,
             _ => request_began,
         };
-        self.last_miss = Some(since);
-        since
+        self.last_miss = Some(cutoff);
+        cutoff
     }
 
     /// Adds uploaded files to the list. If there is no memory for the files, the list is dropped.
@@ -169,6 +170,7 @@ impl ListSlot {
             }
         };
         if tree.add(&uploaded).is_err() {
+            // There is no memory for the uploaded files.
             return Err(CallError::Refused(no_room_failure(NoRoom::InTotal)));
         }
         let tree = match self.list.take() {
@@ -176,8 +178,8 @@ impl ListSlot {
             // second copy would take as much memory again.
             Some(old) if old.tree.has_same_items(&tree) => old.tree,
             _ => {
-                // The list has changed, so the next miss may fetch at once. The rate limit is only
-                // for misses that find nothing new.
+                // The list has changed, so the next miss may fetch at once. Misses are held to
+                // `REFRESH_INTERVAL` only while their fetches find nothing new.
                 self.last_miss = None;
                 tree.into()
             }

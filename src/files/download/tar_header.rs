@@ -1,8 +1,9 @@
 //! Writes the headers of a tar in the ustar format, with pax records for the values that ustar
 //! cannot hold.
 //!
-//! A pax record is a line of text such as `19 path=Räume.mov`. An entry's records go into an extra
-//! entry just before it, and override the fields of its ustar header.
+//! A pax record is a line of text such as `19 path=Räume.mov`, where 19 is the line's length in
+//! bytes. An entry's records go into an extra entry just before it, and override the fields of its
+//! ustar header.
 
 use std::time::SystemTime;
 
@@ -85,6 +86,7 @@ impl TarHeader<'_> {
     fn block(&self, name: &str, kind: EntryType, size: u64) -> Header {
         let mut header = Header::new_ustar();
         let name = &name[..name.floor_char_boundary(NAME_BYTES)];
+        // `as_old_mut` gives access to the raw bytes of the name field.
         header.as_old_mut().name[..name.len()].copy_from_slice(name.as_bytes());
         header.set_entry_type(kind);
         header.set_mode(if kind.is_dir() { 0o755 } else { 0o644 });
@@ -121,8 +123,9 @@ impl TarHeader<'_> {
 fn pax_record(key: &str, value: impl std::fmt::Display) -> String {
     let rest = format!(" {key}={value}\n");
     let digits = |number: usize| number.ilog10() as usize + 1;
-    // Adding the digits can make the length one digit longer, so the digits are counted again. For
-    // example, a `rest` of 99 bytes gives an estimate of 101, and a length of 102.
+    // The digits are counted twice, because adding them can make the length one digit longer. For
+    // example, a `rest` of 99 bytes plus 2 digits is 101. That needs 3 digits, so the length is
+    // 102.
     let estimate = rest.len() + digits(rest.len());
     let length = rest.len() + digits(estimate);
     format!("{length}{rest}")

@@ -32,8 +32,8 @@ impl LocalAnswer {
 
     /// Builds the reply, which has the shape of MASV's reply to the same call.
     pub async fn reply_to(self, caller: &Caller) -> Result<Unconcealed, Failure> {
-        let teams = caller.teams().await?;
-        let teams: Value = teams.into_iter().map(|team| team.json).collect();
+        let teams_in_scope = caller.teams().await?;
+        let teams: Value = teams_in_scope.into_iter().map(|team| team.json).collect();
         let body = match self {
             Self::TeamsInScope => teams,
             Self::Login => {
@@ -59,6 +59,8 @@ fn visible_profile(caller: &Caller) -> Value {
     profile
 }
 
+/// Wraps `body` in a reply. The reply's [`Provenance`] is empty, because no call to MASV was
+/// forwarded to obtain it.
 fn json_reply(body: &Value) -> Unconcealed {
     let mut response = Response::new(Bytes::from(body.to_string()).into());
     let headers = response.headers_mut();

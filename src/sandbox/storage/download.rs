@@ -28,6 +28,7 @@ pub async fn get_object(
         .packages
         .get(&package_id)
         .and_then(|package| package.file_or_zip(&file_id));
+    // A file has an object, which holds its content, only once it is finalized.
     let object = file
         .ok()
         .and_then(|file| file.object.clone())
@@ -84,8 +85,9 @@ fn matches_etag(tags: &str, etag: &str) -> bool {
         .any(|tag| tag == "*" || tag == etag)
 }
 
-/// Returns the range of bytes that a `Range` header selects, which may be empty. Returns `None` for
-/// a header that is malformed or lists several ranges, because S3 ignores such a header.
+/// Returns the range of bytes that a `Range` header selects. The range is empty if it selects no
+/// byte of the file. Returns `None` for a header that is malformed or lists several ranges, because
+/// S3 ignores such a header.
 fn parse_range(text: &str, size: usize) -> Option<Range<usize>> {
     match text.strip_prefix("bytes=")?.split_once('-')? {
         // `bytes=-500` selects the last 500 bytes.

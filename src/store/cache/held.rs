@@ -2,7 +2,8 @@
 //!
 //! Memory holds three collections. A *staged* change waits to be written to the store. A *recent*
 //! value was read or changed lately, and stays until newer values evict it. A *pinned* entry is
-//! never evicted. Recent values and pinned entries are written back if the store loses them.
+//! never evicted. If the store loses its data, the recent values and the pinned entries are
+//! restored to it from memory.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -89,7 +90,7 @@ impl HeldEntries {
         self.version
     }
 
-    /// Returns whether the store has every change up to `version`.
+    /// Returns whether the store has every change up to `version`, except the dropped changes.
     pub fn is_written(&self, version: Version) -> bool {
         self.written_up_to >= version
     }
@@ -144,8 +145,8 @@ impl HeldEntries {
         self.staged.len()
     }
 
-    /// Returns whether many changes wait for the store. The threshold is [`MAX_RECENT`], which is
-    /// half of [`MAX_STAGED`].
+    /// Returns whether more than [`MAX_RECENT`] changes wait for the store. At that point, `staged`
+    /// is half full.
     pub fn has_backlog(&self) -> bool {
         self.staged_count() > MAX_RECENT
     }
@@ -180,9 +181,8 @@ impl HeldEntries {
 
     /// Keeps a value that was read from the store among the recently used values.
     ///
-    /// The value is ignored if this process has staged or read the entry at a later version than
-    /// `version_before_read`. A slow read could otherwise replace a newer value with an older
-    /// value.
+    /// `version_before_read` is the version at which the read began. If this process has staged or
+    /// read the entry at a later version, `value` may be outdated, so it is ignored.
     pub fn remember(&mut self, key: &str, value: &HeldValue, version_before_read: Version) {
         let holds_newer_value = self
             .recent
@@ -198,7 +198,8 @@ impl HeldEntries {
         self.recent.insert(key, RecentValue { value, seen_at });
     }
 
-    /// Returns the unexpired entries to write back after a data loss, most recently used first.
+    /// Returns the recently used entries that are neither expired nor deleted. The most recently
+    /// used entry comes first.
     pub fn recent_entries(&self) -> Vec<(String, Entry)> {
         let mut entries = Vec::new();
         for (key, recent) in self.recent.iter().rev() {

@@ -17,9 +17,9 @@ pub(super) async fn repair(cache: &StoreCache) -> Result<(), StoreError> {
     if data_loss.unrepaired().is_none() {
         return Ok(());
     }
-    // Write no entries, just for the side effect: any write gives an emptied store a new generation
-    // id. A read that misses the expected id reports a loss. So if the loss were cleared first, the
-    // next read would report it again.
+    // The store holds a random *generation* id, and a read that misses this id reports a loss. Any
+    // write gives an emptied store a new id, even this write of no entries. The write comes before
+    // `take_unrepaired` clears the loss, or the next read would report the same loss again.
     cache.store.put_absent(&[]).await?;
     let Some(loss) = data_loss.take_unrepaired() else {
         return Ok(());
@@ -80,10 +80,12 @@ async fn write_back(cache: &StoreCache, loss: Loss) -> Result<usize, StoreError>
         // write-back.
         let _writing = cache.writing.lock().await;
         let undeleted = without_deleted(cache, batch).await?;
+        // The missing entries are written first, and then the outdated entries are replaced.
         restored += cache.store.put_absent(&undeleted).await?;
         restored += replace_outdated(cache, &undeleted).await?;
     }
-    // This step can overwrite what other processes have written, so it needs a certain loss.
+    // The last step can overwrite what other processes have written, so it is skipped if the loss
+    // is only `Loss::Possible`.
     if matches!(loss, Loss::RolledBack | Loss::Emptied) {
         restore_pins_and_deletions(cache).await?;
     }

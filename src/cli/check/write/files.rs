@@ -1,5 +1,5 @@
-//! Runs the main steps of the round trip, which fill a package, finalize it, and read it back
-//! through `/files/`.
+//! Runs the main steps of the *round trip*, which is the test that `check --write` makes through a
+//! private proxy. The steps fill a package, finalize it, and read it back through `/files/`.
 //!
 //! The package gets two files. The empty file reveals the size of a part, which is the unit in
 //! which storage takes a file. The large file is a little longer than one part, so that its upload
@@ -54,7 +54,11 @@ struct Downloaded {
 }
 
 impl RoundTrip<'_> {
-    /// Creates a package, uploads two files, finalizes it, and downloads parts of it again.
+    /// Creates a package, uploads two files, finalizes the package, and downloads samples of the
+    /// files. Returns `None` if a step fails, or if a signal such as Ctrl+C stops the command.
+    ///
+    /// Each step prints its result under its name, with a hint if it fails. Between the steps come
+    /// *observations*, which record MASV's undocumented behaviour and cannot fail.
     pub(super) async fn send_and_fetch(&self) -> Option<()> {
         let id = &self.create_team_package("create").await?;
         self.step("link", CALL_HINT, self.create_link(id)).await?;
@@ -89,7 +93,7 @@ impl RoundTrip<'_> {
         let hint = "No setting helps. Please report this output.";
         self.step("compare", hint, async { compare(&ranges, length, &copies) })
             .await?;
-        // The remaining observations need a finalized package. They give `None` only on a signal.
+        // The last observations need a finalized package. The result is `None` only on a signal.
         let observations = self.observe_finalized(id);
         self.stop.run_until_cancelled(observations).await
     }
@@ -100,12 +104,12 @@ impl RoundTrip<'_> {
         self.api
             .send(&Call::set_expiry(package, &dates::format(tomorrow)))
             .await?;
-        // If MASV has ignored the call, the package keeps its original expiry, which is assumed to
-        // be days away. MASV may also round the new expiry up to a whole day. So only an expiry
-        // after the day after tomorrow is taken for the original expiry.
+        // MASV may round the new expiry up to a whole day. An even later expiry means that MASV has
+        // ignored the call, because the original expiry is assumed to be several days away.
+        let latest_rounded_expiry = tomorrow + DAY;
         let has_original_expiry = |package: &PackageInfo| {
             let expiry = package.expiry.as_deref().and_then(dates::parse);
-            expiry.is_some_and(|expiry| expiry > tomorrow + DAY)
+            expiry.is_some_and(|expiry| expiry > latest_rounded_expiry)
         };
         self.fail_if_still(
             &Call::package(package),
@@ -148,7 +152,7 @@ impl RoundTrip<'_> {
         name: &str,
         length: u64,
     ) -> Result<(), ClientError> {
-        self.put_body(package, name, length, content(0..length).map(Ok))
+        self.put_body(package, name, length, generated_stream(0..length).map(Ok))
             .await
     }
 
@@ -198,7 +202,7 @@ impl RoundTrip<'_> {
     /// limits that MASV named during that upload.
     async fn upload_empty(&self, package: &str) -> StepResult<u64> {
         self.put(package, EMPTY_FILE, 0).await?;
-        // Every successful upload has a part size in its status, so the default is a formality.
+        // Every successful upload has a part size in its status, so `KIB` is not used in practice.
         let part_bytes = self
             .last_upload(EMPTY_FILE)
             .and_then(|transfer| transfer.part_bytes)
@@ -209,7 +213,9 @@ impl RoundTrip<'_> {
     /// Starts uploading the large file, and hangs up once storage has the first part. The last byte
     /// is held back, so that the upload cannot finish first.
     async fn interrupt(&self, package: &str, length: u64) -> StepResult {
-        let body = content(0..length - 1).map(Ok).chain(stream::pending());
+        let body = generated_stream(0..length - 1)
+            .map(Ok)
+            .chain(stream::pending());
         // Dropping `hang_up` ends the body short of its length.
         let (hang_up, hung_up) = tokio::sync::oneshot::channel::<()>();
         let body = body.take_until(hung_up);
@@ -265,8 +271,8 @@ impl RoundTrip<'_> {
             return go_on_with(Finding::skipped(detail));
         }
         if sent < length {
-            // The upload was continued only seconds after its interruption. The answer says so,
-            // because MASV might refuse after a longer pause.
+            // The report notes that MASV lets an upload continue. The note mentions the short
+            // pause, because MASV might refuse after a longer pause.
             self.report
                 .note(unknowns::CONTINUING, "yes, after a few seconds");
             return ok(format!("only the last {sent} bytes were sent"));
@@ -293,7 +299,8 @@ impl RoundTrip<'_> {
             copies.push(self.download_one(request).await?);
         }
         copies.push(self.download_one(get(EMPTY_FILE)).await?);
-        // The private proxy has no stored usage, so this month's count covers only these downloads.
+        // The meter counts the bytes that the client has downloaded this month. The private proxy
+        // started with no stored counts, so the total covers only these downloads.
         let meter = &self.api.caller().meter;
         let fetched = meter.this_month().downloaded;
         let detail = format!(
@@ -351,6 +358,7 @@ fn generated_bytes(range: Range<u64>) -> Bytes {
     let word_indexes = range.start / WORD_BYTES..range.end.div_ceil(WORD_BYTES);
     let offset_in_first_word = range.start % WORD_BYTES;
     word_indexes
+        // The hash has an empty input, and the word's index as its seed.
         .flat_map(|index| xxh64(&[], index).to_le_bytes())
         .skip(offset_in_first_word as usize)
         .take((range.end - range.start) as usize)
@@ -358,7 +366,7 @@ fn generated_bytes(range: Range<u64>) -> Bytes {
 }
 
 /// Streams a range of the test files' content in pieces.
-fn content(range: Range<u64>) -> impl Stream<Item = Bytes> {
+fn generated_stream(range: Range<u64>) -> impl Stream<Item = Bytes> {
     const PIECE_BYTES: u64 = 64 * KIB;
     let starts = range.clone().step_by(PIECE_BYTES as usize);
     stream::iter(starts).map(move |start| {
