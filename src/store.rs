@@ -4,12 +4,12 @@
 //! string key and an expiry time. Two types give access to the entries, and the second is built on
 //! the first.
 //!
-//! [`Store`] is strict: every operation reaches the backend within a deadline, or fails with a
+//! [`Store`] is strict: every operation reaches the backend within a timeout, or fails with a
 //! [`StoreError`]. Deliveries and usage counts use it. A [`Cell`] changes a single entry of that
 //! store by compare-and-swap.
 //!
-//! [`StoreCache`] is a write-behind cache for tokens and links. It serves entries from memory while
-//! the backend fails, and writes them back after the backend has lost them.
+//! [`StoreCache`] is a write-behind cache for tokens and links. The cache serves entries from
+//! memory while the backend fails. If the backend loses its data, the cache restores the entries.
 
 mod backend;
 mod cache;

@@ -4,9 +4,9 @@
 //! notes for developers on those items are plain comments.
 //!
 //! Some structs also derive `Serialize`. A flag that is serialized overrides the setting of the
-//! same name, and is validated in the same way as a value from the settings file. That is why
-//! such a flag is often a plain `String` here. A field with `#[serde(skip)]` is either no setting,
-//! or a group of flags that its own `inputs` method adds.
+//! same name, and is validated in the same way as a value from the settings file. That is why such
+//! a flag is often a plain `String` here. `#[serde(skip)]` marks a flag that has no matching
+//! setting. It also marks a nested struct, whose `inputs` method is called separately.
 
 mod transfer;
 
@@ -137,6 +137,7 @@ pub struct ProxyArgs {
     #[command(flatten)]
     #[serde(skip)]
     config: ConfigArg,
+    // The help text is not a doc comment, because rustdoc would warn about the bare URL.
     #[arg(
         long,
         value_name = "ORIGIN",
@@ -219,7 +220,7 @@ pub struct CheckArgs {
     pub serve: ServeArgs,
 }
 
-// These flags control the round trip of `check --write`.
+// These flags control the test upload that `check --write` makes.
 #[derive(Args)]
 pub struct WriteArgs {
     /// Also send a small package with no recipient, fetch 3 KiB of it, and delete it
@@ -339,7 +340,7 @@ fn token_seconds(text: &str) -> Result<u32, &'static str> {
 }
 
 impl ConfigArg {
-    /// Returns the sources of settings that need no other flag: the file and the `MASV_` variables.
+    /// Returns the sources of settings: the `--config` file and the `MASV_` environment variables.
     pub fn inputs(&self) -> Inputs {
         let variables = std::env::vars_os()
             .filter_map(|(name, value)| Some((name.into_string().ok()?, value)))
@@ -369,8 +370,8 @@ fn with_flags(mut inputs: Inputs, args: impl Serialize) -> Inputs {
 }
 
 impl ProxyArgs {
-    /// Returns whether a flag chooses the upstream, the settings file or the store. Such a flag
-    /// makes sense only for a proxy that the command starts itself.
+    /// Returns whether the user gave `--sandbox`, `--upstream`, `--config`, `--state-dir` or
+    /// `--store`. Such a flag makes sense only for a proxy that the command starts itself.
     pub fn describes_own_proxy(&self) -> bool {
         self.sandbox
             || self.upstream.is_some()

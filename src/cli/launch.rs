@@ -24,6 +24,7 @@ pub enum AccessLogDefault {
 
 /// Holds the loaded settings, and everything else that a proxy needs to start.
 pub struct Launch {
+    /// Holds the sources of the settings: the file's path, the variables and the flags.
     inputs: Inputs,
     pub config: Config,
     /// Holds the files that the settings were read from, which the proxy watches for changes.
@@ -48,6 +49,7 @@ impl Launch {
         already_read: Option<&LoadedFiles>,
     ) -> Result<Self, Exit> {
         let sandbox = if wants_sandbox {
+            // Embedding binds the sandbox to a port, and makes it the upstream in `inputs`.
             Some(Sandbox::embed(&mut inputs)?)
         } else {
             None
@@ -64,7 +66,8 @@ impl Launch {
                 return Err(error.into());
             }
         };
-        // A proxy that shares its terminal with a command logs only warnings and errors.
+        // Under `run`, or inside a command such as `send`, the proxy shares the command's terminal.
+        // So by default it logs only warnings and errors.
         let default_level = match inputs.mode {
             Mode::Serve => LogLevel::Info,
             Mode::Run | Mode::InProcess => LogLevel::Warn,
@@ -99,9 +102,9 @@ impl Launch {
             let mut wants_reload = false;
             loop {
                 let signal = tokio::select! {
-                    // Ctrl+C at a terminal also kills a secret's command, so the loading fails at
-                    // the same moment. The signal is checked first, so that the user is not shown
-                    // that failure as an error in the settings.
+                    // Ctrl+C at a terminal also kills a command that is printing a secret, so the
+                    // loading fails at the same moment. The signal is checked first, so that the
+                    // user is not shown that failure as an error in the settings.
                     biased;
                     signal = signals.next() => signal,
                     loaded = &mut loading => {
@@ -131,9 +134,10 @@ impl Launch {
         }
     }
 
-    /// Returns whether the proxy's upstream is an embedded sandbox, whether or not that has
+    /// Returns whether the proxy's upstream is an embedded sandbox, whether or not the sandbox has
     /// started.
     pub fn has_sandbox(&self) -> bool {
+        // `self.sandbox` cannot tell, because `start_sandbox` empties it.
         self.inputs.sandbox.is_some()
     }
 
@@ -146,8 +150,8 @@ impl Launch {
         }
     }
 
-    /// Sets the lifetime of the tokens that the sandbox issues. `None` keeps the default. It does
-    /// nothing unless there is a sandbox that has not started yet.
+    /// Sets the lifetime of the tokens that the sandbox issues. `None` keeps the default. The call
+    /// has an effect only before the sandbox starts.
     pub fn set_sandbox_token_life(&mut self, seconds: Option<u32>) {
         if let Some(sandbox) = &mut self.sandbox {
             sandbox.token_seconds = seconds;
@@ -160,11 +164,12 @@ impl Launch {
             return Ok(());
         };
         // The sandbox holds the files that a command sends, so it must not admit users whom the
-        // proxy keeps out. The proxy admits only the user who runs it in two cases: when it is
-        // inside a command, and under `run` if the settings list no clients.
+        // proxy keeps out. The proxy admits only the user who runs it in two cases: inside a
+        // command such as `send`, and under `run` if the settings list no clients.
+        let lists_no_clients = self.config.settings.has_local_client;
         let audience = match self.config.mode {
             Mode::InProcess => Audience::OwnUser,
-            Mode::Run if self.config.settings.has_local_client => Audience::OwnUser,
+            Mode::Run if lists_no_clients => Audience::OwnUser,
             Mode::Run | Mode::Serve => Audience::Anyone,
         };
         let tls = None;

@@ -15,14 +15,15 @@ const MAX_DEFAULT_WORKERS: usize = 4;
 /// Limits how long a finished command waits for its blocking tasks.
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_millis(200);
 
-/// Writes `text` to standard output. Unlike `print!`, it does not panic when the reader has closed
-/// the pipe, as `head` does.
+/// Writes `text` to standard output, and ignores any error. A reader such as `head` may close the
+/// pipe early, which would make `print!` panic.
 pub fn print(text: &str) {
     let _ = std::io::stdout().write_all(text.as_bytes());
 }
 
 /// Runs `command` to its end on a new runtime with `workers` threads. `None` means one thread for
-/// each core, up to [`MAX_DEFAULT_WORKERS`]. A single worker is the calling thread itself.
+/// each core, up to [`MAX_DEFAULT_WORKERS`]. With one worker, the runtime runs on the calling
+/// thread.
 ///
 /// Blocking work that outlasts `command`, such as a DNS look-up that hangs, is abandoned.
 pub fn run_on_workers<T>(
@@ -42,7 +43,7 @@ pub fn run_on_workers<T>(
     outcome
 }
 
-/// Runs `command` to its end on a new runtime that has no worker threads besides the caller's.
+/// Runs `command` to its end on the calling thread, in a new runtime.
 pub fn run_on_this_thread<T>(command: impl Future<Output = Result<T, Exit>>) -> Result<T, Exit> {
     run_on_workers(Some(NonZeroUsize::MIN), command)
 }

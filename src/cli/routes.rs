@@ -14,11 +14,12 @@ use crate::masv::{Row, Table};
 struct ListedRoute<'a> {
     method: &'a str,
     path: &'a str,
-    /// Names the credentials that the route takes, in order of preference.
+    /// Names the kinds of token that the route takes, in order of preference.
     tokens: Vec<&'static str>,
     /// Names the weakest role that may call the route.
     least_role: &'static str,
-    /// Says how the route is known to exist, such as `doc` if MASV's documentation shows it.
+    /// Says why the route is believed to exist. The values range from `doc` (MASV's documentation
+    /// shows it) to `guess`.
     evidence: &'static str,
 }
 
@@ -28,11 +29,7 @@ impl<'a> ListedRoute<'a> {
             // A pattern with no method matches every method.
             method: row.pattern.method().map_or("*", http::Method::as_str),
             path: row.pattern.path(),
-            tokens: row
-                .takes
-                .iter()
-                .map(|credential| credential.name())
-                .collect(),
+            tokens: row.takes.iter().map(|kind| kind.name()).collect(),
             least_role: row.role.name(),
             evidence: row.evidence.name(),
         }
@@ -60,7 +57,7 @@ impl<'a> ListedRoute<'a> {
     }
 }
 
-/// Prints the routes that contain all of the given words.
+/// Prints the routes that contain all of the given words, and returns the exit code.
 pub(super) fn routes(args: &RoutesArgs) -> Result<u8, Exit> {
     let settings = Config::settings_alone(&args.config.inputs())?;
     let table = Table::new(&settings.routes).map_err(Exit::usage)?;

@@ -16,13 +16,15 @@ const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// Limits the duration of a single probe.
 const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
 
-/// Waits until the proxy is ready. After `--timeout`, it fails with the result of the last probe.
+/// Waits until the proxy is ready, and returns the exit code. After `--timeout`, the command fails
+/// with the result of the last probe.
 pub(super) fn wait(args: &WaitArgs) -> Result<u8, Exit> {
     let url = match &args.url {
         Some(url) => url.clone(),
         None => configured_url(&args.config)?,
     };
-    let (origin, builder) = client_builder(&url, PROBE_TIMEOUT)?;
+    let connect_timeout = PROBE_TIMEOUT;
+    let (origin, builder) = client_builder(&url, connect_timeout)?;
     let client = builder
         .timeout(PROBE_TIMEOUT)
         .build()
@@ -73,8 +75,8 @@ async fn probe(client: &reqwest::Client, url: &str) -> Result<(), String> {
     }
 }
 
-/// Returns the URL at which the settings make the proxy listen. A container's health check relies
-/// on this, so that it needs no `--url`.
+/// Returns the URL of the `admin_listen` setting, or else of the first address in `listen`. A
+/// container's health check therefore needs no `--url`.
 fn configured_url(config: &ConfigArg) -> Result<String, Exit> {
     let mut inputs = config.inputs();
     let settings = Config::settings_alone(&inputs).or_else(|_| {
@@ -86,6 +88,7 @@ fn configured_url(config: &ConfigArg) -> Result<String, Exit> {
     let Some(listen) = settings.admin_listen.as_ref().or(settings.listen.first()) else {
         return Err(Exit::usage("listen is empty. Give --url"));
     };
+    // A wildcard address such as `0.0.0.0` becomes `127.0.0.1`.
     let url = listen.for_local_client().to_string();
     // The probe uses plain HTTP, so that it need not trust the proxy's certificate. A TLS listener
     // also answers a plain probe that comes from the same machine.

@@ -21,15 +21,20 @@ const ON_WORDS: [&str; 3] = ["on", "true", "yes"];
 pub enum AuditDestination {
     File(PathBuf),
     StandardOutput,
-    /// Replaces standard output under every command but `serve`, because such a command writes its
-    /// own result there.
+    /// Stands in for standard output under commands such as `run` and `send`, which print their own
+    /// results to standard output.
     StandardError,
 }
 
 /// Returns whether the value of `audit_log` is `-` or a word such as `off`, and so is not the name
 /// of a file. People write `on` or `off` here because `access_log` takes those words.
 pub(super) fn is_keyword(value: &str) -> bool {
-    value == "-" || choose(value, &OFF_WORDS).is_some() || choose(value, &ON_WORDS).is_some()
+    value == "-" || is_one_of(value, &OFF_WORDS) || is_one_of(value, &ON_WORDS)
+}
+
+/// Returns whether `value` means one of `words`, ignoring letter case and separators.
+fn is_one_of(value: &str, words: &[&'static str]) -> bool {
+    choose(value, words).is_some()
 }
 
 impl AuditDestination {
@@ -45,9 +50,9 @@ impl AuditDestination {
         match &*path.to_string_lossy() {
             "-" if mode == Mode::Serve => Ok(Some(Self::StandardOutput)),
             "-" => Ok(Some(Self::StandardError)),
-            word if choose(word, &OFF_WORDS).is_some() => Ok(None),
+            word if is_one_of(word, &OFF_WORDS) => Ok(None),
             // A word such as `on` does not say where the log should go.
-            word if choose(word, &ON_WORDS).is_some() => {
+            word if is_one_of(word, &ON_WORDS) => {
                 Err(sources.mistake(KEY, "give the name of a file, or \"-\" for standard output"))
             }
             _ => Ok(Some(Self::File(path.to_owned()))),
@@ -59,8 +64,9 @@ impl AuditDestination {
         self.try_to_open(platform::append_to_private_file)
     }
 
-    /// Checks that the file could be written, without creating it. The `check` command may run as
-    /// another user than the service, and a file that it created would belong to that user.
+    /// Checks that the file could be written, without creating it. The `check` command may run as a
+    /// different user from the service. A file that `check` created would then have the wrong
+    /// owner.
     pub fn check(&self) -> Result<(), ConfigError> {
         self.try_to_open(|path| {
             if path.exists() {

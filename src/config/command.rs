@@ -21,12 +21,12 @@ const HOW_TO_WRITE_A_COMMAND: &str = "No shell is used, so list the program and 
 
 const READ_BUFFER_BYTES: usize = 64 << 10;
 
-/// Holds the process ids of the commands that are running. The value becomes `None` when the proxy
-/// stops, after which a command is killed as soon as it starts.
+/// Holds the process ids of the commands that are running. `None` means that the proxy is stopping,
+/// so any new command is killed as soon as it starts.
 static RUNNING: Mutex<Option<Vec<u32>>> = Mutex::new(Some(Vec::new()));
 
 /// Kills the commands that are running, and any command that starts later. A signal that stops the
-/// proxy may not reach them, because a command can have its own process group.
+/// proxy may not reach the commands, because a command can have its own process group.
 pub fn stop_secret_commands() {
     for id in RUNNING.lock().take().unwrap_or_default() {
         platform::kill_with_children(id);
@@ -84,8 +84,8 @@ enum CommandError {
 
 /// Holds a command that prints a secret, together with the secret that it printed last.
 pub(super) struct SecretCommand {
-    /// Names the setting that gives the command.
-    key: String,
+    /// Names the setting that holds the command.
+    setting_name: String,
     /// Holds the program, followed by its arguments.
     words: Vec<SecretString>,
     /// Names the working directory. `None` stands for the proxy's working directory.
@@ -101,9 +101,9 @@ pub(super) struct CommandOutput {
 }
 
 impl SecretCommand {
-    pub fn new(key: &str, words: &[SecretString], directory: Option<PathBuf>) -> Self {
+    pub fn new(setting_name: &str, words: &[SecretString], directory: Option<PathBuf>) -> Self {
         Self {
-            key: key.to_owned(),
+            setting_name: setting_name.to_owned(),
             words: words.to_vec(),
             directory,
             last_output: Mutex::default(),
@@ -115,7 +115,9 @@ impl SecretCommand {
     pub fn is_same(&self, other: &Self) -> bool {
         let words = self.words.iter().map(ExposeSecret::expose_secret);
         let other_words = other.words.iter().map(ExposeSecret::expose_secret);
-        self.key == other.key && self.directory == other.directory && words.eq(other_words)
+        self.setting_name == other.setting_name
+            && self.directory == other.directory
+            && words.eq(other_words)
     }
 
     /// Returns the output of the last successful run, or `None` if no run has succeeded.
@@ -171,13 +173,14 @@ fn capture_output(
         .and_then(|stdout| build_command(words, directory).stdout(stdout).spawn());
     let child = match spawned {
         Ok(child) => child,
+        // A space suggests that the user wrote a whole command line as the program's name.
         Err(error) if program.contains(' ') => return Err(CommandError::NotSplit(error)),
         Err(error) => return Err(CommandError::Start { program, error }),
     };
     let id = child.id();
     let _running = RunningGuard::new(id);
-    let finished = collect_in_background(child, pipe_reader, pipe_writer);
-    match finished.recv_timeout(timeout) {
+    let receiver = collect_in_background(child, pipe_reader, pipe_writer);
+    match receiver.recv_timeout(timeout) {
         Ok(Ok(Finished { output, status })) if status.success() => Ok(output),
         Ok(Ok(Finished { status, .. })) => Err(CommandError::Failed { program, status }),
         Ok(Err(error)) => {
@@ -232,16 +235,16 @@ fn collect_in_background(
     receiver
 }
 
-/// Returns the bytes that come before `marker`. Fails if the marker is not within the first
-/// [`MAX_FILE_BYTES`].
+/// Returns the bytes that come before `marker`. A command's output has the same size limit as a
+/// secret's file, so the marker must come within [`MAX_FILE_BYTES`].
 fn read_until(pipe: &PipeReader, marker: &[u8]) -> io::Result<Vec<u8>> {
     let mut pipe = pipe.take(MAX_FILE_BYTES);
     let mut output = Vec::new();
     let mut buffer = vec![0; READ_BUFFER_BYTES];
     loop {
         let length = pipe.read(&mut buffer)?;
-        // The pipe stays open until the marker is written, so its end means that `take` has reached
-        // the limit.
+        // The pipe stays open until the marker is written, so an empty read means that `take` has
+        // reached the limit.
         if length == 0 {
             return Err(io::Error::other("it is over 4 MiB"));
         }
@@ -285,7 +288,8 @@ fn build_command(words: &[SecretString], directory: Option<&Path>) -> Command {
         }
     }
     // Away from a terminal, the command gets its own process group, so that a timeout can kill its
-    // children too. At a terminal it does not, because it could then not prompt the user.
+    // children too. At a terminal, the command stays in the proxy's group, because only the
+    // foreground group can prompt the user.
     if !stderr_is_terminal && !stdin_is_terminal {
         platform::start_process_group(&mut command);
     }

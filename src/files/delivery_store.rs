@@ -13,8 +13,8 @@ use crate::store::{Cell, Store, StoreError, hash};
 
 /// Starts the name of every segment of every journal.
 pub const JOURNAL_PREFIX: &str = "upload-journal|";
-/// Sets after how long the store itself expires an entry. The expiry is only a fallback for when no
-/// proxy runs, because the sweep, which cleans up old deliveries, deletes a record much sooner.
+/// Sets how long the store keeps an entry that nobody deletes. The proxy's sweep of old deliveries
+/// normally deletes a record much sooner, so this limit matters only if no proxy runs.
 const ENTRY_LIFETIME: Duration = Duration::from_secs(400 * 86_400);
 
 /// Gives access to the stored deliveries for one MASV origin.
@@ -23,7 +23,7 @@ pub struct DeliveryStore {
     /// Holds MASV's origin. The names of records and claims contain the origin, so that proxies for
     /// different origins can share one store.
     upstream: String,
-    /// Sets how long a record is kept after its last use.
+    /// Sets how long the sweep leaves a record alone after its last use.
     pub retention: Duration,
 }
 
@@ -82,7 +82,8 @@ impl DeliveryStore {
         &self,
         account: &str,
     ) -> Result<BTreeMap<String, usize>, StoreError> {
-        // In a record's name, the client is the field that follows the account.
+        // The store counts by the field that follows the prefix. In a record's name, that field is
+        // the client.
         let prefix = format!("{}{account}|", self.record_prefix());
         self.store.count_by_field(&prefix).await
     }

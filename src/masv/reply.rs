@@ -32,7 +32,7 @@ pub struct Reply {
     /// Holds the packages of a list that MASV does not split into pages. Such a list is parsed item
     /// by item as it arrives, and `json` stays `Null`.
     pub(super) streamed: Option<PackageList>,
-    /// Says what the call was for, worded to follow "the proxy's call to" in an error message.
+    /// Says what the call was for. An error message puts this text after "the proxy's call to".
     pub(super) purpose: &'static str,
     /// Holds the details that may be logged if the status is not a success.
     pub error: Option<Arc<MasvError>>,
@@ -67,11 +67,11 @@ impl Reply {
         T::deserialize(&self.json).ok()
     }
 
-    /// Returns the items of a list, and skips any item that cannot be parsed.
+    /// Parses the items of the list in the reply, and skips any item that cannot be parsed.
     pub fn items<T: DeserializeOwned>(&self) -> Vec<T> {
-        let records = self.records().iter();
-        records
-            .filter_map(|record| T::deserialize(record).ok())
+        self.raw_items()
+            .iter()
+            .filter_map(|item| T::deserialize(item).ok())
             .collect()
     }
 
@@ -82,7 +82,7 @@ impl Reply {
 
     /// Returns the list in the reply. That list is the whole body, or the member `records` of a
     /// page, or the member `teams` of a sign-in.
-    fn records(&self) -> &[Value] {
+    fn raw_items(&self) -> &[Value] {
         [&self.json, &self.json["records"], &self.json["teams"]]
             .into_iter()
             .find_map(Value::as_array)
@@ -108,10 +108,11 @@ impl Reply {
                 json: json.clone(),
             })
         };
-        self.records().iter().filter_map(team).collect()
+        self.raw_items().iter().filter_map(team).collect()
     }
 
-    /// Returns the reply's first token of this kind.
+    /// Returns the reply's first token of this kind. Returns `None` if there is no such token, or
+    /// if it is empty or not a valid header value.
     pub fn token(&self, kind: TokenKind) -> Option<Credential> {
         let found = self.tokens.iter().find(|found| found.kind == kind)?;
         Credential::new(kind, &found.secret)
@@ -137,8 +138,8 @@ impl Reply {
     /// Returns whether the reply is a 4xx by which MASV itself says no to the call, for any reason.
     ///
     /// The result is `false` for a 4xx that only shows an outage, such as a rate limit, a
-    /// maintenance page or a load balancer's 404. This test differs from the broker's
-    /// `may_mean_bad_token`, which asks whether a bad token may have caused the status.
+    /// maintenance page or a load balancer's 404. To ask whether a bad token may have caused the
+    /// status, use the broker's `may_mean_bad_token`.
     pub fn is_definite_4xx(&self) -> bool {
         let is_web_page = self
             .headers
@@ -147,8 +148,8 @@ impl Reply {
         match self.status.as_u16() {
             // A timeout or a rate limit says nothing about whether the call is allowed.
             408 | 429 => false,
-            // These two statuses count without a JSON body, because MASV's errors are not always
-            // JSON. But a web page probably comes from a server in front of MASV.
+            // A 401 or a 403 is definite even without a JSON body, because MASV's errors are not
+            // always JSON. But a web page probably comes from a server in front of MASV.
             401 | 403 if !is_web_page => true,
             // Otherwise only a JSON object shows that the error comes from MASV itself.
             _ => self.status.is_client_error() && self.json.is_object(),

@@ -1,11 +1,11 @@
-//! Serves clients that have the proxy as their `HTTPS_PROXY`.
+//! Serves clients whose `HTTPS_PROXY` variable points at this proxy.
 //!
 //! An *intercepted* name is a host name of MASV under which the proxy itself answers. After a
 //! `CONNECT` to such a name, the connection is handed back to the proxy's server, which speaks TLS
 //! on it. The requests inside that connection then pass through the whole stack. A request for any
 //! other host is refused, or is relayed unread through a *tunnel*.
 //!
-//! `layer.rs` makes these decisions. The certificates and the other state are in
+//! `intercept/layer.rs` decides what happens to each request. The CA and its certificates are in
 //! [`interception`](super::interception), whose public items are exported from here.
 
 mod dial;

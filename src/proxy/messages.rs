@@ -66,7 +66,8 @@ pub struct Outgoing {
     pub plan: Arc<Plan>,
     /// Holds the method, the URL and the headers.
     pub head: Arc<Parts>,
-    /// Holds the body, or its start and a stream of the rest if it is not buffered whole.
+    /// Holds the body. A body that is not fully buffered is held as its first bytes and a stream of
+    /// the rest.
     pub payload: Payload,
 }
 
@@ -74,12 +75,13 @@ impl Outgoing {
     /// Returns whether the call carries a secret that belongs to the client, such as a portal's
     /// access code or a link's password.
     ///
-    /// It is not known where MASV expects an access code, so the headers, the query and the body
-    /// are all searched. Only the top-level fields of a buffered JSON object count as the body.
+    /// The proxy does not know where MASV expects an access code, so it searches the headers, the
+    /// query and the body. In the body, only the top-level fields of a JSON object are searched.
     pub fn carries_client_secret(&self) -> bool {
         let query = self.head.uri.query().unwrap_or_default();
-        let body: Map<String, Value> =
-            serde_json::from_slice(self.payload.start()).unwrap_or_default();
+        let buffered_bytes = self.payload.start();
+        // Bytes that are not a whole JSON object count as a body with no fields.
+        let body: Map<String, Value> = serde_json::from_slice(buffered_bytes).unwrap_or_default();
 
         let is_in_headers = || {
             let mut headers = self.head.headers.iter();
@@ -104,8 +106,8 @@ fn names_a_secret(name: &str) -> bool {
     name == "code" || ENDINGS.iter().any(|ending| name.ends_with(ending))
 }
 
-/// Holds a reply that may still contain tokens. Only the `conceal` layer can turn it into a
-/// response for the client.
+/// Holds a reply that may still contain tokens. The `conceal` layer replaces the tokens by handles,
+/// and only that layer can turn the reply into a response for the client.
 pub struct Unconcealed {
     pub response: Response<ReplyBody>,
     pub provenance: Provenance,
@@ -116,10 +118,12 @@ pub struct Unconcealed {
 pub struct Provenance {
     /// Holds the credential that the call was last sent with.
     pub credential: Option<Credential>,
-    /// Holds the id of the transfer's package, if `credential` is a transfer's token.
+    /// Holds the id of the transfer's package, if `credential` is a transfer's token. A handle for
+    /// that token includes this id.
     pub transfer_parent: Option<Arc<str>>,
-    /// Gives the reply's tokens to the broker. The `conceal` layer passes it each token that is at
-    /// a place which the route table lists. With `None`, nothing is learned from the reply.
+    /// Gives the reply's tokens to the broker. The `conceal` layer passes the learner each token
+    /// that it finds where the route table expects a token. With `None`, nothing is learned from
+    /// the reply.
     pub learner: Option<Box<Learner>>,
     /// Holds the unwritten audit line of a download or a cloud transfer. The line lacks the number
     /// of bytes, which only the `count_grants` layer further up knows.

@@ -1,9 +1,9 @@
 //! Logs in with a password, without getting the account locked.
 //!
 //! MASV may lock an account after a few failed logins. So the backoff after a refusal is kept in
-//! the store, where restarts, replicas and commands share it. A process that has not yet seen its
-//! password work takes a lock before it logs in. Otherwise processes that start together with a
-//! wrong password would each fail once.
+//! the store, where restarts, replicas and commands share it. Until MASV has accepted a process's
+//! password, that process takes the *login lock* in the store before each login. Otherwise
+//! processes that start together with a wrong password would each fail once.
 //!
 //! A failed login is of one of two kinds, and each kind has a separate backoff:
 //!
@@ -37,14 +37,14 @@ use crate::store::{Lock, StoreCache, hash};
 /// Lists the seconds to wait after the first, the second and each further refusal of a password.
 /// These waits allow two logins in the first minute, and four in the first quarter of an hour.
 const REFUSAL_BACKOFF: [u64; 5] = [15, 60, 300, 900, 3600];
-/// Lists the seconds to wait after the first, the second and each further failed login of an
-/// outage.
+/// Lists the seconds to wait after the first, the second and each further login that fails because
+/// of an outage.
 const OUTAGE_BACKOFF: [u64; 5] = [1, 2, 5, 15, 30];
 /// Sets how long the store keeps a user's login history.
 const HISTORY_LIFE: Duration = Duration::from_secs(30 * 86_400);
 /// Limits how many refused passwords the history remembers.
 const MAX_REFUSED_PASSWORDS: usize = 8;
-/// Limits how long other processes wait for a process that is killed during its login.
+/// Sets how soon the login lock expires if the process that holds it is killed.
 const LOCK_LIFE: Duration = Duration::from_secs(5);
 /// Sets how long a process waits between two tries to take the login lock.
 const LOCK_POLL: Duration = Duration::from_millis(50);
@@ -68,6 +68,7 @@ pub enum LoginPurpose {
 /// Holds what a successful login returns.
 pub struct SignedIn {
     pub token: String,
+    /// Says when the token was issued.
     pub issued: Issued,
     pub teams: Vec<Team>,
     /// Holds MASV's description of the user.
@@ -80,8 +81,8 @@ pub struct SignedIn {
 #[serde(default)]
 struct LoginHistory {
     /// Holds when a login last worked, in Unix seconds. Processes that are waiting for the login
-    /// lock watch this time. Only a login under the lock, or with a password that had been refused,
-    /// updates it.
+    /// lock watch this time. The time is updated only if the login held the lock, or if its
+    /// password had been refused before.
     accepted: f64,
     /// Holds the refused passwords, by their fingerprints.
     refused: BTreeMap<String, RefusedPassword>,
@@ -91,8 +92,9 @@ struct LoginHistory {
 #[derive(Serialize, Deserialize)]
 struct RefusedPassword {
     count: usize,
-    /// Holds the end of the backoff in Unix seconds. Is `None` if the backoff was lifted, as by a
-    /// reload. Only `None` allows another [`LoginPurpose::Trial`], and a time in the past does not.
+    /// Holds the end of the backoff in Unix seconds. Is `None` if the backoff was lifted, for
+    /// example by a reload. Another [`LoginPurpose::Trial`] needs `None`: a backoff that has merely
+    /// run out still forbids it.
     until: Option<f64>,
     /// Says why the login failed, in words that contain no secret.
     cause: String,
@@ -112,6 +114,7 @@ struct Outage {
 
 /// Sends an account's logins, and enforces the backoffs between them.
 pub struct Logins {
+    /// Provides the account's name, its counters and its client for MASV's API.
     pool: Arc<TokenPool>,
     store: Arc<StoreCache>,
     /// Holds MASV's origin, which is part of the name of each store entry.
@@ -154,8 +157,9 @@ impl Logins {
             if let Some(refusal) = self.blocking_refusal(&history, login, purpose).await {
                 break Err(refusal);
             }
-            // If a login has just worked in another process, that process most likely has the same
-            // password, so the lock is not needed.
+            // The lock only keeps a wrong password from being tried by many processes at once. If a
+            // login has just worked in another process, this process most likely has the same,
+            // correct password.
             let has_just_worked_elsewhere = history.accepted >= began;
             let may_send = lock.is_some() || self.is_proven(login) || has_just_worked_elsewhere;
             if may_send {
@@ -177,7 +181,7 @@ impl Logins {
     pub async fn end_backoff(&self, login: &Login) {
         *self.outage.lock() = Outage::default();
         let mut history = self.history(login).await;
-        // The fingerprint is slow to compute, so it is skipped if no password is on record.
+        // The fingerprint is slow to compute, so it is skipped if no password was refused.
         if !history.refused.is_empty()
             && let Some(refusal) = history.refused.get_mut(&self.fingerprint(login).await)
         {
@@ -209,7 +213,7 @@ impl Logins {
         login: &Login,
         purpose: LoginPurpose,
     ) -> Option<Failure> {
-        // The fingerprint is slow to compute, so it is skipped if no password is on record.
+        // The fingerprint is slow to compute, so it is skipped if no password was refused.
         if history.refused.is_empty() {
             return None;
         }
@@ -238,7 +242,8 @@ impl Logins {
     ) -> Result<SignedIn, Failure> {
         self.pool.counters.logins.inc();
         let call = Call::sign_in(&login.email, login.password.expose_secret());
-        let answer = match self.pool.api.send(&call, None).await {
+        let credential = None;
+        let answer = match self.pool.api.send(&call, credential).await {
             Ok(answer) => answer,
             Err(failure) => return Err(self.remember_outage(failure)),
         };
@@ -255,8 +260,9 @@ impl Logins {
         }
         if reply.refuses_login() {
             let setting_name =
-                |secret: &str| account.setting_name_of(self.pool.account_name(), secret);
+                |field: &str| account.setting_name_of(self.pool.account_name(), field);
             let mut cause = reply.why_no_login(setting_name);
+            // The hint points out a likely slip, such as quotes around the password.
             if let Some(hint) = account.password_hint() {
                 cause = format!("{cause} Note that {hint}.");
             }
@@ -281,7 +287,7 @@ impl Logins {
         *self.outage.lock() = Outage::default();
         *self.proven.lock() = Some(login.clone());
         let mut was_refused = false;
-        // The fingerprint is slow to compute, so it is skipped if no password is on record.
+        // The fingerprint is slow to compute, so it is skipped if no password was refused.
         if !history.refused.is_empty() {
             let fingerprint = self.fingerprint(login).await;
             was_refused = history.refused.remove(&fingerprint).is_some();
@@ -298,6 +304,7 @@ impl Logins {
     async fn remember_refusal(&self, login: &Login, failure: Failure) -> Failure {
         let fingerprint = self.fingerprint(login).await;
         let mut history = self.history(login).await;
+        // If MASV had accepted this password before, it no longer counts as proven.
         let formerly_proven = self.proven.lock().take_if(|proven| proven == login);
         let earlier_refusal = history.refused.remove(&fingerprint);
         // A password that stops working was probably changed at MASV. The new password may have
@@ -327,7 +334,7 @@ impl Logins {
         failure
     }
 
-    /// Pauses logins after MASV has failed to answer one, and returns the error with its
+    /// Pauses logins after a failure that was not a refusal, and returns the error with its
     /// `Retry-After`.
     fn remember_outage(&self, failure: Failure) -> Failure {
         // These failures need no pause. The login never reached MASV, so repeating it cannot get
@@ -356,6 +363,8 @@ impl Logins {
         }
     }
 
+    /// Writes the user's login history, and flushes the cache so that other processes see it at
+    /// once.
     async fn save(&self, login: &Login, history: &LoginHistory) {
         let text = serde_json::to_string(history).expect("the history is plain data");
         self.store
@@ -397,6 +406,7 @@ impl Logins {
             );
             hash(&bytes)
         });
+        // The task fails only if it panics or the runtime shuts down.
         let fingerprint = derive.await.unwrap_or_default();
         self.fingerprints
             .lock()

@@ -1,5 +1,8 @@
 //! Makes the directory's calls to MASV: listing teams, looking up a package by its id, and reading
 //! lists of packages.
+//!
+//! The *directory* is the part of the broker that finds a package at MASV. MASV's reply carries the
+//! package's *management token*, with which the account works on that package.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -19,7 +22,8 @@ use crate::broker::token_pool::TokenPool;
 use crate::failure::Failure;
 use crate::masv::{AnyCall, Call, CreatedAt, PackageListKind};
 
-/// Names one of a team's two paged lists of packages. Each list has its newest package first.
+/// Names one of a team's two paged lists of packages: the sent packages or the inbox. Each list has
+/// its newest package first.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct TeamList {
     pub team: Arc<str>,
@@ -48,8 +52,8 @@ pub struct ListedPackage {
 }
 
 /// Holds the packages of one reply, in the reply's order. A look-up by id and a portal's whole list
-/// also count as one page. The page is empty if MASV says that the thing does not exist or is not
-/// the account's.
+/// also count as one page. The page is empty if MASV says that the team, portal or package does not
+/// exist or is not the account's.
 pub struct Page {
     pub packages: Vec<ListedPackage>,
     /// Gives the length of the whole list, if MASV states it.
@@ -77,7 +81,8 @@ pub trait PackageLists: Send + Sync {
     /// to give a newer list.
     async fn teams(&self, max_age: Duration) -> Result<Vec<Arc<str>>, Failure>;
 
-    /// Asks a team for one package by its id. The page is empty if MASV does not find the package.
+    /// Asks MASV for one package of a team, by the package's id. The page is empty if MASV does not
+    /// find the package.
     async fn look_up(&self, team: &Arc<str>, id: &Arc<str>) -> Result<Page, Failure>;
 
     /// Reads one page of a list. Pages are numbered from 1.
@@ -93,6 +98,7 @@ pub trait PackageLists: Send + Sync {
 /// Calls the real MASV with the API key or the user token.
 pub struct MasvLists {
     pub pool: Arc<TokenPool>,
+    /// Sends a call with the account's credential, and renews that credential if needed.
     pub user: Resolver<UserSource>,
     pub teams: Arc<Teams>,
 }
@@ -124,28 +130,30 @@ impl PackageLists for MasvLists {
 
     fn has_logged_in_since(&self, time: Instant) -> bool {
         let token = self.pool.cache.get(&TokenKey::of_account(Grant::Login));
-        token.is_some_and(|token| token.issued.received.steady > time)
+        let received_at = token.map(|token| token.issued.received.steady);
+        received_at.is_some_and(|received_at| received_at > time)
     }
 }
 
 impl MasvLists {
     /// Sends a call, and pairs each package in the reply with its management token.
     ///
-    /// `holder` is the team or portal that the call names. `package` is the id that a look-up asks
-    /// for, and is `None` for a list.
+    /// `team_or_portal` is the id that the call names. `package` is the id that a look-up asks for,
+    /// and is `None` for a list.
     async fn read(
         &self,
         call: &AnyCall,
-        holder: &Arc<str>,
+        team_or_portal: &Arc<str>,
         package: Option<&Arc<str>>,
     ) -> Result<Page, Failure> {
         self.pool.counters.lookups.inc();
         let mut answer = self.user.send(Need::user(), call).await?;
         // A "not found" or "forbidden" passes this check, and gives an empty page.
         answer.ensure_found_or_absent()?;
-        // The subject holds the ids that the call named, from which each token gets its parent.
+        // The subject holds the ids that the call named. From these ids, each token records which
+        // team or portal it came from.
         let subject = Subject {
-            holder: Some(holder.clone()),
+            holder: Some(team_or_portal.clone()),
             package: package.cloned(),
             ..Subject::default()
         };
@@ -157,6 +165,7 @@ impl MasvLists {
         let list = answer.reply.take_package_list();
         let mut packages = Vec::with_capacity(list.records.len());
         for record in list.records {
+            // A record without an id is skipped, because no search could ask for it.
             let Some(id) = record.id else {
                 continue;
             };
@@ -168,8 +177,8 @@ impl MasvLists {
             let created = record.created;
             packages.push(ListedPackage { id, created, token });
         }
-        // The tokens that are left belong to no record in the reply's list, because the route table
-        // may also name tokens elsewhere in a reply. Their packages go at the end of the page.
+        // A reply may also have tokens outside its list of records. Those tokens are still in
+        // `tokens`, and their packages go at the end of the page.
         packages.extend(tokens.into_iter().map(|(id, token)| ListedPackage {
             id,
             created: None,

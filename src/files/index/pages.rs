@@ -1,4 +1,4 @@
-//! Renders the indexes of packages as HTML.
+//! Renders the indexes of packages as HTML. An *index* is the inbox or the list of sent packages.
 
 use bytesize::ByteSize;
 use maud::{Markup, html};
@@ -24,7 +24,8 @@ fn description(listing: PackageListKind) -> &'static str {
     }
 }
 
-/// Renders `/files/`, with a link to each of `listings`, which the client may read.
+/// Renders `/files/`, with a link to each index in `listings`. The caller passes only the indexes
+/// that the client may read.
 pub fn top(listings: &[PackageListKind]) -> String {
     let body = html! {
         nav aria-label="Breadcrumbs" { a href="/_proxy/" { "masv-proxy" } }
@@ -52,6 +53,7 @@ pub fn top(listings: &[PackageListKind]) -> String {
 /// Renders one page of an index, with a form that shows the request's filters.
 pub fn list(listing: PackageListKind, index: &Index, target: &RequestTarget) -> String {
     let title = title(listing);
+    // `value` fails if the query has the field twice, and the form then leaves the field empty.
     let value_of = |name| target.value(name).ok().flatten();
     let body = html! {
         nav aria-label="Breadcrumbs" { a href="/files/" { "Packages" } }
@@ -68,6 +70,7 @@ pub fn list(listing: PackageListKind, index: &Index, target: &RequestTarget) -> 
                         value=[value_of("portal")];
                 }
             }
+            // The form has no box for the team, so a hidden field carries that filter along.
             @if let Some(team) = value_of("team") { input type="hidden" name="team" value=(team); }
             button { "Filter" }
         }
@@ -101,8 +104,8 @@ pub fn list(listing: PackageListKind, index: &Index, target: &RequestTarget) -> 
 
 /// Renders one package as a row of the table.
 ///
-/// The two times appear twice. On a narrow screen, the style sheet hides the `minor` columns and
-/// shows the `narrow` lines below the name instead.
+/// The sending time and the expiry are each rendered in two places. On a narrow screen, the style
+/// sheet hides the `minor` columns and shows the `narrow` lines below the name instead.
 fn row(package: &Details) -> Markup {
     let created = package.created_at.as_deref().map(page::time);
     let expiry = package.expiry.as_deref().map(page::time);
@@ -112,6 +115,7 @@ fn row(package: &Details) -> Markup {
                 a href={ "/files/packages/" (encode(&package.id)) "/" } {
                     bdi { (package.title()) }
                 }
+                // A badge such as "expired" says why the files cannot be downloaded.
                 @if let Some(obstacle) = package.obstacle() {
                     " " span.badge.warn { (obstacle.state) }
                 }

@@ -1,4 +1,4 @@
-//! Serves a portal's form, which a sender answers before creating a package. The form's fields and
+//! Serves a portal's form, which a sender answers before creating a package. The form's JSON and
 //! the path for submitting answers are guesses at what MASV does.
 
 use axum::Json;
@@ -18,7 +18,8 @@ use crate::sandbox::table::new_id;
 /// Lists the questions that a portal asks its senders.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Form {
-    fields: Vec<Question>,
+    #[serde(rename = "fields")]
+    questions: Vec<Question>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -51,7 +52,7 @@ impl Form {
                 .is_some_and(|answer| !answer.is_null() && answer != "")
         };
         let unanswered = self
-            .fields
+            .questions
             .iter()
             .find(|question| question.required && !is_answered(&question.name));
         match unanswered {
@@ -64,16 +65,22 @@ impl Form {
     }
 }
 
+/// Fails with 404 unless the portal belongs to one of the user's teams.
+fn require_own_portal(db: &Database, user: &User, portal: &str) -> Result<()> {
+    user.resource(db, "portals", portal)?;
+    Ok(())
+}
+
+/// Returns the form of one of the user's portals.
 pub async fn show(
     State(app): State<AppState>,
     user: User,
     Path(id): Path<String>,
 ) -> Result<Json<Value>> {
     let db = app.db();
-    // The look-up only checks that the portal belongs to one of the user's teams.
-    user.resource(&db, "portals", &id)?;
+    require_own_portal(&db, &user, &id)?;
     Ok(Json(
-        json!({"portal_id": id, "fields": Form::of(&db, &id).fields}),
+        json!({"portal_id": id, "fields": Form::of(&db, &id).questions}),
     ))
 }
 
@@ -84,7 +91,7 @@ pub async fn set(
     Path(id): Path<String>,
     JsonBody(form): JsonBody<Form>,
 ) -> Result<Json<Value>> {
-    user.resource(&app.db(), "portals", &id)?;
+    require_own_portal(&app.db(), &user, &id)?;
     app.db().forms.insert(id.clone(), form);
     show(State(app), user, Path(id)).await
 }

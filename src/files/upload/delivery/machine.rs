@@ -1,8 +1,8 @@
 //! Makes every decision about a delivery's stage. Nothing here does I/O or reads a clock.
 //!
-//! The driver calls [`next`], carries out the [`Action`], and asks again. The *body* is the body of
-//! the upload request, which holds the files. A *repeat* is a later request with the same
-//! `Idempotency-Key` (the *key*).
+//! The driver (`driver.rs`) calls [`next`], carries out the [`Action`], and asks again. The *body*
+//! is the body of the upload request, which holds the files. A *repeat* is a later request with the
+//! same `Idempotency-Key` (the *key*).
 
 #[cfg(test)]
 mod tests;
@@ -11,8 +11,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::masv::PackageState;
 
-/// Says how far a delivery has come. A stage that names a call is recorded before that call is
-/// sent.
+/// Says how far a delivery has come. A stage that stands for a call to MASV, such as `Finalizing`,
+/// is recorded before that call is sent.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Stage {
@@ -64,7 +64,8 @@ pub enum Purpose {
     Deliver,
     /// A request has failed, and no repeat can continue it.
     Abandon,
-    /// The sweep, which cleans up after interrupted uploads, has found the record due.
+    /// The sweep, which cleans up after interrupted uploads, has found that the delivery's record
+    /// is due for clean-up.
     Sweep,
 }
 
@@ -82,15 +83,15 @@ pub enum Action {
     /// request with other files is refused.
     Replay,
     Finalize,
-    /// Mail the recipients who have no mail yet, and then finish.
+    /// Mail the recipients who have not been mailed yet, and then finish.
     Mail,
     /// Record the delivery, and answer with the receipt.
     Finish,
     DeletePackage,
     /// Remove everything that the delivery has added to the client's package.
     RemoveOwnFiles,
-    /// Remove only the half-written files. The package's owner may already rely on the complete
-    /// files.
+    /// Remove only the half-written files. The client, which owns the package, may already rely on
+    /// the complete files.
     RemoveUnfinishedFiles,
     /// Change nothing at MASV, and say that the outcome is not known.
     KeepAndReport,
@@ -112,6 +113,9 @@ pub struct Situation {
 
 /// Returns what to do next with a delivery, from what is recorded (`situation`) and from the
 /// package's state at MASV (`seen`).
+///
+/// Two values of `seen` mean that the state is hidden. With `Unknown`, MASV may show the state
+/// later. With `OutOfReach`, it never will, because the package is on another account's portal.
 ///
 /// The caller must determine `situation.finalize` first, and read `seen` from MASV afterwards. In
 /// the other order, a call could finalize the package and lapse between the two steps. The package
@@ -150,9 +154,10 @@ pub fn next(situation: Situation, seen: PackageState) -> Action {
         (Continue, Abandoned, Client) => RemoveOwnFiles,
         (Continue, Filling, Delivery) => match seen {
             Open | Unknown | OutOfReach => fill_unless_call_may_arrive,
-            // Someone has finalized the package by hand.
+            // Someone has finalized the package outside this delivery.
             Finalized => Replay,
-            // The proxy has not finalized the lost package, so a new package can replace it.
+            // The package is gone and the proxy has not finalized it, so a new package can replace
+            // it.
             Expired | Deleted => Begin,
         },
         (Continue, Finalizing, Delivery) => match seen {
@@ -177,18 +182,20 @@ pub fn next(situation: Situation, seen: PackageState) -> Action {
         // A package that the client created stays open.
         (Deliver, Filling | Finalizing | Abandoned, Client) => Finish,
         (Deliver, Filling, Delivery) => match seen {
-            // This stage announces no call to finalize, so a package that hides its state counts as
-            // open.
+            // `Filling` comes before the call to finalize, so a package whose state is hidden
+            // counts as open.
             Open | Unknown | OutOfReach => Finalize,
             Finalized => Mail,
             Expired | Deleted => KeepAndReport,
         },
-        // A call may have been sent already, so it is repeated only if MASV shows an open package.
+        // The call to finalize may have been sent already, so it is repeated only if MASV shows an
+        // open package.
         (Deliver, Finalizing, Delivery) => match seen {
             Open => Finalize,
             Finalized => Mail,
             Expired | Deleted | Unknown | OutOfReach => KeepAndReport,
         },
+        // A deletion may still arrive, so the proxy does not finalize an abandoned package.
         (Deliver, Abandoned, Delivery) => match seen {
             Finalized => Mail,
             Open | Expired | Deleted | Unknown | OutOfReach => KeepAndReport,
@@ -201,18 +208,20 @@ pub fn next(situation: Situation, seen: PackageState) -> Action {
             RemoveOwnFiles
         }
         (Sweep, Filling | Finalizing, Client) => RemoveUnfinishedFiles,
+        // In the stage `Finalizing`, the recipients may have been mailed, so the package is never
+        // deleted.
         (Abandon, Finalizing, Delivery) => KeepAndReport,
         (Sweep, Finalizing, Delivery) => match seen {
             Finalized | Expired | Deleted => Forget,
             Open | Unknown | OutOfReach => KeepAndReport,
         },
         (Abandon | Sweep, Filling | Abandoned, Delivery) => match seen {
-            // A package is out of reach if it is on another account's portal, where its state
-            // cannot be read. Deleting is still safe. The proxy has only the package's upload
-            // token, and MASV does not let that token delete a finalized package.
+            // Deleting is safe even for `OutOfReach`. On another account's portal, the proxy has
+            // only the package's upload token, and MASV does not let that token delete a finalized
+            // package.
             Open | OutOfReach => delete_unless_asked_to_finalize,
-            // An expired package is not deleted, because someone may have finalized it by hand
-            // before it expired.
+            // An expired package is not deleted, because someone may have finalized it outside this
+            // delivery before it expired.
             Finalized | Expired | Deleted => Forget,
             Unknown => TryLater,
         },
@@ -243,7 +252,8 @@ impl Stage {
         self == Self::Filling
     }
 
-    /// Returns whether the stage is recorded before a call that cannot be undone.
+    /// Returns whether the stage stands for a call that can mail recipients, which cannot be
+    /// undone.
     pub fn announces_irreversible_call(self) -> bool {
         matches!(self, Self::Finalizing | Self::Mailing(_))
     }
