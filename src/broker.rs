@@ -47,7 +47,6 @@ mod cache;
 mod directory;
 mod key;
 mod learner;
-mod lookup_limiter;
 mod need;
 mod negative_cache;
 mod ownership;
@@ -56,6 +55,7 @@ mod records;
 mod resolver;
 mod retry;
 mod scope;
+mod search_limiter;
 mod sources;
 mod teams;
 mod token;
@@ -81,7 +81,6 @@ pub use directory::ListCall;
 use directory::{Directory, MasvLists, Notes, SearchLimits};
 use key::{Grant, TokenKey};
 pub use learner::{Learner, ReplyContext};
-use lookup_limiter::LookupLimiter;
 pub use need::{Access, Need};
 pub use ownership::Subject;
 use ownership::{EarnedBy, Ownership};
@@ -91,6 +90,7 @@ use records::Records;
 use resolver::Resolver;
 pub use retry::may_mean_bad_token;
 pub use scope::Scope;
+use search_limiter::SearchLimiter;
 use sources::AllSources;
 use sources::link::LinkSource;
 use sources::package::PackageSource;
@@ -132,7 +132,7 @@ pub struct Broker {
     records: Arc<Records>,
     /// Limits the searches that check whether an id is in a confined client's scope. The searches
     /// that obtain a package's or a transfer's token do not count against this limiter.
-    scope_limiter: LookupLimiter,
+    scope_limiter: SearchLimiter,
     /// Signals that the account's credential has worked once. The `upkeep` task gives the signal by
     /// calling `cancel`, which stops no work.
     credential_worked: CancellationToken,
@@ -181,7 +181,7 @@ impl Broker {
             teams: user_level.teams,
             records: user_level.records,
             directory,
-            scope_limiter: LookupLimiter::default(),
+            scope_limiter: SearchLimiter::default(),
             credential_worked: CancellationToken::new(),
         });
         upkeep::start(&broker);
@@ -265,7 +265,9 @@ impl Broker {
             self.pool.cache.remove(&key);
         }
         self.directory.notes().remove(package);
-        self.records.delete_package(client, package).await;
+        self.records
+            .delete_entries_of_package(client, package)
+            .await;
     }
 
     /// Drops the management token of a package that has been delivered, so that many small
@@ -436,7 +438,7 @@ fn build_directory(
     };
     let limits = SearchLimits {
         max_pages: settings.max_pages.get(),
-        deadline: search_timeout,
+        timeout: search_timeout,
     };
     Arc::new(Directory::new(
         Arc::new(lists),
@@ -473,7 +475,7 @@ fn build_sources(
     };
     let limits = TransferLimits {
         max_packages: settings.max_transfer_packages.get(),
-        deadline: search_timeout,
+        timeout: search_timeout,
     };
     let transfers =
         TransferSource::new(package_resolver, directory.clone(), records.clone(), limits);

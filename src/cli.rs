@@ -79,7 +79,7 @@ fn report_failure(message: &str, proxy_inputs: Option<&Inputs>) {
         // If the command failed before logging started, the format is read from the settings.
         let files_read_earlier = None;
         telemetry::log_format()
-            .unwrap_or_else(|| Config::log_format_alone(inputs, files_read_earlier))
+            .unwrap_or_else(|| Config::log_format_despite_errors(inputs, files_read_earlier))
     });
     if log_format == Some(LogFormat::Json) {
         telemetry::start_logging(LogFormat::Json, LogLevel::Error);

@@ -13,15 +13,14 @@ use tokio::time::Instant;
 /// clock can be set back.
 #[derive(Clone, Copy, Debug)]
 pub struct Moment {
-    // RENAME monotonic
-    pub steady: Instant,
+    pub monotonic: Instant,
     pub wall: SystemTime,
 }
 
 impl Moment {
     pub fn now() -> Self {
         Self {
-            steady: Instant::now(),
+            monotonic: Instant::now(),
             wall: SystemTime::now(),
         }
     }
@@ -32,7 +31,7 @@ impl Moment {
     /// only causes an early renewal.
     pub fn since(&self, earlier: &Self) -> Duration {
         let by_wall = self.wall.duration_since(earlier.wall).unwrap_or_default();
-        by_wall.max(self.steady.saturating_duration_since(earlier.steady))
+        by_wall.max(self.monotonic.saturating_duration_since(earlier.monotonic))
     }
 }
 

@@ -58,7 +58,7 @@ use secrecy::ExposeSecret;
 use self::layers::MergedSettings;
 use self::sources::Sources;
 use crate::masv::Table;
-pub use account::{Account, DEFAULT_ACCOUNT, Login, setting_name};
+pub use account::{Account, DEFAULT_ACCOUNT, Login, usual_setting_name};
 pub use audit::AuditDestination;
 pub use client::{Client, TokenVisibility};
 pub use client_verifier::with_presented_certificate;
@@ -77,7 +77,7 @@ pub use secret_origin::SecretOrigin;
 pub use settings::{BrokerSettings, LogFormat, LogLevel, Settings, Shutdown};
 pub use spelling::normalize_word;
 pub use store::{StorePassword, StoreSecrets};
-pub use tls::{alpn_protocols, server_config, tls_remedy, tls_server_builder};
+pub use tls::{alpn_protocols, sandbox_tls_config, tls_remedy, tls_server_builder};
 pub use transfers::FileSettings;
 pub use variable_names::{PREFIX as VARIABLE_PREFIX, is_connection_variable, is_proxy_variable};
 pub use variables::is_setting_variable;
@@ -145,7 +145,7 @@ impl Config {
 
     /// Returns the configured log format even if the settings do not load, so that the failure can
     /// be logged in that format. `earlier` holds what was already read from pipes.
-    pub fn log_format_alone(inputs: &Inputs, earlier: Option<&LoadedFiles>) -> LogFormat {
+    pub fn log_format_despite_errors(inputs: &Inputs, earlier: Option<&LoadedFiles>) -> LogFormat {
         let mut reader = SettingsReader::reusing(earlier);
         match layers::text_despite_errors("log_format", inputs, &mut reader) {
             Some(word) if spelling::choose(&word, &["json"]).is_some() => LogFormat::Json,
@@ -215,7 +215,7 @@ impl Config {
             }
         }
         let accounts = match &inputs.sandbox {
-            None => account::resolve(&settings.accounts, reader)?,
+            None => account::load_all(&settings.accounts, reader)?,
             Some((sandbox_origin, sandbox_account)) => {
                 settings.upstream = sandbox_origin.clone();
                 sandbox_accounts(&settings, sandbox_account)

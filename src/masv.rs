@@ -57,5 +57,5 @@ pub use reply::{Reply, Team, date_of};
 pub use request_body::RequestBody;
 pub use role::{Role, Roles};
 pub use row::{Effect, ResourceKind, Row, RowSettings};
-pub use table::{Holder, Route, Table};
+pub use table::{Route, Table, TeamOrPortal};
 pub use upload_calls::UploadCalls;

@@ -49,7 +49,7 @@ pub fn require_unix(remedy: &'static str) -> Result<(), NeedsUnix> {
 
 /// Returns the proxy's folder in the user's state directory, or `None` if the user has no such
 /// directory.
-pub fn own_state_directory() -> Option<std::path::PathBuf> {
+pub fn default_state_directory() -> Option<std::path::PathBuf> {
     Some(state_directory()?.join("masv-proxy"))
 }
 

@@ -217,7 +217,12 @@ impl Server {
         if store.health().pending > 0 {
             store.maintain().await;
         }
-        self.shared.gateway().resources.usage.save().await;
+        self.shared
+            .gateway()
+            .resources
+            .usage
+            .sync_with_store()
+            .await;
         let lost = store.health().pending;
         if lost > 0 {
             tracing::warn!("{lost} changes could not be stored and are lost");
@@ -246,7 +251,7 @@ fn spawn_upkeep(store: Arc<StoreCache>, usage: Arc<Usage>) {
     // reservations expire after a few seconds without renewal.
     tokio::spawn(async move {
         loop {
-            usage.save().await;
+            usage.sync_with_store().await;
             tokio::time::sleep(UPKEEP_INTERVAL).await;
         }
     });

@@ -188,7 +188,7 @@ where
             failed_at,
             epoch,
         } = self.failures.get(key)?;
-        let is_ignored = ignore_failures_before.is_some_and(|cutoff| failed_at.steady < cutoff);
+        let is_ignored = ignore_failures_before.is_some_and(|cutoff| failed_at.monotonic < cutoff);
         if epoch != self.epoch.current() || is_ignored {
             return None;
         }

@@ -157,7 +157,10 @@ impl Upstream {
         #[cfg(test)]
         if let Some(network) = self.transport().simulated {
             let response = network.execute(request.try_into().unwrap()).await?;
-            return Ok(own_reply::split(response, self.timeouts().stall));
+            return Ok(own_reply::into_http_response(
+                response,
+                self.timeouts().stall,
+            ));
         }
         let method = request.method();
         let mut tries = 0;
@@ -178,7 +181,7 @@ impl Upstream {
             let error = match tokio::time::timeout(total_timeout, reply).await {
                 Ok(Ok(response)) => {
                     self.note_version(response.version());
-                    return Ok(own_reply::split(response, timeouts.stall));
+                    return Ok(own_reply::into_http_response(response, timeouts.stall));
                 }
                 // The URL is removed from the error, because it may hold a link's secret.
                 Ok(Err(error)) => error.without_url(),

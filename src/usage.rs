@@ -54,8 +54,7 @@ impl Usage {
     ///
     /// Call it about once a second. Counts that the store does not accept stay in memory for the
     /// next call.
-    // RENAME sync_with_store
-    pub async fn save(&self) {
+    pub async fn sync_with_store(&self) {
         let meters: Vec<_> = self
             .meters
             .iter()

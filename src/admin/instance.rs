@@ -31,8 +31,7 @@ pub struct Instance {
 #[derive(Clone)]
 pub(super) struct SettingsState {
     /// Records when these settings were put in force.
-    // RENAME loaded_at
-    pub loaded: SystemTime,
+    pub loaded_at: SystemTime,
     /// Identifies the settings in the `settings_info` metric.
     pub hash: String,
     pub warnings: Vec<String>,
@@ -97,7 +96,7 @@ impl Instance {
 impl SettingsState {
     fn of(config: &Config) -> Self {
         Self {
-            loaded: SystemTime::now(),
+            loaded_at: SystemTime::now(),
             hash: config.outline.hash(),
             warnings: config.warnings.clone(),
             certificates: config.certificates.clone(),

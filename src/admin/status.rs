@@ -244,7 +244,7 @@ impl Status {
             hides_other_clients: viewer.is_some() && gateway.callers.all.len() > 1,
             masv: MasvStatus::new(&activities),
             settings: SettingsStatus {
-                loaded: timestamp(settings.loaded),
+                loaded: timestamp(settings.loaded_at),
                 reload_error: settings.reload_error.map(cause_for_viewer),
                 secret_problem: settings.secret_problem.map(cause_for_viewer),
                 warnings: if sees_causes {

@@ -352,7 +352,7 @@ impl Attempt {
     fn record_refusal(&mut self, status: StatusCode, call: CallId) -> RefusalFacts {
         let grant = self.grant();
         let now = Moment::now();
-        let first_refusal = *self.first_refusal.get_or_insert(now.steady);
+        let first_refusal = *self.first_refusal.get_or_insert(now.monotonic);
         let token = self.choice.token.as_ref();
         let age = match token {
             // A token from the store may be of any age. Count it as old, because the policy assumes
@@ -379,7 +379,7 @@ impl Attempt {
             replays: self.replays,
             renewal_was_useless: match grant {
                 Grant::Login => negative_cache.login_was_useless(),
-                _ => negative_cache.contains(call, status),
+                _ => negative_cache.is_in_backoff(call, status),
             },
             probe: None,
         }

@@ -270,7 +270,7 @@ mod tests {
 
     fn token(secret: &str, asked_at_second: u64, max_age: Duration) -> Arc<Token> {
         let received = Moment::now();
-        let asked = received.steady + Duration::from_secs(asked_at_second);
+        let asked = received.monotonic + Duration::from_secs(asked_at_second);
         Token::new(
             Grant::Management,
             secret,
@@ -278,7 +278,7 @@ mod tests {
                 asked,
                 received,
                 masv_time: 0.0,
-                max_age,
+                default_lifetime: max_age,
                 is_from_store: false,
             },
             None,

@@ -35,7 +35,7 @@ use tokio::time::Instant;
 
 use super::cache::TokenCache;
 use super::key::{Grant, TokenKey};
-use super::lookup_limiter::{LookupLimiter, with_deadline};
+use super::search_limiter::{SearchLimiter, with_timeout};
 use super::token::Token;
 use crate::failure::Failure;
 use crate::masv::PackageListKind;
@@ -75,8 +75,7 @@ pub struct SearchLimits {
     /// Limits how many pages of each list are read for a package that has no note.
     pub max_pages: usize,
     /// Limits the time of the whole search, including any wait behind the client's other searches.
-    // RENAME timeout
-    pub deadline: Duration,
+    pub timeout: Duration,
 }
 
 /// Holds the ids of the newest packages, and what it cost to list them.
@@ -94,7 +93,7 @@ pub struct Directory {
     notes: Arc<Notes>,
     limits: SearchLimits,
     /// Limits each client's searches, across all packages.
-    limiter: LookupLimiter,
+    limiter: SearchLimiter,
     /// Tracks how far each list has recently been read from its top.
     walks: Mutex<HashMap<TeamList, Walk>>,
     /// Shares the fetch of a page, by its list and its number.
@@ -118,7 +117,7 @@ impl Directory {
             cache,
             notes,
             limits,
-            limiter: LookupLimiter::default(),
+            limiter: SearchLimiter::default(),
             walks: Mutex::default(),
             page_fetches: SingleFlight::new(epoch),
             portal_fetches: SingleFlight::new(epoch),
@@ -140,7 +139,7 @@ impl Directory {
     /// Fails with `PackageNotFound` if the search finds nothing.
     pub async fn find(self: &Arc<Self>, wanted: WantedPackage<'_>) -> Result<Arc<Token>, Failure> {
         let id = wanted.id;
-        let token = with_deadline(self.limits.deadline, Search::run(self, wanted)).await?;
+        let token = with_timeout(self.limits.timeout, Search::run(self, wanted)).await?;
         // Cache the token again. The search has cached it once, but the other tokens of a long list
         // may have evicted it since.
         let key = TokenKey::shared(Grant::Management, id.clone());

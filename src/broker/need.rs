@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use super::key::{FetchJob, Grant, TokenKey};
-use crate::config::setting_name;
+use crate::config::usual_setting_name;
 use crate::failure::{Failure, Reason};
 use crate::masv::{Accepts, is_usable_id};
 
@@ -170,8 +170,8 @@ impl Need {
             // key, and the account has no password.
             _ => Reason::PasswordRequired.because(format!(
                 "MASV does not take an API key for this call. Give the proxy {} and {} as well.",
-                setting_name(account, "email"),
-                setting_name(account, "password")
+                usual_setting_name(account, "email"),
+                usual_setting_name(account, "password")
             )),
         }
     }

@@ -57,8 +57,7 @@ impl NegativeCache {
     ///
     /// If the call now gets a different status, the cause is new and may well be a dead token. The
     /// backoff must not prevent that token's renewal.
-    // RENAME is_in_backoff
-    pub fn contains(&self, call: CallId, status: StatusCode) -> bool {
+    pub fn is_in_backoff(&self, call: CallId, status: StatusCode) -> bool {
         self.calls.get(&call).is_some_and(|refused| {
             refused.status == status && Instant::now() < refused.backoff_ends
         })
@@ -68,7 +67,7 @@ impl NegativeCache {
     pub fn insert(&self, call: CallId, status: StatusCode) {
         // A backoff that is still running is left as it is. Otherwise equal calls that were under
         // way together would each lengthen it.
-        if self.contains(call, status) {
+        if self.is_in_backoff(call, status) {
             return;
         }
         let backoff_step = match self.calls.get(&call) {

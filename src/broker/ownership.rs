@@ -19,8 +19,7 @@ use crate::masv::{TokenKind, is_usable_id};
 #[derive(Clone, Default)]
 pub struct Subject {
     /// Names the team or the portal that holds the packages.
-    // RENAME team_or_portal
-    pub holder: Option<Arc<str>>,
+    pub team_or_portal: Option<Arc<str>>,
     pub package: Option<Arc<str>>,
     pub transfer: Option<Arc<str>>,
     pub link: Option<Arc<str>>,
@@ -62,8 +61,10 @@ impl Ownership {
         use EarnedBy::{Account, Broker, Client};
         let subject = &self.subject;
         let (grant, parent) = match (kind, &self.earned_by) {
-            (TokenKind::Management, Broker | Account(_)) => (Grant::Management, &subject.holder),
-            (TokenKind::Write, Account(_) | Client(_)) => (Grant::Portal, &subject.holder),
+            (TokenKind::Management, Broker | Account(_)) => {
+                (Grant::Management, &subject.team_or_portal)
+            }
+            (TokenKind::Write, Account(_) | Client(_)) => (Grant::Portal, &subject.team_or_portal),
             (TokenKind::Read, Broker) => (Grant::OwnLink, &subject.link),
             (TokenKind::Read, Account(_) | Client(_)) => (Grant::ClientLink, &subject.link),
             (TokenKind::Transfer, Broker | Account(_)) => (Grant::Transfer, &subject.package),

@@ -101,7 +101,7 @@ impl PacedApi {
             asked,
             received,
             masv_time: local_time + self.clock_skew.load(Relaxed) as f64,
-            max_age: self.max_token_age,
+            default_lifetime: self.max_token_age,
             is_from_store: false,
         }
     }

@@ -263,8 +263,7 @@ impl Records {
 
     /// Deletes the entries that gave `client` access to a package that has been deleted at MASV.
     /// The entries are the client's write token, read token and link, and the proxy's own link.
-    // RENAME delete_entries_of_package
-    pub async fn delete_package(&self, client: &Arc<str>, package: &Arc<str>) {
+    pub async fn delete_entries_of_package(&self, client: &Arc<str>, package: &Arc<str>) {
         let key = |grant| TokenKey::new(grant, package.clone(), client);
         self.store.delete(self.token_name(&key(Grant::Portal)));
         self.store.delete(self.token_name(&key(Grant::ClientLink)));

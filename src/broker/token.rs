@@ -33,8 +33,7 @@ pub struct Issued {
     /// Holds MASV's clock at `received`, in Unix seconds. The local clock may be hours off.
     pub masv_time: f64,
     /// Sets the lifetime of a renewable token that states no expiry, or an expiry in the past.
-    // RENAME default_lifetime
-    pub max_age: Duration,
+    pub default_lifetime: Duration,
     /// Is true if the token was loaded from the store. The times above then say only when it was
     /// loaded, and the token may be much older.
     pub is_from_store: bool,
@@ -116,7 +115,7 @@ impl Token {
             (Grant::ClientLink, _) => Duration::MAX,
             // Any other renewable token gets the default lifetime. Such a token is never loaded
             // from the store. MASV has only just issued it, so an `exp` in the past must be wrong.
-            (grant, _) if grant.is_renewable() => self.issued.max_age,
+            (grant, _) if grant.is_renewable() => self.issued.default_lifetime,
             // `Portal` and `ClientTransfer` tokens cannot be renewed. They may come from the store,
             // so an `exp` in the past is believed. Without an `exp`, they are kept until MASV
             // refuses them.
@@ -153,7 +152,7 @@ impl Token {
     /// Returns true about once in each second that the token is used. The caller must then call
     /// `Records::touch`, so that the token's entries are restored if the store loses its data.
     pub fn claim_touch(&self) -> bool {
-        let age = self.issued.received.steady.elapsed().as_secs() as u32;
+        let age = self.issued.received.monotonic.elapsed().as_secs() as u32;
         self.touched_at.swap(age, Relaxed) != age
     }
 
@@ -224,7 +223,7 @@ mod tests {
             asked: Instant::now(),
             received: Moment::now(),
             masv_time: 1000.0,
-            max_age,
+            default_lifetime: max_age,
             is_from_store: false,
         };
         let secret = format!(
@@ -236,7 +235,7 @@ mod tests {
 
     fn after(token: &Token, seconds: u64) -> Moment {
         Moment {
-            steady: token.issued.received.steady + Duration::from_secs(seconds),
+            monotonic: token.issued.received.monotonic + Duration::from_secs(seconds),
             ..token.issued.received
         }
     }

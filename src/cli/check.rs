@@ -89,7 +89,7 @@ fn run_checks(args: &CheckArgs, report: &Report) -> Result<u8, Exit> {
                 test_account = check_account(&api, name, account, &launch.config, report).await;
             }
         }
-        let has_fatal_finding = !report.is_usable();
+        let has_fatal_finding = !report.has_no_fatal_finding();
         if wants_write
             && !has_fatal_finding
             && let Some(account) = test_account

@@ -210,8 +210,7 @@ impl ClientError {
     }
 
     /// Returns whether the proxy refused the call for the reason `expected`.
-    // RENAME has_reason
-    pub fn is(&self, expected: Reason) -> bool {
+    pub fn has_reason(&self, expected: Reason) -> bool {
         matches!(self, Self::Refused { reason, .. } if reason == expected.name())
     }
 }
@@ -238,7 +237,7 @@ impl From<reqwest::Error> for ClientError {
 impl From<ClientError> for Exit {
     fn from(error: ClientError) -> Self {
         // The query is built from the command's flags, so an invalid query is a usage error.
-        if error.is(Reason::InvalidQuery) {
+        if error.has_reason(Reason::InvalidQuery) {
             Self::usage(error)
         } else {
             Self::failed(error)

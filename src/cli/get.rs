@@ -67,7 +67,7 @@ pub(super) fn get(args: &GetArgs) -> Result<u8, Exit> {
         .locations
         .state_dir
         .clone()
-        .or_else(platform::own_state_directory);
+        .or_else(platform::default_state_directory);
     let proxy = options.choose_proxy()?;
     proxy.run(async |client| {
         let terminal = Terminal {
@@ -146,9 +146,9 @@ impl Getter {
     /// file until the package is complete. A rerun then asks for the package by that id, and the
     /// proxy uses the read token that it has stored.
     fn fetch_link(&self, target: &str, dir: &Path) -> Result<(), Exit> {
-        // `path_for` makes a hidden name in `dir` from a hash of its second argument. That is
+        // `hashed_path_in` makes a hidden name in `dir` from a hash of its second argument. That is
         // usually the package's id, which is not known yet, so the link takes its place.
-        let id_file = WorkFolder::path_for(dir, target).with_extension("link");
+        let id_file = WorkFolder::hashed_path_in(dir, target).with_extension("link");
         if let Ok(id) = fs::read_to_string(&id_file)
             && is_usable_id(&id)
             && let Some(package) = self.list_with_stored_token(&id)?
@@ -201,7 +201,7 @@ impl Getter {
         let mut outcome = self.request_link(target, password.as_ref()).await;
         if password.is_none()
             && let Err(error) = &outcome
-            && error.is(Reason::UpstreamDenied)
+            && error.has_reason(Reason::UpstreamDenied)
         {
             *password =
                 terminal::ask_secret("The link's password").map_err(AttemptError::Permanent)?;
@@ -212,7 +212,7 @@ impl Getter {
         }
         match outcome {
             Ok(reply) => Ok(reply),
-            Err(error) if error.is(Reason::UpstreamDenied) => {
+            Err(error) if error.has_reason(Reason::UpstreamDenied) => {
                 let message =
                     format!("{error} This command takes a password from {PASSWORD_VARIABLE}.");
                 Err(AttemptError::Permanent(Exit::failed(message)))

@@ -61,7 +61,7 @@ impl Launch {
                 // The caller reports the error, and must do so in the configured log format. So
                 // logging is started here, while `files` still holds any settings that came from a
                 // pipe, which cannot be read again.
-                let format = Config::log_format_alone(&inputs, Some(&files));
+                let format = Config::log_format_despite_errors(&inputs, Some(&files));
                 telemetry::start_logging(format, LogLevel::Error);
                 return Err(error.into());
             }

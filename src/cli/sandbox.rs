@@ -97,7 +97,7 @@ impl Sandbox {
 pub(super) fn sandbox(args: SandboxArgs) -> Result<u8, Exit> {
     // clap makes sure that the two flags are given together or not at all.
     let tls = match (args.tls_cert, args.tls_key) {
-        (Some(cert), Some(key)) => Some(config::server_config(cert, key)?),
+        (Some(cert), Some(key)) => Some(config::sandbox_tls_config(cert, key)?),
         _ => None,
     };
     let mut sandbox = Sandbox::bind(args.listen)?;

@@ -82,7 +82,7 @@ pub(super) fn send(args: &SendArgs) -> Result<u8, Exit> {
 
     let proxy = options.choose_proxy()?;
     // A rerun must find this delivery in the proxy's store, or it would deliver a second time.
-    proxy.require_lasting_state()?;
+    proxy.require_writable_state()?;
     let target = upload_target(args, &selection);
     let mut headers = secret_headers(args, password)?;
     let mut key = IdempotencyKey::of(&target, &headers, &selection);
@@ -109,7 +109,7 @@ pub(super) fn send(args: &SendArgs) -> Result<u8, Exit> {
             args.portal.is_some() && !upload.headers.contains_key(ACCESS_CODE_HEADER);
         if may_need_code
             && let Err(error) = &outcome
-            && error.is(Reason::UpstreamDenied)
+            && error.has_reason(Reason::UpstreamDenied)
         {
             upload
                 .headers
@@ -127,7 +127,7 @@ pub(super) fn send(args: &SendArgs) -> Result<u8, Exit> {
             }
             // The key covers only names, sizes and dates. The proxy has found that an earlier
             // delivery with this key had other contents.
-            Err(error) if error.is(Reason::IdempotencyKeyReused) => {
+            Err(error) if error.has_reason(Reason::IdempotencyKeyReused) => {
                 key.remove_stored_suffix();
                 Err(Exit::failed(
                     "Other contents were sent with these names, sizes and dates. Add --again to \

@@ -150,7 +150,7 @@ impl AccountSecrets {
     fn login(&self, account: &str, sources: &Sources) -> Result<Option<Login>, ConfigError> {
         let incomplete = |given: &Secret, missing_noun: &str, missing_field: &str| {
             let given_setting = sources.setting_name(&given.setting_key);
-            let missing_setting = setting_name(account, missing_field);
+            let missing_setting = usual_setting_name(account, missing_field);
             ConfigError(format!(
                 "{given_setting} is set without {missing_noun}. Set {missing_setting} too"
             ))
@@ -262,7 +262,7 @@ impl Account {
     pub fn setting_name_of(&self, account_name: &str, field: &str) -> String {
         match self.secret_settings.get(field) {
             Some(setting) => setting.name.clone(),
-            None => setting_name(account_name, field),
+            None => usual_setting_name(account_name, field),
         }
     }
 
@@ -340,8 +340,7 @@ impl PartialEq for Login {
 
 /// Returns the usual name of the setting for an account's secret, such as `MASV_API_KEY` or
 /// `accounts.news.api_key`.
-// RENAME usual_setting_name
-pub fn setting_name(account: &str, field: &str) -> String {
+pub fn usual_setting_name(account: &str, field: &str) -> String {
     if account == DEFAULT_ACCOUNT {
         format!("MASV_{}", field.to_uppercase())
     } else {
@@ -351,8 +350,7 @@ pub fn setting_name(account: &str, field: &str) -> String {
 
 /// Loads every account in the settings. Fails if no account has a credential, or if an account
 /// other than the default account lacks a credential.
-// RENAME load_all
-pub(super) fn resolve(
+pub(super) fn load_all(
     settings: &BTreeMap<String, AccountSettings>,
     reader: &mut SettingsReader,
 ) -> Result<BTreeMap<String, Account>, ConfigError> {

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use serde::{Deserialize, Deserializer};
 use smart_default::SmartDefault;
 
-use super::paths::expand_home_in;
+use super::paths::expand_home_in_path;
 use crate::platform;
 
 /// Holds the address of one listener.
@@ -72,7 +72,7 @@ impl Listen {
     /// Expands a leading `~` in the path of a Unix socket.
     pub(super) fn expand_home(&mut self) {
         if let Self::Unix(path) = self {
-            *path = expand_home_in(path.clone());
+            *path = expand_home_in_path(path.clone());
         }
     }
 }

@@ -21,8 +21,7 @@ pub(super) fn expand_home(path: &str) -> PathBuf {
 }
 
 /// Does the same as [`expand_home`] for a `PathBuf`. A path that is not UTF-8 stays as it is.
-// RENAME expand_home_in_path
-pub(super) fn expand_home_in(path: PathBuf) -> PathBuf {
+pub(super) fn expand_home_in_path(path: PathBuf) -> PathBuf {
     path.to_str().map(expand_home).unwrap_or(path)
 }
 

@@ -33,7 +33,7 @@ impl SettingsFile {
     pub fn named_in(inputs: &Inputs) -> Result<Option<Self>, ConfigError> {
         if let Some(path) = &inputs.file {
             return Ok(Some(Self {
-                path: paths::expand_home_in(path.clone()),
+                path: paths::expand_home_in_path(path.clone()),
                 named_by: "--config",
             }));
         }

@@ -278,7 +278,7 @@ fn load_client_certificate(
         refuse!(
             "{} and {KEY_SETTING} are no usable pair. {}",
             reader.sources.setting_name(CERT_SETTING),
-            tls::why_no_pair(&error)
+            tls::explain_unusable_pair(&error)
         );
     }
     Ok(Some((chain_pem, key_pem)))

@@ -12,7 +12,7 @@ use serde::Deserialize;
 use super::client_verifier::RecordingVerifier;
 use super::listen::Listen;
 use super::mistakes::{ConfigError, refuse};
-use super::paths::expand_home_in;
+use super::paths::expand_home_in_path;
 use super::pem;
 use super::reader::SettingsReader;
 
@@ -50,7 +50,7 @@ impl TlsSettings {
         let mut config = builder.with_single_cert(chain, key).map_err(|error| {
             let cert = self.cert_file.display();
             let key = self.key_file.display();
-            let why = why_no_pair(&error);
+            let why = explain_unusable_pair(&error);
             reader.sources.mistake(
                 CERT_SETTING,
                 format!("{cert} and {key} are no usable pair of certificate and key. {why}"),
@@ -150,14 +150,13 @@ pub fn alpn_protocols() -> Vec<Vec<u8>> {
 
 /// Builds a TLS configuration from two files, for the sandbox's server. The server asks for no
 /// client certificate, and warnings about the files are discarded.
-// RENAME sandbox_tls_config
-pub fn server_config(
+pub fn sandbox_tls_config(
     cert_file: PathBuf,
     key_file: PathBuf,
 ) -> Result<Arc<ServerConfig>, ConfigError> {
     let settings = TlsSettings {
-        cert_file: expand_home_in(cert_file),
-        key_file: expand_home_in(key_file),
+        cert_file: expand_home_in_path(cert_file),
+        key_file: expand_home_in_path(key_file),
         client_ca_file: None,
         require_client_cert: None,
     };
@@ -165,8 +164,7 @@ pub fn server_config(
 }
 
 /// Explains why rustls has refused a certificate together with its key, and what to do about it.
-// RENAME explain_unusable_pair
-pub(super) fn why_no_pair(error: &rustls::Error) -> &'static str {
+pub(super) fn explain_unusable_pair(error: &rustls::Error) -> &'static str {
     if let Some(remedy) = tls_remedy(error) {
         return remedy;
     }

@@ -197,9 +197,9 @@ impl ClientApi {
 
     /// Waits until a reload has taken away the right to make `calls`, and returns the refusal.
     /// Waits forever if the client's rights are not watched.
-    pub async fn wait_for_revocation(&self, calls: &[AnyCall]) -> Failure {
+    pub async fn wait_until_forbidden(&self, calls: &[AnyCall]) -> Failure {
         match &self.access_watch {
-            Some(access) => access.revoked(calls).await,
+            Some(access) => access.wait_until_forbidden(calls).await,
             None => std::future::pending().await,
         }
     }

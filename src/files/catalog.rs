@@ -174,7 +174,7 @@ impl Catalog {
             if slots.values().any(is_needed) {
                 // Pruning stops at this package. A long download can keep a stale package in use.
                 // Such a package moves to the back, so that the next pruning gets past it.
-                let is_stale = slots.values().all(|slot| !slot.lock().is_fresh());
+                let is_stale = slots.values().all(|slot| !slot.lock().has_cached_result());
                 if is_stale {
                     let package = package.clone();
                     packages.to_back(&package);

@@ -34,7 +34,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::api::encode;
 use super::catalog::Details;
 use super::context::Context;
-use super::scheduler::ClientWait;
+use super::scheduler::ClientSilence;
 use super::target::RequestTarget;
 use super::transfers::{Direction, Transfer};
 use super::tree::{File, Folder, Node, Tree};
@@ -395,7 +395,7 @@ impl Download {
         } else {
             self.base_name()
         };
-        let file_name = path::single_name(&format!("{name}.tar"));
+        let file_name = path::to_safe_name(&format!("{name}.tar"));
         let length = archive.length();
         let mut headers = attachment_headers("application/x-tar");
         headers.insert(CONTENT_DISPOSITION, disposition_with_name(&file_name));
@@ -437,7 +437,7 @@ impl Download {
         // many transfers are running, the scheduler may end such a download by cancelling
         // `hang_up`, which closes the client's connection. An error in the body would have no
         // effect, because nothing polls the body while the client is not reading.
-        let client_wait = ClientWait::new(self.context.hang_up.clone());
+        let client_wait = ClientSilence::new(self.context.hang_up.clone());
         let slot = files
             .scheduler
             .admit(Direction::Download, client_wait.clone(), throttles)
@@ -477,7 +477,7 @@ impl Download {
         let transfer = Arc::downgrade(transfer);
         let log_entry = Arc::downgrade(&self.log_entry);
         AbortOnDropHandle::new(tokio::spawn(async move {
-            let refusal = context.api.wait_for_revocation(&calls).await;
+            let refusal = context.api.wait_until_forbidden(&calls).await;
             if let Some(transfer) = transfer.upgrade() {
                 transfer.set_outcome(Err(refusal.clone()));
             }

@@ -52,14 +52,13 @@ fn check_name(name: &str) -> Result<(), &'static str> {
 /// Turns the path of an upload into a safe path, by repairing each name. Fails if the path is
 /// absolute, has `..` in it or is too long.
 pub fn repair(raw: &str) -> Result<String, &'static str> {
-    refuse_climbing(raw)?;
+    refuse_leaving_folder(raw)?;
     let safe_names: Vec<_> = names(raw).map(safe_name).collect();
     check(&safe_names.join("/"))
 }
 
 /// Fails if `raw` is absolute or has a `..` in it, by the rules of either Unix or Windows.
-// RENAME refuse_leaving_folder
-pub fn refuse_climbing(raw: &str) -> Result<(), &'static str> {
+pub fn refuse_leaving_folder(raw: &str) -> Result<(), &'static str> {
     match raw.as_bytes() {
         [b'/', ..] => Err("starts with a slash"),
         [b'\\', ..] => Err("starts with a backslash"),
@@ -109,8 +108,7 @@ pub fn make_safe(path: &str) -> String {
 }
 
 /// Turns any text, such as a package's name, into a safe name for one file or folder.
-// RENAME to_safe_name
-pub fn single_name(text: &str) -> String {
+pub fn to_safe_name(text: &str) -> String {
     safe_name(&text.replace(['/', '\\'], "_"))
 }
 

@@ -24,7 +24,7 @@ use crate::bandwidth::{Duplex, Throttle};
 use crate::config::FileSettings;
 use crate::failure::Failure;
 use crate::platform;
-pub use admission::ClientWait;
+pub use admission::ClientSilence;
 use admission::{Admission, AdmissionTicket};
 pub use pool::Permit;
 use pool::Pool;
@@ -133,7 +133,7 @@ impl Scheduler {
     pub async fn admit(
         self: &Arc<Self>,
         direction: Direction,
-        client_wait: Arc<ClientWait>,
+        client_wait: Arc<ClientSilence>,
         throttles: &Duplex<Throttle>,
     ) -> Result<TransferSlot, Failure> {
         let (shared_window, throttle) = match direction {

@@ -42,13 +42,12 @@ pub struct Route<'a> {
 
 /// Identifies the team or the portal whose id is the first id in a path.
 #[derive(Clone, Debug)]
-// RENAME TeamOrPortal
-pub enum Holder {
+pub enum TeamOrPortal {
     Team(Arc<str>),
     Portal(Arc<str>),
 }
 
-impl Holder {
+impl TeamOrPortal {
     pub fn id(&self) -> &Arc<str> {
         let (Self::Team(id) | Self::Portal(id)) = self;
         id
@@ -65,11 +64,10 @@ impl Route<'_> {
 
     /// Returns the team or the portal that the path's first id names. Returns `None` if the path
     /// has no id, or if the row does not say that the id is a team's or a portal's.
-    // RENAME team_or_portal
-    pub fn holder(&self) -> Option<Holder> {
+    pub fn team_or_portal(&self) -> Option<TeamOrPortal> {
         match self.row.owner? {
-            ResourceKind::Team => Some(Holder::Team(self.ids.first?.into())),
-            ResourceKind::Portal => Some(Holder::Portal(self.ids.first?.into())),
+            ResourceKind::Team => Some(TeamOrPortal::Team(self.ids.first?.into())),
+            ResourceKind::Portal => Some(TeamOrPortal::Portal(self.ids.first?.into())),
             _ => None,
         }
     }

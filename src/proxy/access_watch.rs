@@ -57,8 +57,7 @@ impl AccessWatch {
 
     /// Waits until the newest settings refuse the caller or any of `calls`, and returns that
     /// refusal.
-    // RENAME wait_for_revocation
-    pub async fn revoked(&self, calls: &[AnyCall]) -> Failure {
+    pub async fn wait_until_forbidden(&self, calls: &[AnyCall]) -> Failure {
         let mut newest_gateway = self.newest_gateway.clone();
         loop {
             // The check below covers all reloads so far, so only a later reload should end the

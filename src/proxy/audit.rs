@@ -13,7 +13,7 @@ use super::messages::{Outgoing, Unconcealed};
 use super::pending_audit::PendingAuditLine;
 use super::plan::OnBehalf;
 use crate::failure::Failure;
-use crate::masv::{Effect, Holder, RequestBody};
+use crate::masv::{Effect, RequestBody, TeamOrPortal};
 use crate::telemetry::{AuditEvent, AuditLine, AuditLog, Outcome, TransferKind};
 use crate::upstream::ReplyBody;
 
@@ -87,9 +87,9 @@ fn event_of(effect: Effect, call: &Outgoing) -> Option<AuditEvent> {
             name: body.text("name"),
             recipients: body.recipients().unwrap_or_default(),
             // The holder is the team or the portal that the call's path names.
-            portal: match &call.plan.holder {
-                Some(Holder::Portal(id)) => Some(id.clone()),
-                Some(Holder::Team(_)) | None => None,
+            portal: match &call.plan.team_or_portal {
+                Some(TeamOrPortal::Portal(id)) => Some(id.clone()),
+                Some(TeamOrPortal::Team(_)) | None => None,
             },
         },
         Effect::EditsPackage => AuditEvent::PackageEdited {

@@ -39,8 +39,7 @@ pub struct LogFields {
     /// request that names another host, such as a `CONNECT`.
     pub target: Option<String>,
     /// Counts the bytes that pass through a tunnel, in which the proxy relays to another host.
-    // RENAME tunnel_bytes
-    pub bytes: Option<Arc<ByteCounts>>,
+    pub tunnel_bytes: Option<Arc<ByteCounts>>,
     /// Names the route that matched, without the ids of the path.
     pub route: Option<Arc<str>>,
     /// Names the kind of token that the call was sent with.
@@ -262,7 +261,7 @@ impl Drop for LogEntry {
             },
             method: shortened(self.method.as_str()),
             target: &target,
-            tunnel_bytes: fields.bytes.as_ref().map(|bytes| bytes.totals()),
+            tunnel_bytes: fields.tunnel_bytes.as_ref().map(|bytes| bytes.totals()),
             route: fields.route.as_ref(),
             token: fields.token.unwrap_or("none"),
             cache: fields.cache.unwrap_or("-"),

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use crate::broker::Access;
 use crate::masv::{
-    Accepts, BlueprintLocation, Effect, Handle, Holder, Redact, Role, Route, TokenKind,
+    Accepts, BlueprintLocation, Effect, Handle, Redact, Role, Route, TeamOrPortal, TokenKind,
     TokenLocation,
 };
 use crate::upstream::EffectWatch;
@@ -33,8 +33,7 @@ pub struct Plan {
     /// Lists the kinds of token that the call accepts, in order of preference.
     pub takes: Arc<[Accepts]>,
     /// Identifies the team or the portal that the path names, if the path names either.
-    // RENAME team_or_portal
-    pub holder: Option<Holder>,
+    pub team_or_portal: Option<TeamOrPortal>,
     /// Holds the id of the package that the call is about, from the path or from a handle.
     pub package: Option<Arc<str>>,
     /// Holds the id of the cloud transfer that the call is about, from the path or from a handle.
@@ -59,8 +58,7 @@ pub struct Plan {
     pub may_log_error_message: bool,
     /// Is true if the route table lists the route, and false if the route was guessed from the
     /// path's shape.
-    // RENAME is_listed_route
-    pub is_known_route: bool,
+    pub is_listed_route: bool,
     /// Is true if MASV will surely take the path for the route that this plan describes. A path
     /// with `..`, `//` or escapes can be read in two ways, and the reply may then be that of
     /// another route. The proxy must not learn tokens from such a reply.
@@ -142,7 +140,7 @@ impl Plan {
             client_sent_handle,
             role,
             takes,
-            holder: route.holder(),
+            team_or_portal: route.team_or_portal(),
             package: package.map(Arc::from),
             transfer: transfer.map(Arc::from),
             link: None,
@@ -153,7 +151,7 @@ impl Plan {
             effect_watch: changes_something.then(EffectWatch::default),
             redact,
             may_log_error_message: row.log_message,
-            is_known_route: is_listed,
+            is_listed_route: is_listed,
             is_route_certain: true,
             access: Access::InScope,
             on_behalf: None,

@@ -135,7 +135,7 @@ fn default_to_json(head: &mut Parts, plan: &Plan, payload: &Payload) {
     // To cover those calls, the header is added to every GET in the route table that takes only the
     // account's credential.
     let reads_from_account =
-        head.method == Method::GET && plan.is_known_route && *plan.takes == [Accepts::User];
+        head.method == Method::GET && plan.is_listed_route && *plan.takes == [Accepts::User];
     let needs_type = takes_body(&head.method) || reads_from_account;
     // A type was not chosen on purpose if it is empty, or if it is a tool's default on a body that
     // is JSON or empty. curl's default is the form type, and the default of a browser's `fetch` is

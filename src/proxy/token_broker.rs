@@ -186,12 +186,15 @@ fn reply_context(call: &Outgoing, reply_headers: &HeaderMap, sent_at: Instant) -
         date: date_of(reply_headers),
         // The subject holds the ids in the call's path, starting with the team or the portal.
         subject: Subject {
-            holder: plan.holder.as_ref().map(|holder| holder.id().clone()),
+            team_or_portal: plan
+                .team_or_portal
+                .as_ref()
+                .map(|holder| holder.id().clone()),
             package: plan.package.clone(),
             transfer: plan.transfer.clone(),
             link: plan.link.as_deref().map(Arc::from),
         },
-        list_call: ListCall::of(plan.holder.as_ref(), &call.head.uri),
+        list_call: ListCall::of(plan.team_or_portal.as_ref(), &call.head.uri),
         link: plan
             .link
             .as_ref()

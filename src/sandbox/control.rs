@@ -257,7 +257,7 @@ async fn add_files(
         let is_unfinished = file.fields.get("completed") == Some(&json!(false));
         // A directory or an unfinished file has no content in storage, so its `object` is removed.
         if file.is_directory() || is_unfinished {
-            file.object = None;
+            file.content = None;
         }
         package.files.insert(&id, file);
         ids.push(id);

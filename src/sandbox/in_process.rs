@@ -117,7 +117,7 @@ impl Sandbox {
 
 /// Returns the path and the bytes of a file, or `None` for a directory or an unfinished file.
 fn path_and_bytes(file: &File) -> Option<(String, Vec<u8>)> {
-    let content = file.object.as_ref()?;
+    let content = file.content.as_ref()?;
     let folder = text(&file.fields, "path").unwrap_or_default();
     let name = text(&file.fields, "name").unwrap_or_default();
     let bytes = content.read(0..content.size).concat();

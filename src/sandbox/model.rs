@@ -98,7 +98,7 @@ impl SandboxPackage {
 
     /// Returns whether the package has at least one file whose upload has finished.
     pub fn has_content(&self) -> bool {
-        self.files.iter().any(|file| file.object.is_some())
+        self.files.iter().any(|file| file.content.is_some())
     }
 
     /// Returns the zips that are listed after the package's own files. A package has no zips unless
@@ -145,8 +145,7 @@ pub struct File {
     pub uploads: HashMap<String, Multipart>,
     /// Holds the file's content once its upload has finished. A directory or an unfinished file has
     /// `None`.
-    // RENAME content
-    pub object: Option<Object>,
+    pub content: Option<Object>,
 }
 
 impl File {
@@ -160,7 +159,7 @@ impl File {
             id: id.into(),
             fields,
             uploads: HashMap::new(),
-            object,
+            content: object,
         }
     }
 
@@ -170,7 +169,7 @@ impl File {
 
     /// Returns whether the file needs no more uploading. A directory never needs any.
     pub fn is_complete(&self) -> bool {
-        self.is_directory() || self.object.is_some()
+        self.is_directory() || self.content.is_some()
     }
 
     /// Returns the open multipart upload with this id, or `None` if the upload is unknown or has
@@ -188,7 +187,7 @@ impl File {
     pub fn complete(&mut self, object: Object) {
         self.fields.insert("size".into(), object.size.into());
         self.uploads = HashMap::new();
-        self.object = Some(object);
+        self.content = Some(object);
     }
 }
 

@@ -21,8 +21,8 @@ pub fn routes() -> Router<AppState> {
     Router::new().route(
         "/_storage/{package}/{file}",
         get(download::get_object)
-            .post(upload::create)
-            .put(upload::part),
+            .post(upload::start_upload)
+            .put(upload::store_part),
     )
 }
 

@@ -36,8 +36,7 @@ impl ClientCertificate {
     }
 
     /// Returns `expiry` as an RFC 3339 timestamp.
-    // RENAME expiry_as_rfc3339
-    pub fn end_date(&self) -> String {
+    pub fn expiry_as_rfc3339(&self) -> String {
         humantime::format_rfc3339_seconds(self.expiry).to_string()
     }
 }

@@ -106,7 +106,7 @@ fn report_failed_handshake(
     let subject = presented
         .as_ref()
         .map(|certificate| certificate.subject.as_str());
-    let end_date = presented.as_ref().map(ClientCertificate::end_date);
+    let end_date = presented.as_ref().map(ClientCertificate::expiry_as_rfc3339);
     if peer.is_intercepted
         && let Some(interception) = &gateway.resources.interception
     {

@@ -84,8 +84,7 @@ pub(super) trait Backend: Send + Sync {
     fn describe(&self) -> String;
 
     /// Returns how long one operation of the store may take.
-    // RENAME operation_timeout
-    fn deadline(&self) -> Duration;
+    fn operation_timeout(&self) -> Duration;
 
     /// Returns whether this backend is a server, which replicas can share over a network.
     ///

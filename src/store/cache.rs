@@ -2,7 +2,8 @@
 //!
 //! A change is first staged, which means that it waits in memory to be written in a batch. While
 //! the store fails, changes stay staged, up to a limit, and reads are served from them. The most
-//! recently used entries stay in memory too, and are written back if the store loses them.
+//! recently used entries stay in memory too, so that they can be restored if the store loses its
+//! data. That restoring is called a *write-back*.
 //!
 //! Deleting an entry also writes a tombstone: a separate entry which records that the deletion was
 //! deliberate. Without the tombstone, another process that still holds the entry in memory would
@@ -228,7 +229,7 @@ impl StoreCache {
         if !should_write() {
             return;
         }
-        let max_wait = 2 * self.store.backend.deadline();
+        let max_wait = 2 * self.store.backend.operation_timeout();
         let writing_guard = timeout(max_wait, self.writing.lock()).await;
         // Check again, because the previous holder of the lock may have written our changes too.
         if writing_guard.is_ok() && should_write() {

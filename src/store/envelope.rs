@@ -55,10 +55,10 @@ pub(super) fn id_as_text(id: &[u8]) -> String {
 /// Reverses [`id_as_text`]. Returns `None` for ordinary text.
 pub(super) fn id_in_text(text: &str) -> Option<Vec<u8>> {
     let id = BASE64_STANDARD.decode(text.strip_prefix('\0')?).ok()?;
-    is_id(&id).then_some(id)
+    is_plain_id_or_number(&id).then_some(id)
 }
 
-pub(super) fn is_id(stored: &[u8]) -> bool {
+pub(super) fn is_plain_id_or_number(stored: &[u8]) -> bool {
     stored.first() == Some(&ID_PREFIX)
 }
 

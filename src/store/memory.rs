@@ -54,7 +54,7 @@ impl Backend for Memory {
     }
 
     /// Returns an arbitrary timeout, because no operation ever waits.
-    fn deadline(&self) -> Duration {
+    fn operation_timeout(&self) -> Duration {
         Duration::from_secs(1)
     }
 

@@ -185,7 +185,7 @@ impl Backend for Redis {
         true
     }
 
-    fn deadline(&self) -> Duration {
+    fn operation_timeout(&self) -> Duration {
         OPERATION_TIMEOUT
     }
 

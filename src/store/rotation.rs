@@ -20,7 +20,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::backend::{Change, StoredBytes};
-use super::envelope::{is_id, random_id};
+use super::envelope::{is_plain_id_or_number, random_id};
 use super::error::StoreError;
 use super::marker::{self, Marker};
 use super::strict::{Entry, Store};
@@ -223,9 +223,9 @@ async fn reencrypt_all(store: &Store) -> Result<PassCounts, StoreError> {
             let Some(stored) = stored else {
                 continue;
             };
-            // `is_id` recognizes a value that is only a random id or a number, such as a heartbeat.
-            // Such a value is never encrypted, so it is skipped.
-            if is_id(&stored.value) {
+            // `is_plain_id_or_number` recognizes a value that is only a random id or a number, such
+            // as a heartbeat. Such a value is never encrypted, so it is skipped.
+            if is_plain_id_or_number(&stored.value) {
                 continue;
             }
             let Ok(content) = envelope.decrypt(name, &stored.value) else {

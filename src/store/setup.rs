@@ -65,7 +65,7 @@ pub fn state_directory(settings: &Settings, default: DefaultStore) -> Option<Pat
     match settings.state_dir.as_deref() {
         Some(named) => Some(named.into()),
         None if default == DefaultStore::InMemory => None,
-        None => platform::own_state_directory(),
+        None => platform::default_state_directory(),
     }
 }
 

@@ -107,8 +107,8 @@ impl Backend for FaultyMemory {
         self.memory.describe()
     }
 
-    fn deadline(&self) -> Duration {
-        self.memory.deadline()
+    fn operation_timeout(&self) -> Duration {
+        self.memory.operation_timeout()
     }
 
     async fn open(&self, _: Option<ErrorKind>) -> Result<(), StoreError> {

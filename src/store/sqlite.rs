@@ -193,7 +193,7 @@ impl Backend for Sqlite {
         self.file.path().display().to_string()
     }
 
-    fn deadline(&self) -> Duration {
+    fn operation_timeout(&self) -> Duration {
         OPERATION_TIMEOUT
     }
 

@@ -26,7 +26,7 @@ use tokio::time::Instant;
 
 use super::backend::{BATCH, Backend, Change, FOREVER, Risk, StoredBytes};
 use super::data_loss::{DataLoss, GENERATION, GenerationReading, Loss};
-use super::envelope::{Envelope, id_as_text, id_in_text, is_id, random_id};
+use super::envelope::{Envelope, id_as_text, id_in_text, is_plain_id_or_number, random_id};
 use super::error::{ErrorKind, StoreError};
 use super::marker::{self, Marker};
 use super::rotation::{self, Rotation};
@@ -349,7 +349,7 @@ impl Store {
             }
             Ok(())
         };
-        with_timeout(self.backend.deadline(), test).await?;
+        with_timeout(self.backend.operation_timeout(), test).await?;
         // Mark the backend as open, so that `open_once` does nothing. An error only means that an
         // earlier operation has done so already.
         let _ = self.first_open.set(());
@@ -359,7 +359,7 @@ impl Store {
     /// Opens the backend, and checks that it accepts a write right now.
     pub async fn check(&self) -> Result<(), StoreError> {
         self.open().await?;
-        with_timeout(self.backend.deadline(), self.probe()).await
+        with_timeout(self.backend.operation_timeout(), self.probe()).await
     }
 
     /// Returns a setting of the backend that puts the entries at risk, if there is any.
@@ -401,7 +401,7 @@ impl Store {
             self.record_failure(&error, Access::Read);
             return;
         }
-        let timeout = self.backend.deadline();
+        let timeout = self.backend.operation_timeout();
         match with_timeout(timeout, self.probe()).await {
             Ok(()) => {
                 self.status.unblock();
@@ -441,7 +441,7 @@ impl Store {
                 self.record_failure(&error, Access::Read);
                 return;
             }
-            let timeout = self.backend.deadline();
+            let timeout = self.backend.operation_timeout();
             if let Err(error) = with_timeout(timeout, self.prepare_to_write()).await {
                 self.record_failure(&error, Access::Write);
             }
@@ -455,7 +455,7 @@ impl Store {
         access: Access,
         operation: impl Future<Output = Result<T, StoreError>>,
     ) -> Result<T, StoreError> {
-        self.run_within(self.backend.deadline(), access, operation)
+        self.run_within(self.backend.operation_timeout(), access, operation)
             .await
     }
 
@@ -660,7 +660,7 @@ impl Store {
 
     /// Decrypts a stored value. Returns `None` if that fails, so that the entry counts as absent.
     fn decrypt(&self, key: &str, stored: &StoredBytes) -> Option<Entry> {
-        let text = if is_id(&stored.value) {
+        let text = if is_plain_id_or_number(&stored.value) {
             id_as_text(&stored.value)
         } else if let Ok(content) = self.envelope.decrypt(key, &stored.value) {
             content.text

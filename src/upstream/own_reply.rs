@@ -20,8 +20,7 @@ pub struct OwnReplyBody {
 
 /// Converts reqwest's reply to an `http::Response` whose body is still unread. Reading the body
 /// fails if no piece arrives for `stall_timeout`.
-// RENAME into_http_response
-pub(super) fn split(
+pub(super) fn into_http_response(
     mut response: reqwest::Response,
     stall_timeout: Duration,
 ) -> Response<OwnReplyBody> {

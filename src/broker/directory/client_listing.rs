@@ -10,7 +10,7 @@ use http::Uri;
 
 use super::lists::TeamList;
 use super::notes::{Note, Notes, PackagePlace};
-use crate::masv::{Holder, PackageList, PackageListKind};
+use crate::masv::{PackageList, PackageListKind, TeamOrPortal};
 
 /// Limits how much of a reply is buffered. The packages' creation dates and the list's length are
 /// read from the buffer. A single page always fits. The notes of a longer reply get no date and no
@@ -27,19 +27,19 @@ pub struct ListCall {
 impl ListCall {
     /// Reads the list and the page from a call's URI. `holder` is the team or portal that the path
     /// names.
-    pub fn of(holder: Option<&Holder>, uri: &Uri) -> Self {
+    pub fn of(holder: Option<&TeamOrPortal>, uri: &Uri) -> Self {
         let list_kind = match uri.path().trim_end_matches('/').rsplit('/').next() {
             Some("packages") => Some(PackageListKind::Sent),
             Some("inbox") => Some(PackageListKind::Inbox),
             _ => None,
         };
         let place = match (holder.cloned(), list_kind) {
-            (Some(Holder::Team(team)), Some(list_kind)) => PackagePlace::List(TeamList {
+            (Some(TeamOrPortal::Team(team)), Some(list_kind)) => PackagePlace::List(TeamList {
                 team,
                 listing: list_kind,
             }),
-            (Some(Holder::Team(team)), None) => PackagePlace::Team(team),
-            (Some(Holder::Portal(portal)), _) => PackagePlace::Portal(portal),
+            (Some(TeamOrPortal::Team(team)), None) => PackagePlace::Team(team),
+            (Some(TeamOrPortal::Portal(portal)), _) => PackagePlace::Portal(portal),
             // The path names no team or portal, so the note cannot say where the package is.
             (None, _) => PackagePlace::Anywhere,
         };

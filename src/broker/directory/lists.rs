@@ -130,7 +130,7 @@ impl PackageLists for MasvLists {
 
     fn has_logged_in_since(&self, time: Instant) -> bool {
         let token = self.pool.cache.get(&TokenKey::of_account(Grant::Login));
-        let received_at = token.map(|token| token.issued.received.steady);
+        let received_at = token.map(|token| token.issued.received.monotonic);
         received_at.is_some_and(|received_at| received_at > time)
     }
 }
@@ -153,7 +153,7 @@ impl MasvLists {
         // The subject holds the ids that the call named. From these ids, each token records which
         // team or portal it came from.
         let subject = Subject {
-            holder: Some(team_or_portal.clone()),
+            team_or_portal: Some(team_or_portal.clone()),
             package: package.cloned(),
             ..Subject::default()
         };

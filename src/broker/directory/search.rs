@@ -25,7 +25,7 @@ use super::notes::{Note, PackagePlace};
 use super::walk::NextPage;
 use super::{Directory, WantedPackage};
 use crate::broker::key::{Grant, TokenKey};
-use crate::broker::lookup_limiter::{Budget, SearchKind, SearchSlot};
+use crate::broker::search_limiter::{Budget, SearchKind, SearchSlot};
 use crate::broker::teams;
 use crate::broker::token::Token;
 use crate::failure::{Failure, Reason};

@@ -33,7 +33,7 @@ impl Rig {
         let cache = TokenCache::new(150_000, &epoch).into();
         let limits = SearchLimits {
             max_pages,
-            deadline,
+            timeout: deadline,
         };
         let notes = Notes::new(300_000).into();
         let directory = Directory::new(account.clone(), cache, notes, limits, &epoch).into();

@@ -19,13 +19,13 @@ use tokio::time::Instant;
 use super::package::PackageSource;
 use crate::broker::directory::Directory;
 use crate::broker::key::{Grant, TokenKey};
-use crate::broker::lookup_limiter::{Budget, LookupLimiter, SearchKind, with_deadline};
 use crate::broker::need::Need;
 use crate::broker::negative_cache::CallId;
 use crate::broker::ownership::Subject;
 use crate::broker::records::Records;
 use crate::broker::resolver::{FetchRequest, Resolver, TokenSource};
 use crate::broker::retry::Probe;
+use crate::broker::search_limiter::{Budget, SearchKind, SearchLimiter, with_timeout};
 use crate::broker::token::Token;
 use crate::broker::token_pool::TokenPool;
 use crate::failure::{Failure, Reason};
@@ -83,8 +83,7 @@ pub struct TransferLimits {
     /// Limits how many packages are asked for their transfers when a transfer's package is unknown.
     pub max_packages: usize,
     /// Limits how long the search may take.
-    // RENAME timeout
-    pub deadline: Duration,
+    pub timeout: Duration,
 }
 
 /// Supplies the tokens of [`Grant::Transfer`] and [`Grant::ClientTransfer`].
@@ -95,7 +94,7 @@ pub struct TransferSource {
     directory: Arc<Directory>,
     records: Arc<Records>,
     limits: TransferLimits,
-    limiter: LookupLimiter,
+    limiter: SearchLimiter,
     list_fetches: SingleFlight<ListKey, TokensById>,
     /// Maps a set of teams to the ids of their newest packages.
     newest_packages: Cache<Ids, ListedIds>,
@@ -140,7 +139,7 @@ impl TransferSource {
             directory,
             records,
             limits,
-            limiter: LookupLimiter::default(),
+            limiter: SearchLimiter::default(),
             newest_packages: Cache::new(MAX_CACHED_LISTS),
             listed_transfers: Cache::new(MAX_CACHED_LISTS).into(),
         }
@@ -171,7 +170,7 @@ impl TransferSource {
                 self.ask_packages(request, remembered, named).await
             }
         };
-        let outcome = with_deadline(self.limits.deadline, search).await;
+        let outcome = with_timeout(self.limits.timeout, search).await;
         // If the store has failed, its error replaces "not found". The transfer may still exist,
         // because the store might have known the right package.
         if outcome.as_ref().is_err_and(means_not_found)
@@ -185,7 +184,7 @@ impl TransferSource {
     /// Looks for the transfer in the package that the proxy remembers, and then in the package that
     /// the client has named. At least one of the two must be given.
     ///
-    /// Such a search takes only a call or two for each package. So the [`LookupLimiter`] does not
+    /// Such a search takes only a call or two for each package. So the [`SearchLimiter`] does not
     /// charge the client for the calls, and makes only a background search wait for its turn.
     async fn ask_packages(
         &self,

@@ -5,7 +5,7 @@ use secrecy::ExposeSecret;
 
 use super::report::{Finding, Report};
 use crate::clock::{unix_now, unix_seconds};
-use crate::config::{Account, Login, setting_name};
+use crate::config::{Account, Login, usual_setting_name};
 use crate::failure::{Failure, Reason};
 use crate::masv::{Api, Call, Credential, PackageListKind, Reply, TokenKind};
 
@@ -100,7 +100,7 @@ async fn try_key(api: &Api, key: Credential, account_name: &str, account: &Accou
     Err(Reason::CredentialRejected.because(format!(
         "MASV answered {}. Check {} (or its file): the key may be mistyped, expired or deleted",
         reply.status.as_u16(),
-        setting_name(account_name, "api_key")
+        usual_setting_name(account_name, "api_key")
     )))
 }
 
@@ -111,7 +111,7 @@ async fn try_login(api: &Api, account_name: &str, login: &Login) -> Attempt {
     match reply.token(TokenKind::User) {
         Some(token) => Ok((token, reply)),
         None if reply.refuses_login() => {
-            let detail = reply.why_no_login(|setting| setting_name(account_name, setting));
+            let detail = reply.why_no_login(|setting| usual_setting_name(account_name, setting));
             Err(Reason::CredentialRejected.because(detail))
         }
         None => Err(reply.unexpected()),

@@ -217,8 +217,7 @@ impl Report {
 
     /// Records `seen` as the answer to `unknown`, which names an open question about how MASV
     /// behaves.
-    // RENAME note_observation
-    pub fn note(&self, unknown: &'static str, seen: impl ToString) {
+    pub fn note_observation(&self, unknown: &'static str, seen: impl ToString) {
         self.state
             .borrow_mut()
             .unknowns
@@ -234,7 +233,7 @@ impl Report {
     }
 
     /// Returns whether the proxy can run, which it can unless a finding is fatal.
-    pub fn is_usable(&self) -> bool {
+    pub fn has_no_fatal_finding(&self) -> bool {
         let lines = &self.state.borrow().lines;
         !lines.iter().any(|line| line.finding.fatal)
     }
@@ -246,7 +245,7 @@ impl Report {
         let has_warning = lines
             .iter()
             .any(|line| line.finding.result == Verdict::Warning);
-        self.is_usable() && !(self.is_strict && has_warning)
+        self.has_no_fatal_finding() && !(self.is_strict && has_warning)
     }
 
     /// Prints the end of the table, or the whole report as JSON.
@@ -263,7 +262,7 @@ impl Report {
     }
 
     fn print_json(self) {
-        let usable = self.is_usable();
+        let usable = self.has_no_fatal_finding();
         let mut collected = self.state.into_inner();
         if self.is_write {
             for line in &mut collected.lines {
@@ -318,7 +317,7 @@ impl Report {
         if warnings > 0 {
             counts += &format!(", {}", count(warnings, "warning"));
         }
-        let advice = if !self.is_usable() {
+        let advice = if !self.has_no_fatal_finding() {
             "Fix what failed before you run the proxy."
         } else if !self.passes() {
             "The proxy can run, but --strict allows no warning."

@@ -112,8 +112,7 @@ impl ChosenProxy {
     /// disk.
     ///
     /// Such a proxy would forget the delivery, so a rerun would deliver the package a second time.
-    // RENAME require_writable_state
-    pub fn require_lasting_state(&self) -> Result<(), Exit> {
+    pub fn require_writable_state(&self) -> Result<(), Exit> {
         let Self::Own(launch) = self else {
             return Ok(());
         };

@@ -131,10 +131,11 @@ impl Retry {
                 }
             }
             ClientError::Refused { status, reason, .. } if is_temporary(*status, reason) => {
-                let is_busy = error.is(Reason::RateLimited) || error.is(Reason::TooManyConnections);
+                let is_busy = error.has_reason(Reason::RateLimited)
+                    || error.has_reason(Reason::TooManyConnections);
                 // The proxy names a `Reason` in each of its errors. An empty `reason` thus comes
                 // from a load balancer that cannot reach the proxy.
-                let is_restarting = reason.is_empty() || error.is(Reason::NotReady);
+                let is_restarting = reason.is_empty() || error.has_reason(Reason::NotReady);
                 if is_busy || (is_restarting && has_progress) {
                     Some(Patience::WholeOutage)
                 } else {
@@ -146,7 +147,7 @@ impl Retry {
             ClientError::Refused {
                 retry_after: Some(wait),
                 ..
-            } if error.is(Reason::QuotaExceeded) && *wait <= MAX_QUOTA_WAIT => {
+            } if error.has_reason(Reason::QuotaExceeded) && *wait <= MAX_QUOTA_WAIT => {
                 Some(Patience::FewRetries)
             }
             _ => None,

@@ -95,7 +95,7 @@ pub fn fetch_new(
         let needs_work = if history.fetched.contains(&package.id) {
             // The package is fetched. But if its work folder is still there, a run may have died
             // before it published the package.
-            WorkFolder::path_for(dir, &package.id).exists()
+            WorkFolder::hashed_path_in(dir, &package.id).exists()
         } else {
             // A package that is unfinished, expired or deleted cannot be fetched.
             package.obstacle().is_none()
@@ -334,7 +334,7 @@ fn publish(
     let title = details.title().trim().trim_start_matches('.');
     // The disk may forbid some names, so the name is adapted to the disk's rules.
     let disk_rules = NamingRules::probe(&work_folder.path)?;
-    let name = disk_rules.fit(&path::single_name(title));
+    let name = disk_rules.fit(&path::to_safe_name(title));
     // If the name is taken, the folder is called `name (2)`, `name (3)` and so on.
     let mut folder = dir.join(&name);
     let mut number = 1;

@@ -172,8 +172,8 @@ fn for_windows(name: &str) -> String {
     let ending = "_".repeat(name.len() - trimmed.len());
     let name = trimmed.replace(FORBIDDEN_ON_WINDOWS, "_") + &ending;
     if is_windows_device(&name) {
-        // The underscore may make the name too long, in which case `single_name` shortens it.
-        path::single_name(&format!("_{name}"))
+        // The underscore may make the name too long, in which case `to_safe_name` shortens it.
+        path::to_safe_name(&format!("_{name}"))
     } else {
         name
     }

@@ -21,7 +21,7 @@ pub struct WorkFolder {
 
 impl WorkFolder {
     /// Returns the path of the package's work folder inside `dir`.
-    pub fn path_for(dir: &Path, package_id: &str) -> PathBuf {
+    pub fn hashed_path_in(dir: &Path, package_id: &str) -> PathBuf {
         dir.join(format!(
             "{RESERVED_PREFIX}{:016x}",
             xxh64(package_id.as_bytes(), 0)
@@ -60,7 +60,7 @@ impl WorkFolder {
         package_id: &str,
         lock_file: impl Fn(&File) -> io::Result<bool>,
     ) -> io::Result<Option<Self>> {
-        let path = Self::path_for(dir, package_id);
+        let path = Self::hashed_path_in(dir, package_id);
         loop {
             fs::create_dir_all(dir)?;
             let opened = create_folder(&path).and_then(|()| open_plain_file(&path.join(LOCK_FILE)));

@@ -66,7 +66,7 @@ impl IdempotencyKey {
 
     /// Adds the suffix that an earlier run has stored, or else stores and adds a new suffix.
     fn with_stored_suffix(&self) -> io::Result<Self> {
-        let directory = platform::own_state_directory().ok_or(io::ErrorKind::NotFound)?;
+        let directory = platform::default_state_directory().ok_or(io::ErrorKind::NotFound)?;
         platform::create_private_directory(&directory)?;
         let path = directory.join(&self.text);
         let mut file = File::options()

@@ -27,7 +27,7 @@ impl PrivatePaths {
     /// directory. There can be two state directories: the default directory, and the directory that
     /// the settings name.
     pub fn new(locations: &Locations) -> Self {
-        let default_state_folder = platform::own_state_directory();
+        let default_state_folder = platform::default_state_directory();
         let mut state_folders = Vec::from_iter(default_state_folder);
         state_folders.extend(locations.state_dir.clone());
         let stores = state_folders.iter().map(|folder| folder.join(STATE_FILE));

@@ -81,14 +81,13 @@ impl ListSlot {
     }
 
     /// Returns whether a request that begins now would get a cached list or a cached failure.
-    // RENAME has_cached_result
-    pub fn is_fresh(&self) -> bool {
+    pub fn has_cached_result(&self) -> bool {
         self.cached_result(Instant::now(), MAX_AGE).is_some()
     }
 
     /// Returns whether the slot can still answer requests, or someone is still reading its list.
     pub fn is_worth_keeping(&self) -> bool {
-        self.is_fresh() || self.is_being_read()
+        self.has_cached_result() || self.is_being_read()
     }
 
     fn is_being_read(&self) -> bool {

@@ -26,7 +26,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::object::StoredObject;
 use crate::failure::{Failure, Reason};
-use crate::files::scheduler::{ClientWait, InFlight, ReadAheadMemory, TransferSlot, Turn};
+use crate::files::scheduler::{ClientSilence, InFlight, ReadAheadMemory, TransferSlot, Turn};
 use crate::files::transfers::Transfer;
 
 /// Sets how far a new download reads ahead. The size exceeds what the buffers between the proxy and
@@ -119,7 +119,7 @@ impl PacingOrder {
 pub struct ReadAhead<I> {
     slot: TransferSlot,
     /// Tells the scheduler since when the download has been waiting for its client to read.
-    client_wait: Arc<ClientWait>,
+    client_wait: Arc<ClientSilence>,
     /// Receives the download's progress and outcome.
     transfer: Arc<Transfer>,
     /// Counts the bytes that the client has yet to get.
@@ -143,7 +143,7 @@ impl<I: Iterator<Item = Segment>> ReadAhead<I> {
     /// Prepares to send the segments in `upcoming`, which have `remaining` bytes in all.
     pub fn new(
         slot: TransferSlot,
-        client_wait: Arc<ClientWait>,
+        client_wait: Arc<ClientSilence>,
         transfer: Arc<Transfer>,
         upcoming: I,
         remaining: u64,

@@ -14,7 +14,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
 
-use super::pool::Holder;
+use super::pool::TransferId;
 use crate::failure::{Failure, Reason};
 
 /// Sets how long a client must have been silent before its transfer can be evicted.
@@ -29,13 +29,12 @@ pub struct Admission {
     limit: usize,
     permits: Arc<Semaphore>,
     /// Tells for each admitted transfer how long its client has been silent.
-    admitted: Mutex<HashMap<Holder, Arc<ClientWait>>>,
+    admitted: Mutex<HashMap<TransferId, Arc<ClientSilence>>>,
 }
 
 /// Records since when a transfer has been waiting for its client to send or to read.
 #[derive(Default)]
-// RENAME ClientSilence
-pub struct ClientWait {
+pub struct ClientSilence {
     /// Is `None` while the transfer is not waiting for its client.
     since: Mutex<Option<Instant>>,
     /// Is cancelled when the transfer has to make way for a new transfer.
@@ -45,7 +44,7 @@ pub struct ClientWait {
 /// Keeps a transfer admitted until the ticket is dropped.
 pub struct AdmissionTicket {
     admission: Arc<Admission>,
-    pub holder: Holder,
+    pub holder: TransferId,
     _permit: OwnedSemaphorePermit,
 }
 
@@ -63,8 +62,8 @@ impl Admission {
     /// transfer, because it needs only one permit.
     pub async fn admit(
         self: &Arc<Self>,
-        holder: Holder,
-        silence: Arc<ClientWait>,
+        holder: TransferId,
+        silence: Arc<ClientSilence>,
     ) -> Result<AdmissionTicket, Failure> {
         // The same future is polled in every round, so that the transfer keeps its place in the
         // semaphore's queue.
@@ -110,7 +109,7 @@ impl Admission {
     }
 }
 
-impl ClientWait {
+impl ClientSilence {
     /// Creates the record for a transfer that is not waiting. An eviction will cancel `evicted`.
     pub fn new(evicted: CancellationToken) -> Arc<Self> {
         Arc::new(Self {
@@ -161,7 +160,7 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn at_the_limit_the_longest_silent_transfer_makes_way_and_busy_ones_do_not() {
         let admission = Admission::new(2);
-        let waits = [Arc::<ClientWait>::default(), Arc::default()];
+        let waits = [Arc::<ClientSilence>::default(), Arc::default()];
         let first = admission.admit(0, waits[0].clone()).await.unwrap();
         let _second = admission.admit(1, waits[1].clone()).await.unwrap();
         let refusal = admission.admit(2, Arc::default()).await.err().unwrap();

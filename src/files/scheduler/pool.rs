@@ -12,8 +12,7 @@ use prometheus_client::metrics::gauge::Gauge;
 use tokio::sync::oneshot;
 
 /// Identifies a transfer.
-// RENAME TransferId
-pub type Holder = u64;
+pub type TransferId = u64;
 
 /// Keeps 1/8 of a pool's capacity as a reserve for new and small transfers.
 const RESERVE_DIVISOR: u64 = 8;
@@ -32,13 +31,13 @@ pub struct Pool {
 #[derive(Default)]
 struct PoolState {
     /// Gives the amount that each transfer holds. A transfer that holds nothing needs no entry.
-    held: HashMap<Holder, u64>,
+    held: HashMap<TransferId, u64>,
     waiting: Vec<Waiter>,
 }
 
 /// Holds a request for an amount that has not been granted yet.
 struct Waiter {
-    holder: Holder,
+    holder: TransferId,
     amount: u64,
     sender: oneshot::Sender<Permit>,
 }
@@ -46,7 +45,7 @@ struct Waiter {
 /// Holds an amount of a pool, and gives the amount back when it is dropped.
 pub struct Permit {
     pool: Arc<Pool>,
-    holder: Holder,
+    holder: TransferId,
     amount: u64,
 }
 
@@ -60,7 +59,7 @@ impl Pool {
     }
 
     /// Waits until the pool grants `amount` to `holder`.
-    pub async fn acquire(self: &Arc<Self>, holder: Holder, amount: u64) -> Permit {
+    pub async fn acquire(self: &Arc<Self>, holder: TransferId, amount: u64) -> Permit {
         let (sender, granted) = oneshot::channel();
         let waiter = Waiter {
             holder,
@@ -76,7 +75,7 @@ impl Pool {
 
     /// Takes `amount` without waiting. Returns `None` if too little is free, or if a waiting
     /// transfer is to be served first.
-    pub fn try_acquire(self: &Arc<Self>, holder: Holder, amount: u64) -> Option<Permit> {
+    pub fn try_acquire(self: &Arc<Self>, holder: TransferId, amount: u64) -> Option<Permit> {
         let mut state = self.state.lock();
         // The transfer that would hold less goes first. In a tie, the waiter goes first.
         if let Some(next_index) = state.next_waiter()
@@ -119,7 +118,7 @@ impl Pool {
     fn grant(
         self: &Arc<Self>,
         state: &mut PoolState,
-        holder: Holder,
+        holder: TransferId,
         amount: u64,
     ) -> Option<Permit> {
         let held = state.held_by(holder);
@@ -143,7 +142,7 @@ impl Pool {
 }
 
 impl PoolState {
-    fn held_by(&self, holder: Holder) -> u64 {
+    fn held_by(&self, holder: TransferId) -> u64 {
         self.held.get(&holder).copied().unwrap_or(0)
     }
 

@@ -20,7 +20,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
-use super::pool::Holder;
+use super::pool::TransferId;
 
 /// Sets the smallest share of the window that a transfer gets. The minimum also applies before the
 /// first measurement, when the window is zero.
@@ -47,7 +47,7 @@ pub struct Window {
 #[derive(Default)]
 struct WindowState {
     /// Counts the bytes under way for each transfer.
-    under_way: HashMap<Holder, u64>,
+    under_way: HashMap<TransferId, u64>,
     /// Holds when the last request ended, or `None` while any request is under way.
     idle_since: Option<Instant>,
     estimate: LinkEstimate,
@@ -68,7 +68,7 @@ struct LinkEstimate {
 /// Counts the bytes of one request against the window, until the value is dropped.
 pub struct InFlight {
     window: Arc<Window>,
-    transfer: Holder,
+    transfer: TransferId,
     bytes: u64,
     started: Instant,
     /// Holds how many bytes of all transfers were under way when the request started.
@@ -77,7 +77,7 @@ pub struct InFlight {
 
 impl Window {
     /// Waits until the window has room for a request of `bytes`.
-    pub async fn enter(self: &Arc<Self>, transfer: Holder, bytes: u64) -> InFlight {
+    pub async fn enter(self: &Arc<Self>, transfer: TransferId, bytes: u64) -> InFlight {
         loop {
             // Listening starts before the attempt, so that a request that ends in between is not
             // missed.
@@ -100,7 +100,7 @@ impl Window {
     /// The transfers share the window evenly. A request has room if at least half of its bytes fit
     /// into the transfer's share. A transfer with nothing under way always has room, so that a
     /// request that is larger than the share can still run.
-    pub fn try_enter(self: &Arc<Self>, transfer: Holder, bytes: u64) -> Option<InFlight> {
+    pub fn try_enter(self: &Arc<Self>, transfer: TransferId, bytes: u64) -> Option<InFlight> {
         let mut state = self.state.lock();
         // An empty request counts as one byte, because zero bytes would mean that the transfer has
         // no request under way.

@@ -181,8 +181,7 @@ impl Sharing {
     ///
     /// MASV's API documents a password for a link, but not for a package. With a password, each
     /// recipient therefore gets a separate link. With no password the list is empty.
-    // RENAME recipients_with_own_link
-    pub fn invited(&self) -> &[String] {
+    pub fn recipients_with_own_link(&self) -> &[String] {
         if self.password.is_some() {
             &self.recipients
         } else {

@@ -44,8 +44,7 @@ pub struct UploadRequest {
     /// Holds the time from `Last-Modified`, which applies only to a single file.
     pub modified: Option<SystemTime>,
     /// Holds a hash of the `Idempotency-Key`, or `None` if the request has no such header.
-    // RENAME idempotency_key_hash
-    pub key: Option<String>,
+    pub idempotency_key_hash: Option<String>,
     /// Holds a hash of the idempotency key, the destination, the path, the query and the link
     /// password. A later request with the same idempotency key must have the same fingerprint.
     pub fingerprint: String,
@@ -101,7 +100,7 @@ impl UploadRequest {
             is_tar,
             wants_manifest: target.flag("manifest")?,
             modified: last_modified(&head.headers)?,
-            key: key.map(hash),
+            idempotency_key_hash: key.map(hash),
             fingerprint: hash(fingerprinted.to_string().as_bytes()),
         })
     }

@@ -44,7 +44,7 @@ impl Tunnel {
     ) -> Self {
         // The log entry shares the counts, so that its line shows the final numbers.
         let bytes = Arc::<ByteCounts>::default();
-        entry.fields.lock().bytes = Some(bytes.clone());
+        entry.fields.lock().tunnel_bytes = Some(bytes.clone());
         Self {
             remote,
             bytes,
@@ -65,7 +65,7 @@ impl Tunnel {
         async move {
             // The watch checks the caller and a list of its calls to MASV. A tunnel makes no such
             // calls, so the list is empty.
-            let refusal = access_watch.revoked(&[]).await;
+            let refusal = access_watch.wait_until_forbidden(&[]).await;
             if let Some(entry) = entry.upgrade() {
                 entry.note_broken_off(refusal);
             }

@@ -186,7 +186,7 @@ pub async fn download(
         StatusCode::BAD_REQUEST,
         "the package is not finalized",
     )?;
-    let has_bytes = package.file_or_zip(&file_id)?.object.is_some();
+    let has_bytes = package.file_or_zip(&file_id)?.content.is_some();
     ensure(
         has_bytes,
         StatusCode::BAD_REQUEST,

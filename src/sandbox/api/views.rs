@@ -26,7 +26,10 @@ pub fn links(db: &Database, package: &SandboxPackage) -> Value {
 /// Renders a package without its links and without a token.
 pub fn package(package: &SandboxPackage) -> Value {
     // An object is the content of a finalized file, so unfinished files add nothing to the size.
-    let objects = package.files.iter().filter_map(|file| file.object.as_ref());
+    let objects = package
+        .files
+        .iter()
+        .filter_map(|file| file.content.as_ref());
     let server_fields = json!({
         "id": package.id, "team_id": package.team, "portal_id": package.portal,
         "state": package.state(), "created_at": package.created_at,

@@ -31,7 +31,7 @@ pub async fn get_object(
     // A file has an object, which holds its content, only once it is finalized.
     let object = file
         .ok()
-        .and_then(|file| file.object.clone())
+        .and_then(|file| file.content.clone())
         .ok_or(S3Error::NO_SUCH_KEY)?;
     let modified = httpdate::fmt_http_date(object.modified);
 

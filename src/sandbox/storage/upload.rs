@@ -30,13 +30,12 @@ fn unfinished_file<'a>(
     file: &str,
 ) -> Option<&'a mut File> {
     let file = packages.get_mut(package).ok()?.files.get_mut(file).ok()?;
-    let is_finalized = file.object.is_some();
+    let is_finalized = file.content.is_some();
     if is_finalized { None } else { Some(file) }
 }
 
 /// Starts a multipart upload. As in S3, each call starts a separate upload.
-// RENAME start_upload
-pub async fn create(
+pub async fn start_upload(
     State(app): State<AppState>,
     Path((package, file)): Path<(String, String)>,
 ) -> Result<Xml, S3Error> {
@@ -60,8 +59,7 @@ pub struct PartQuery {
 }
 
 /// Stores one part of an open upload, and answers with the part's ETag.
-// RENAME store_part
-pub async fn part(
+pub async fn store_part(
     State(app): State<AppState>,
     Path((package, file)): Path<(String, String)>,
     Query(query): Query<PartQuery>,

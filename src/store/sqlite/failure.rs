@@ -29,8 +29,7 @@ impl SqliteFailure {
 
     /// Returns whether the cause may be a failed write, in which case the file may still be
     /// readable. `ErrorKind::Refused` counts too, because every unclassified error has that kind.
-    // RENAME may_be_failed_write
-    pub fn is_refused_write(&self) -> bool {
+    pub fn may_be_failed_write(&self) -> bool {
         matches!(
             self.kind(),
             ErrorKind::Full | ErrorKind::ReadOnly | ErrorKind::Refused

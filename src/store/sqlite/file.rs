@@ -72,7 +72,7 @@ impl StateFile {
     /// Opens the file for reading, even on a disk that is full or read-only.
     pub fn open_to_read(&self) -> Result<Connection, SqliteFailure> {
         match self.open() {
-            Err(failure) if failure.is_refused_write() => {
+            Err(failure) if failure.may_be_failed_write() => {
                 // If the second open fails too, the first failure is reported, because it names the
                 // cause.
                 self.open_without_wal_index().map_err(|_| failure)

@@ -92,8 +92,8 @@ impl Backend for LosesReplies {
         self.0.describe()
     }
 
-    fn deadline(&self) -> Duration {
-        self.0.deadline()
+    fn operation_timeout(&self) -> Duration {
+        self.0.operation_timeout()
     }
 
     fn is_server(&self) -> bool {

@@ -136,7 +136,7 @@ impl Account {
             asked,
             received: Moment::now(),
             masv_time: 0.0,
-            max_age: TOKEN_LIFE,
+            default_lifetime: TOKEN_LIFE,
             is_from_store: false,
         };
         let listed = |serial: &i64| {

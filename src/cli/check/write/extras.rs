@@ -46,7 +46,7 @@ impl RoundTrip<'_> {
             .create("portal, create", hint, listed_in, build_call)
             .await?;
         if self.access_code.is_some() {
-            self.report.note(
+            self.report.note_observation(
                 unknowns::ACCESS_CODE,
                 "the portal took the request with X-Access-Code",
             );
@@ -120,7 +120,8 @@ impl RoundTrip<'_> {
     ) -> StepResult<Option<Call<TransferInfo>>> {
         for (path_template, call) in Call::transfer_status_guesses(package, transfer) {
             if self.send_if_route_exists(&call).await? {
-                self.report.note(unknowns::TRANSFER_PATH, path_template);
+                self.report
+                    .note_observation(unknowns::TRANSFER_PATH, path_template);
                 return Ok((
                     Some(call),
                     Finding::ok(format!("MASV takes the transfer token at {path_template}")),
@@ -128,7 +129,7 @@ impl RoundTrip<'_> {
             }
         }
         self.report
-            .note(unknowns::TRANSFER_PATH, "none of the assumed paths");
+            .note_observation(unknowns::TRANSFER_PATH, "none of the assumed paths");
         let detail = "it is at none of the assumed paths, so the transfer was not cancelled. Add:";
         Ok((None, Finding::failed(detail).with_remedy(TRANSFER_REMEDY)))
     }

@@ -239,7 +239,11 @@ impl RoundTrip<'_> {
         // another refusal, and otherwise leaves it to `hang_up_after_first_part` to end the step.
         let upload_until_refused = async {
             match self.put_body(package, LARGE_FILE, length, body).await {
-                Err(error @ ClientError::Refused { .. }) if !error.is(Reason::InvalidBody) => error,
+                Err(error @ ClientError::Refused { .. })
+                    if !error.has_reason(Reason::InvalidBody) =>
+                {
+                    error
+                }
                 _ => std::future::pending().await,
             }
         };
@@ -260,7 +264,7 @@ impl RoundTrip<'_> {
             // The proxy answers `SendAgain` if MASV refuses to continue the file, and the proxy has
             // kept no copy of the part that it skipped. The proxy then gives up the stored part, so
             // one more upload is enough: it sends the file from its start.
-            Err(error) if error.is(Reason::SendAgain) => {
+            Err(error) if error.has_reason(Reason::SendAgain) => {
                 self.put(package, LARGE_FILE, length).await?
             }
             outcome => outcome?,
@@ -274,10 +278,10 @@ impl RoundTrip<'_> {
             // The report notes that MASV lets an upload continue. The note mentions the short
             // pause, because MASV might refuse after a longer pause.
             self.report
-                .note(unknowns::CONTINUING, "yes, after a few seconds");
+                .note_observation(unknowns::CONTINUING, "yes, after a few seconds");
             return ok(format!("only the last {sent} bytes were sent"));
         }
-        self.report.note(unknowns::CONTINUING, "no");
+        self.report.note_observation(unknowns::CONTINUING, "no");
         let detail = "MASV refused to continue, so an interrupted file is sent from its start";
         // The file has arrived all the same, so the later steps can still run.
         go_on_with(Finding::failed(detail))

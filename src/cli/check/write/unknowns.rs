@@ -82,14 +82,14 @@ impl RoundTrip<'_> {
     ) {
         if let Some(reply) = self.call_directly(call, credential).await {
             self.report
-                .note(unknown, yes_or_no(reply.status.is_success()));
+                .note_observation(unknown, yes_or_no(reply.status.is_success()));
         }
     }
 
     /// Records the status with which MASV answers `call`, as the answer to `unknown`.
     async fn note_status(&self, unknown: &'static str, call: &AnyCall, credential: &Credential) {
         if let Some(reply) = self.call_directly(call, credential).await {
-            self.report.note(unknown, reply.status.as_u16());
+            self.report.note_observation(unknown, reply.status.as_u16());
         }
     }
 
@@ -132,10 +132,11 @@ impl RoundTrip<'_> {
             .iter()
             .any(|file| file.name.as_deref() == Some(unfinished_name));
         self.report
-            .note(LISTS_UNFINISHED, yes_or_no(lists_unfinished));
+            .note_observation(LISTS_UNFINISHED, yes_or_no(lists_unfinished));
         // The question is whether MASV sends the field `completed` at all, whatever its value.
         let says_completed = files.iter().any(|file| file.completed.is_some());
-        self.report.note(SAYS_COMPLETED, yes_or_no(says_completed));
+        self.report
+            .note_observation(SAYS_COMPLETED, yes_or_no(says_completed));
     }
 
     /// Observes what the management token of a finalized package can do, how MASV denies wrong
@@ -146,7 +147,7 @@ impl RoundTrip<'_> {
             return;
         };
         let claims_and_life = check_claims(&token, issued).detail;
-        self.report.note(CLAIMS, claims_and_life);
+        self.report.note_observation(CLAIMS, claims_and_life);
         self.note_if_it_works(READ_PACKAGE, &Call::package(package), &token)
             .await;
         self.note_if_it_works(LIST_LINKS, &Call::links(package), &token)
@@ -181,7 +182,8 @@ impl RoundTrip<'_> {
         if let Some((_, value)) = expires
             && let Ok(seconds) = value.parse::<u64>()
         {
-            self.report.note(URL_LIFE, format!("{seconds} seconds"));
+            self.report
+                .note_observation(URL_LIFE, format!("{seconds} seconds"));
         }
     }
 

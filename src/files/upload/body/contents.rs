@@ -38,7 +38,7 @@ pub struct NewFile {
 /// Describes a file that has been read to its end.
 pub struct ReadFile {
     /// Holds what was known of the file before its bytes were read.
-    pub new: NewFile,
+    pub header: NewFile,
     pub size: u64,
     pub xxh64: u64,
 }
@@ -106,7 +106,7 @@ impl Contents {
             reading,
             tar_folder: request.path.clone(),
             paths,
-            is_resumable: request.key.is_some(),
+            is_resumable: request.idempotency_key_hash.is_some(),
             is_manifest_pending: request.wants_manifest,
             folder_entries: 0,
             path_bytes: 0,
@@ -169,7 +169,7 @@ impl Contents {
         let hasher = std::mem::replace(&mut self.current_hasher, Xxh64::new(XXH64_SEED));
         let size = std::mem::take(&mut self.current_size);
         self.files.push_mut(ReadFile {
-            new,
+            header: new,
             size,
             xxh64: hasher.digest(),
         })
@@ -240,9 +240,12 @@ impl Contents {
     /// escaping, because a checked path has no character that `xxhsum` escapes.
     fn build_manifest(&mut self) -> Bytes {
         self.files
-            .sort_by(|left, right| left.new.path.cmp(&right.new.path));
+            .sort_by(|left, right| left.header.path.cmp(&right.header.path));
         let mut text = String::new();
-        for ReadFile { new, xxh64, .. } in &self.files {
+        for ReadFile {
+            header: new, xxh64, ..
+        } in &self.files
+        {
             // `xxhsum -c` would take the bare name `stdin` to mean standard input.
             let prefix = if &*new.path == "stdin" { "./" } else { "" };
             // Writing to a `String` cannot fail.

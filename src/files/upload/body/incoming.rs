@@ -10,7 +10,7 @@ use futures_util::StreamExt;
 use super::digests::Digests;
 use crate::clock::Stopwatch;
 use crate::failure::{Failure, Reason};
-use crate::files::scheduler::ClientWait;
+use crate::files::scheduler::ClientSilence;
 
 /// Reads a request's body, checks its digests, and times out if the client stalls.
 pub struct Incoming {
@@ -26,7 +26,7 @@ pub struct Incoming {
     /// Tells the scheduler when the upload waits for its client. At the limit on transfers, the
     /// scheduler may *evict* a waiting upload to admit a new transfer. The evicted upload ends with
     /// an error.
-    pub client_wait: Arc<ClientWait>,
+    pub client_wait: Arc<ClientSilence>,
     /// Checks the body against the checksums that the client has sent in its headers.
     pub digests: Digests,
     has_ended: bool,
@@ -62,7 +62,7 @@ impl Incoming {
             let timed_read = stall_clock.run_until(self.stall_limit, self.stream.next());
             let evicted = &self.client_wait.evicted;
             let Some(item_if_in_time) = evicted.run_until_cancelled(timed_read).await else {
-                return Err(ClientWait::eviction_failure());
+                return Err(ClientSilence::eviction_failure());
             };
             self.client_wait.end();
             self.stall_clock = None;

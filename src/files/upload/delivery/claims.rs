@@ -67,7 +67,7 @@ impl From<StoreError> for ClaimError {
 #[async_trait]
 impl PathClaims for Claims {
     /// Claims the path and each folder above it. If the store fails, the upload goes on anyway.
-    async fn take(&mut self, path: &str, kind: EntryKind) -> Result<(), Failure> {
+    async fn claim(&mut self, path: &str, kind: EntryKind) -> Result<(), Failure> {
         // A package that this delivery has created needs no claims. Uploads share only an existing
         // package that the client has named.
         if self.package.is_created_by_delivery {

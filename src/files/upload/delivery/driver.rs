@@ -21,7 +21,7 @@ use tokio::time::{sleep, timeout};
 
 use super::create::{self, TeamPackage};
 use super::intake::{Intake, PreparedPackage, unless_interrupted};
-use super::lease::{Lease, attempt_limit, key_reused, lease_for, store_unavailable};
+use super::lease::{Lease, attempt_timeout, key_reused, lease_for, store_unavailable};
 use super::links;
 use super::machine::{Action, Purpose, Situation, Stage, next};
 use super::observe::{self, is_missing, is_transient};
@@ -388,7 +388,12 @@ impl Driver {
             Stage::Mailing(count) => count,
             _ => 0,
         };
-        for (mailed_count, email) in sharing.invited().iter().enumerate().skip(mailed_earlier) {
+        for (mailed_count, email) in sharing
+            .recipients_with_own_link()
+            .iter()
+            .enumerate()
+            .skip(mailed_earlier)
+        {
             let stage = Stage::Mailing(mailed_count);
             // If the record has this stage already, an earlier request has reached this recipient.
             // That request's call may still be in doubt, so `last_call` is kept.
@@ -464,7 +469,7 @@ impl Driver {
         };
         let outcome = match self.lease.commit(announce).await {
             Ok(()) => {
-                let sent = timeout(attempt_limit(timeouts), api.send_once(call)).await;
+                let sent = timeout(attempt_timeout(timeouts), api.send_once(call)).await;
                 sent.unwrap_or_else(|_| Err(report::timed_out(call)))
             }
             // The call was not sent, because its announcement could not be stored.

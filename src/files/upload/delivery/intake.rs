@@ -64,7 +64,7 @@ impl<'a> Intake<'a> {
         presence: Presence,
     ) -> Result<Self, Failure> {
         let length = body.length();
-        let is_resumable = request.key.is_some();
+        let is_resumable = request.idempotency_key_hash.is_some();
         let limits = Limits::fetch(&context.api, is_resumable).await;
         if !request.is_tar {
             // The layout is computed only to refuse a file that is too large for MASV.
@@ -129,10 +129,10 @@ impl<'a> Intake<'a> {
             // when it reaches the file. These two paths are known in advance, so claiming them now
             // finds a conflict before the body is read.
             if request.wants_manifest {
-                writer.claims.take(MANIFEST, EntryKind::File).await?;
+                writer.claims.claim(MANIFEST, EntryKind::File).await?;
             }
             if !request.is_tar {
-                writer.claims.take(&request.path, EntryKind::File).await?;
+                writer.claims.claim(&request.path, EntryKind::File).await?;
             }
             if prepared.is_resumed {
                 // The earlier request may have been interrupted between a call to MASV and the
@@ -265,7 +265,7 @@ async fn remove_all_else(
     files: &[ReadFile],
     folders: &[Arc<str>],
 ) -> Result<(), Failure> {
-    let files = files.iter().map(|file| &*file.new.path);
+    let files = files.iter().map(|file| &*file.header.path);
     let wanted: HashSet<&str> = files.chain(folders.iter().map(Arc::as_ref)).collect();
     package
         .remove_where(|path, _| !wanted.contains(path))
@@ -293,7 +293,7 @@ pub(super) async fn unless_interrupted<T>(
     tokio::select! {
         biased;
         failure = lease.interrupted() => Err(failure),
-        refusal = package.context.api.wait_for_revocation(&needed_calls) => Err(refusal),
+        refusal = package.context.api.wait_until_forbidden(&needed_calls) => Err(refusal),
         outcome = work => outcome,
     }
 }

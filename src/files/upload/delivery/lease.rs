@@ -30,7 +30,7 @@ use crate::failure::{Failure, Reason};
 use crate::files::delivery_store::DeliveryStore;
 use crate::files::upload::parts::{Fence, FlushError, Journal, Position};
 use crate::store::{StoreError, Update};
-pub use acquire::{attempt_limit, lease_for, lease_terms};
+pub use acquire::{attempt_timeout, lease_for, lease_terms};
 use takeover::{TAKE_OVER_AFTER, superseded};
 pub use takeover::{key_reused, store_unavailable};
 
@@ -54,8 +54,7 @@ const FINAL_WRITE_RETRIES: u32 = 3600;
 pub struct LeaseTerms {
     pub deliveries: Arc<DeliveryStore>,
     /// Limits how long a holder waits for a store that fails.
-    // RENAME outage_timeout
-    pub outage: Duration,
+    pub outage_timeout: Duration,
     /// Sets how long a call that cannot be undone, such as finalizing the package, may still take
     /// effect at MASV. The time counts from the write that announces the call in the record.
     pub doubt_duration: Duration,
@@ -265,8 +264,8 @@ impl Lease {
                 Ok(()) => return Ok(()),
                 Err(SaveError::TakenOver) => return Err(superseded()),
                 Err(SaveError::StoreFails) if !self.has_key() => return Ok(()),
-                Err(SaveError::StoreFails) if started.elapsed() >= self.terms.outage => {
-                    return Err(outage_too_long(self.terms.outage));
+                Err(SaveError::StoreFails) if started.elapsed() >= self.terms.outage_timeout => {
+                    return Err(outage_too_long(self.terms.outage_timeout));
                 }
                 Err(SaveError::StoreFails) => {}
             }

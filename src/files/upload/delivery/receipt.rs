@@ -76,7 +76,7 @@ impl Receipt {
             while contents.read(u64::MAX).await?.is_some() {}
             let file = contents.end_file(new_file);
             // `file.new` holds what was known before the bytes were read, such as the path.
-            let path = &file.new.path;
+            let path = &file.header.path;
             let is_same = match matches_journal(journal, file) {
                 Some(is_same) => is_same,
                 None if may_use_list => {
@@ -123,7 +123,11 @@ impl Receipt {
         files: Vec<ReadFile>,
         id_of: impl Fn(&str) -> Option<String>,
     ) -> Self {
-        let describe = |ReadFile { new, size, xxh64 }| ReceiptFile {
+        let describe = |ReadFile {
+                            header: new,
+                            size,
+                            xxh64,
+                        }| ReceiptFile {
             id: id_of(&new.path).unwrap_or_default(),
             path: new.path,
             size,
@@ -160,11 +164,11 @@ impl Receipt {
 /// Returns whether the file has the size, checksum and date that the journal has for its path, or
 /// `None` if the journal lacks them.
 fn matches_journal(journal: &Journal, file: &ReadFile) -> Option<bool> {
-    let stored = journal.get(&file.new.path)?;
+    let stored = journal.get(&file.header.path)?;
     // The journal has a file's size and checksum only once the file is finalized.
     let checksum = stored.finalized?;
     let stored_date = stored.upload?.shape.modified;
-    let has_same_date = stored_date == file.new.modified.map(dates::seconds);
+    let has_same_date = stored_date == file.header.modified.map(dates::seconds);
     Some(checksum.size == file.size && checksum.xxh64 == file.xxh64 && has_same_date)
 }
 

@@ -56,7 +56,7 @@ enum EntryOrigin {
 pub struct OpenFile {
     pub package: Arc<OpenPackage>,
     /// Holds the file's path, length and date, as the request's body announces them.
-    pub new: NewFile,
+    pub header: NewFile,
     pub layout: Layout,
     /// Holds the file's entry. The file is added to the package when the entry is first needed.
     entry: OnceCell<FileEntry>,
@@ -83,7 +83,7 @@ impl OpenFile {
     pub fn new(package: &Arc<OpenPackage>, new: NewFile, layout: Layout) -> Self {
         Self {
             package: package.clone(),
-            new,
+            header: new,
             layout,
             entry: OnceCell::new(),
             blueprints: Mutex::default(),
@@ -118,9 +118,9 @@ impl OpenFile {
         let layout = limits.layout(&new.path, new.length, settings)?;
         let mut file = Self::new(package, new, layout);
         let (entry, named_limits) = file.add().await?;
-        *limits = limits.updated(&named_limits);
+        *limits = limits.overridden_by(&named_limits);
         // MASV's limits may call for another part size, so the layout is chosen again.
-        file.layout = limits.layout(&file.new.path, file.new.length, settings)?;
+        file.layout = limits.layout(&file.header.path, file.header.length, settings)?;
         file.entry = file.note_start(entry).into();
         Ok(file)
     }
@@ -151,7 +151,7 @@ impl OpenFile {
     /// this method tries again with a new entry.
     async fn add(&self) -> Result<(FileEntry, PartLimits), Failure> {
         let attempt = |_| async {
-            let new = &self.new;
+            let new = &self.header;
             let added = self
                 .package
                 .add(&new.path, EntryKind::File, new.length, new.modified)
@@ -180,8 +180,8 @@ impl OpenFile {
     /// Records in the journal that the multipart upload has started, and returns `entry` unchanged.
     fn note_start(&self, entry: FileEntry) -> FileEntry {
         let shape = Shape {
-            length: self.new.length,
-            modified: self.new.modified.map(dates::seconds),
+            length: self.header.length,
+            modified: self.header.modified.map(dates::seconds),
             part_bytes: self.layout.part_bytes,
         };
         self.note(Event::Started {
@@ -193,7 +193,7 @@ impl OpenFile {
 
     /// Adds an event about this file to the journal, and returns the event's position.
     pub fn note(&self, event: Event) -> Position {
-        self.package.journal.note(&self.new.path, event)
+        self.package.journal.note(&self.header.path, event)
     }
 
     /// Sends one part to storage, with retries, and returns the part's ETag. Until this call ends,
@@ -443,7 +443,7 @@ impl OpenFile {
         let detail = format!(
             "{} has changed since it was stored, or MASV has lost it, so it has to be sent from \
              its start.",
-            path::quoted(&self.new.path)
+            path::quoted(&self.header.path)
         );
         Reason::SendAgain
             .because(detail)
@@ -482,7 +482,7 @@ impl OpenFile {
 
     /// Adds the file's path to the message of an error.
     fn add_path_to(&self, error: impl Into<Failure>) -> Failure {
-        with_file_path(&self.new.path)(error)
+        with_file_path(&self.header.path)(error)
     }
 
     /// Takes the failure of a call that named the upload id, and records whether MASV or storage

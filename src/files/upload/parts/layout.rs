@@ -56,12 +56,11 @@ impl Limits {
             is_resumable,
             ..Self::DOCUMENTED
         };
-        documented.updated(&from_masv)
+        documented.overridden_by(&from_masv)
     }
 
     /// Returns a copy with each limit that `from_masv` states. The other limits stay as they are.
-    // RENAME overridden_by
-    pub fn updated(self, from_masv: &PartLimits) -> Self {
+    pub fn overridden_by(self, from_masv: &PartLimits) -> Self {
         Self {
             max_parts: from_masv.max_parts().unwrap_or(self.max_parts),
             min_part_bytes: from_masv.min_part_bytes().unwrap_or(self.min_part_bytes),
@@ -182,7 +181,7 @@ mod tests {
             let reply: PartLimits = serde_json::from_value(reply).unwrap();
             let largest = (count * (min + more)).min(15 * TB);
             let length = (largest as f64 * share) as u64;
-            let layout = layout(Limits::DOCUMENTED.updated(&reply), Some(length));
+            let layout = layout(Limits::DOCUMENTED.overridden_by(&reply), Some(length));
             prop_assert_eq!(layout.is_some(), length <= largest);
             if let Some(Layout { part_bytes, parts }) = layout {
                 prop_assert!(parts <= count && (min..=min + more).contains(&part_bytes));

@@ -36,8 +36,7 @@ const NO_PART_BYTES: u64 = 0;
 #[async_trait]
 pub trait PathClaims: Send + Sync {
     /// Claims `path` for this upload, and fails if another upload has claimed it.
-    // RENAME claim
-    async fn take(&mut self, path: &str, kind: EntryKind) -> Result<(), Failure>;
+    async fn claim(&mut self, path: &str, kind: EntryKind) -> Result<(), Failure>;
 }
 
 /// Writes the files of one request's body into an open package.
@@ -85,7 +84,7 @@ impl Writer {
             self.write_file(new_file, contents).await?;
         }
         for path in contents.paths.empty_folders() {
-            self.claims.take(&path, EntryKind::Folder).await?;
+            self.claims.claim(&path, EntryKind::Folder).await?;
             let recorded = self.package.journal.get(&path);
             let was_added_by_earlier_request = recorded.is_some_and(|entry| entry.is_folder);
             if was_added_by_earlier_request {
@@ -171,7 +170,7 @@ impl Writer {
     /// Claims the file's path, and either continues an earlier upload of the file or begins a new
     /// upload.
     async fn open(&mut self, new_file: &NewFile) -> Result<(Arc<OpenFile>, Resumption), Failure> {
-        self.claims.take(&new_file.path, EntryKind::File).await?;
+        self.claims.claim(&new_file.path, EntryKind::File).await?;
         if let Some((file, resumption)) =
             Resumption::find(&self.package, new_file, &self.limits, &self.slot).await?
         {
@@ -323,7 +322,7 @@ impl Writer {
         // The skipped bytes no longer count as progress, because they have yet to be sent.
         let skipped_bytes = skipped.iter().map(|part| part.length).sum();
         self.transfer.rewind(skipped_bytes);
-        let new_file = old.new.clone();
+        let new_file = old.header.clone();
         let file = Arc::new(OpenFile::new(&self.package, new_file, old.layout));
         // This request has skipped every part so far, so the skipped parts have the indexes 0, 1, 2
         // and so on.

@@ -70,7 +70,7 @@ impl AssignedPaths {
 
 /// Returns advice for a name that cannot be repaired.
 pub fn remedy(name: &str) -> &'static str {
-    match path::refuse_climbing(name) {
+    match path::refuse_leaving_folder(name) {
         // The name stays inside the package, but is too long or empty.
         Ok(()) => "Rename it, or leave it out with --exclude",
         // The name is absolute, or has `..` in it.

@@ -14,8 +14,7 @@ use crate::upstream::Timeouts;
 
 /// Returns the timeout for one attempt at an irreversible call, such as finalizing a package. The
 /// timeout includes any wait for a token.
-// RENAME attempt_timeout
-pub fn attempt_limit(timeouts: Timeouts) -> Duration {
+pub fn attempt_timeout(timeouts: Timeouts) -> Duration {
     timeouts.connect + timeouts.reply
 }
 
@@ -23,11 +22,11 @@ pub fn attempt_limit(timeouts: Timeouts) -> Duration {
 pub fn lease_terms(files: &FileEngine) -> LeaseTerms {
     LeaseTerms {
         deliveries: files.deliveries.clone(),
-        outage: files.settings.outage,
+        outage_timeout: files.settings.outage,
         // An irreversible call is *in doubt* for as long as it may still take effect. The call may
         // be sent as late as the end of its attempt. The proxy assumes that MASV then acts on the
         // call within `timeouts.reply` or not at all.
-        doubt_duration: attempt_limit(files.timeouts) + files.timeouts.reply,
+        doubt_duration: attempt_timeout(files.timeouts) + files.timeouts.reply,
         stopping: files.stopping.clone(),
     }
 }
@@ -41,7 +40,7 @@ pub async fn lease_for(context: &Context, request: &UploadRequest) -> Result<Arc
     // reads no stored record, so it goes on with an empty list.
     let teams = match caller.broker.known_teams() {
         Some(teams) => teams,
-        None if request.key.is_some() => caller.broker.teams().await?,
+        None if request.idempotency_key_hash.is_some() => caller.broker.teams().await?,
         None => Default::default(),
     };
     let journal_id = rand::random();
@@ -50,7 +49,7 @@ pub async fn lease_for(context: &Context, request: &UploadRequest) -> Result<Arc
         account: caller.broker.name().to_owned(),
         teams: teams.iter().map(|team| team.id.clone()).collect(),
         client: caller.client.name.to_string(),
-        has_key: request.key.is_some(),
+        has_key: request.idempotency_key_hash.is_some(),
         fingerprint: request.fingerprint.clone(),
         journal: journal_id,
         ..DeliveryRecord::default()
@@ -62,7 +61,7 @@ pub async fn lease_for(context: &Context, request: &UploadRequest) -> Result<Arc
         new_record.account,
         new_record.client
     );
-    let Some(key) = &request.key else {
+    let Some(key) = &request.idempotency_key_hash else {
         // A random name keeps this record apart from the client's other records.
         let name = format!("{prefix}-{:032x}", rand::random::<u128>());
         return Ok(Lease::without_key(terms, name, new_record));

@@ -42,7 +42,7 @@ impl Process {
         });
         let terms = LeaseTerms {
             deliveries: DeliveryStore::new(store, "upstream".into(), HOUR),
-            outage: OUTAGE,
+            outage_timeout: OUTAGE,
             doubt_duration: DOUBT,
             stopping: CancellationToken::new(),
         };

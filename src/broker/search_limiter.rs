@@ -60,8 +60,7 @@ pub enum Budget {
 /// client's scope. A search for a transfer may wait for a search for a package, so with shared
 /// slots it could deadlock.
 #[derive(Default)]
-// RENAME SearchLimiter
-pub struct LookupLimiter {
+pub struct SearchLimiter {
     by_client: DashMap<Arc<str>, Arc<Allowance>>,
 }
 
@@ -117,7 +116,7 @@ pub struct SearchSlot {
     running: Option<OwnedSemaphorePermit>,
 }
 
-impl LookupLimiter {
+impl SearchLimiter {
     /// Waits until the client may run another search, and returns the slot for it.
     ///
     /// Refuses a guess if too many guesses are waiting, or if the budget for look-ups is spent.
@@ -191,8 +190,7 @@ fn busy(cause: &str, wait: Duration) -> Failure {
 }
 
 /// Runs a search, and fails if it takes longer than `limit`. The wait for a slot counts too.
-// RENAME with_timeout
-pub async fn with_deadline<T>(
+pub async fn with_timeout<T>(
     limit: Duration,
     search: impl Future<Output = Result<T, Failure>>,
 ) -> Result<T, Failure> {
@@ -213,7 +211,7 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn misses_hold_back_only_that_clients_guesses_and_only_for_a_while() {
-        let limiter = LookupLimiter::default();
+        let limiter = SearchLimiter::default();
         let flooder = Arc::from("flooder");
         let other = Arc::from("other");
         // The renewal stands for a package that has been deleted, and is not charged.
