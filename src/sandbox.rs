@@ -17,10 +17,10 @@ mod extract;
 mod faults;
 #[cfg(test)]
 pub mod in_process;
-mod journal;
 mod middleware;
 mod model;
 mod object;
+mod request_log;
 pub mod seed;
 mod server;
 mod settings;

@@ -111,8 +111,8 @@ pub struct Attempt {
     was_cache_miss: bool,
     /// Counts the replays so far, which the retry policy limits.
     replays: u8,
-    /// Holds when MASV first refused the call. A token that was requested after this time counts as
-    /// *fresh*.
+    /// Holds when MASV first refused the call. A token that was requested after this time was
+    /// renewed for this call.
     first_refusal: Option<Instant>,
     /// Holds a refused token that cannot be renewed. If another token then works for the same call,
     /// the refused token was to blame, and it is marked as dead.
@@ -347,8 +347,8 @@ impl Attempt {
 
     /// Records a refusal, and returns what the retry policy needs to know about it.
     ///
-    /// The attempt keeps the time of its first refusal. If a fresh user token was refused, the
-    /// negative cache learns that logging in again did not help.
+    /// The attempt keeps the time of its first refusal. If a user token that was renewed for this
+    /// call is refused too, the negative cache learns that logging in again did not help.
     fn record_refusal(&mut self, status: StatusCode, call: CallId) -> RefusalFacts {
         let grant = self.grant();
         let now = Moment::now();
@@ -361,13 +361,13 @@ impl Attempt {
             Some(token) => token.age(&now),
             None => Duration::ZERO,
         };
-        // A fresh token was requested from MASV after this call was first refused.
-        let is_fresh = token.is_some_and(|token| {
+
+        let was_renewed_for_this_call = token.is_some_and(|token| {
             !token.issued.is_from_store && token.issued.asked >= first_refusal
         });
 
         let negative_cache = self.negative_cache();
-        if grant == Grant::Login && is_fresh {
+        if grant == Grant::Login && was_renewed_for_this_call {
             negative_cache.mark_login_useless();
         }
         RefusalFacts {
@@ -375,7 +375,7 @@ impl Attempt {
             grant,
             age,
             is_expired: token.is_some_and(|token| !token.is_live(&now)),
-            is_fresh,
+            was_renewed_for_this_call,
             replays: self.replays,
             renewal_was_useless: match grant {
                 Grant::Login => negative_cache.login_was_useless(),

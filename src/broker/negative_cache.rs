@@ -39,7 +39,7 @@ struct RefusedCall {
 /// Remembers which calls MASV refused even after their token was renewed.
 #[derive(SmartDefault)]
 pub struct NegativeCache {
-    /// Holds the calls that MASV refused even with a fresh package or transfer token.
+    /// Holds the calls that MASV refused even with a renewed package or transfer token.
     #[default(Cache::new(MAX_ENTRIES))]
     calls: Cache<CallId, RefusedCall>,
     /// Holds the last time at which MASV refused a call even after a new login.

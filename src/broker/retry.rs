@@ -5,8 +5,7 @@
 //! refusal to an action. When the facts are not enough, the policy asks for a *probe*, which is a
 //! cheap call that any working token of that kind may make.
 //!
-//! A token is *young* for a short time after it arrives. A token is *fresh* for a call if it was
-//! requested after MASV first refused that call.
+//! A token is *young* for a short time after it arrives.
 //!
 //! A *grant* ([`Grant`]) is a way to obtain a token. A route accepts a list of grants, and the
 //! *next grant* is the next in that list.
@@ -22,9 +21,9 @@ use crate::upstream::ReplyBody;
 /// Sets how long a token counts as young. A young token cannot have expired, so a 403 or a 404 is
 /// blamed on the call and not on the token.
 const TOO_YOUNG_TO_EXPIRE: Duration = Duration::from_secs(2);
-/// Limits the renewals for one call. Once the call has been replayed this many times, a fresh token
-/// is not renewed again, even after a 401.
-const MAX_RENEWALS: u8 = 3;
+/// Once a call has been replayed this many times, a token that was renewed for the call is not
+/// renewed again, even after a 401.
+const STOP_RENEWING_AFTER_REPLAYS: u8 = 3;
 /// Limits all replays of one call, whether with a renewed token or with another kind of token.
 const MAX_REPLAYS: u8 = 5;
 /// Limits how many frames are read from a discarded reply. A connection can be reused only if the
@@ -53,7 +52,7 @@ pub trait Refusable: Sized {
 
 impl Refusable for Response<ReplyBody> {
     fn status(&self) -> StatusCode {
-        self.status()
+        Response::status(self)
     }
 
     /// Reads what has arrived of the body, without waiting. If that is the whole body, the
@@ -86,12 +85,11 @@ pub struct RefusalFacts {
     pub age: Duration,
     pub is_expired: bool,
     /// Is true if the token was requested after this call was first refused.
-    pub is_fresh: bool,
+    pub was_renewed_for_this_call: bool,
     /// Counts how many times the call has been replayed so far.
     pub replays: u8,
-    /// Is true if a recent renewal did not help, as `NegativeCache` remembers. For a user token, a
-    /// useless login for any call counts. For other tokens, only a useless renewal for this same
-    /// call counts.
+    /// Is true if a recent renewal did not end the refusals. For a user token, that may have been
+    /// on any request. For other tokens, it must have been on an identical request.
     pub renewal_was_useless: bool,
     /// Is `None` until the token has been probed.
     pub probe: Option<Probe>,
@@ -127,8 +125,9 @@ pub fn decide(facts: &RefusalFacts) -> Action {
         // forbidden.
         Grant::ApiKey => renew_if_probe_refused(facts.probe),
 
-        // A package or transfer token is not renewed if that has just failed to help this call.
-        // Otherwise a client that polls a forbidden call would cause a renewal each time.
+        // An identical request has just been refused after all its replays, so neither a renewal
+        // nor the next grant would help. Without this rule, a client that polls a forbidden call
+        // would cause a renewal each time.
         grant if grant.is_for_package_or_transfer() && facts.renewal_was_useless => Action::PassOn,
 
         // The read token of a link is probed before it is renewed, because a 404 may just mean a
@@ -136,13 +135,14 @@ pub fn decide(facts: &RefusalFacts) -> Action {
         // link.
         Grant::ClientLink | Grant::OwnLink if is_not_found => match facts.probe {
             None => Action::Probe,
+            // The token works, so the file does not exist. No other grant would find it.
             Some(Probe::Works) => Action::PassOn,
             Some(Probe::Refused | Probe::Inconclusive) => decide_for_renewable(facts),
         },
 
-        // MASV gives the tokens of these two grants only once, so they cannot be renewed. A token
-        // that seems dead gets `Renew` all the same, because the renewal then fails with an error
-        // that explains the loss. The client gets that error unless the next grant has a token.
+        // MASV gives the tokens of these two grants only once, so they cannot be renewed. `Renew`
+        // is therefore bound to fail here. The loop then tries the next grant. If that has no
+        // token, the client gets the renewal's error, which says that its token has died.
         Grant::Portal | Grant::ClientTransfer if is_unauthorized || facts.is_expired => {
             Action::Renew
         }
@@ -160,14 +160,17 @@ fn decide_for_renewable(facts: &RefusalFacts) -> Action {
     let is_unauthorized = facts.status == StatusCode::UNAUTHORIZED;
     let is_not_found = facts.status == StatusCode::NOT_FOUND;
 
-    // A young token is not to blame for a 403 or a 404. The exception is the token of the proxy's
-    // own link, because that link can reach its download limit at any moment.
-    if facts.age < TOO_YOUNG_TO_EXPIRE && !is_unauthorized && facts.grant != Grant::OwnLink {
+    // A young token is not to blame for a 403 or a 404. But a link can reach its download limit at
+    // any moment. If the link is the proxy's own, a renewal then helps, because it creates a new
+    // link.
+    let is_young = facts.age < TOO_YOUNG_TO_EXPIRE;
+    let may_be_to_blame = is_unauthorized || facts.grant == Grant::OwnLink;
+    if is_young && !may_be_to_blame {
         return Action::TryNext;
     }
     // The token has just been renewed for this call. Only a 401 justifies another renewal.
-    if facts.is_fresh {
-        return if is_unauthorized && facts.replays < MAX_RENEWALS {
+    if facts.was_renewed_for_this_call {
+        return if is_unauthorized && facts.replays < STOP_RENEWING_AFTER_REPLAYS {
             renew_if_probe_refused(facts.probe)
         } else {
             Action::TryNext
@@ -218,7 +221,7 @@ mod tests {
                 3600
             }),
             is_expired: has("expired"),
-            is_fresh: has("fresh"),
+            was_renewed_for_this_call: has("fresh"),
             replays: words
                 .split(' ')
                 .find_map(|word| word.parse().ok())

@@ -36,7 +36,7 @@ use download::FolderKind;
 use inbox::InboxFilter;
 use origins::Origins;
 use package::{FetchedPackage, PackageListing};
-use work_folder::{WorkFolder, open_plain_file};
+use work_folder::{WorkFolder, hidden_path_for, open_plain_file};
 
 /// Holds what every step of the command needs: the client for the proxy, and the form of output.
 struct Getter {
@@ -100,8 +100,9 @@ impl Wanted {
                 since: args.since.clone(),
             }));
         };
+        // MASV's ids have no fixed form, so almost any text that is not a URL counts as an id.
         let looks_like_url = source.contains(['/', '?', '=']);
-        if is_usable_id(source) && !looks_like_url {
+        if !looks_like_url && is_usable_id(source) {
             return Ok(Self::Package(source.to_owned()));
         }
         match link_target(source) {
@@ -146,9 +147,7 @@ impl Getter {
     /// file until the package is complete. A rerun then asks for the package by that id, and the
     /// proxy uses the read token that it has stored.
     fn fetch_link(&self, target: &str, dir: &Path) -> Result<(), Exit> {
-        // `hashed_path_in` makes a hidden name in `dir` from a hash of its second argument. That is
-        // usually the package's id, which is not known yet, so the link takes its place.
-        let id_file = WorkFolder::hashed_path_in(dir, target).with_extension("link");
+        let id_file = hidden_path_for(dir, target).with_extension("link");
         if let Ok(id) = fs::read_to_string(&id_file)
             && is_usable_id(&id)
             && let Some(package) = self.list_with_stored_token(&id)?
@@ -247,9 +246,10 @@ impl Getter {
         };
         // The work folder is a hidden folder in `dir` for the files that are being downloaded.
         let work_folder = WorkFolder::lock(dir, id, on_wait).map_err(cannot_write(dir))?;
-        // The user's folder may also hold files of other packages. `Origins` helps to tell which
-        // package a file came from.
-        let origins = Origins::read(dir).map_err(cannot_write(dir))?;
+        // The user's folder may also hold files of other packages. `Origins` records which package
+        // an earlier download came from, so that a file of the same name is not taken for this
+        // package's.
+        let origins = Origins::open(dir).map_err(cannot_write(dir))?;
         let outcome = package.fetch(self, &work_folder, dir, &FolderKind::Shared(origins));
         work_folder.remove_if_empty();
         let fetched = outcome?;

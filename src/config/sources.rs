@@ -33,8 +33,8 @@ pub(super) enum Rank {
     File,
     /// Stands for a variable that starts with `MASV_PROXY_`.
     PrefixedVariable,
-    /// Stands for a variable without that prefix, such as `MASV_API_KEY`. It overrides the long
-    /// name of the same setting, such as `MASV_PROXY_ACCOUNTS__DEFAULT__API_KEY`.
+    /// Stands for a variable without that prefix, such as `MASV_API_KEY`. It overrides the prefixed
+    /// variable for the same setting, such as `MASV_PROXY_ACCOUNTS__DEFAULT__API_KEY`.
     ShortVariable,
     Flag,
 }
@@ -100,8 +100,8 @@ impl Sources {
         }
     }
 
-    /// Returns whether a variable gave exactly this key. Returns false for `allow[1]` if a variable
-    /// gave the whole list `allow`.
+    /// Returns whether a variable gave exactly this key. For example, if a variable gave the list
+    /// `allow`, the result is true for `allow` and false for `allow[1]`.
     pub fn is_variable(&self, key: &str) -> bool {
         self.variable_text(key).is_some()
     }
@@ -120,18 +120,19 @@ impl Sources {
         matches!(self.by_key.get(key), Some(SettingSource::File { .. }))
     }
 
-    /// Returns the directory of the file that set the key, or `None` if no file set it.
+    /// Returns the directory of the settings file, if that file is the key's
+    /// [source](Self::source_of).
     pub fn directory(&self, key: &str) -> Option<PathBuf> {
         match self.source_of(key)? {
-            // `.` is put in front, because the parent of a bare file name such as `proxy.toml` is
-            // the empty path. Joining leaves an absolute path as it is.
+            // The parent of `proxy.toml` is the empty path, which names no directory. So a relative
+            // result starts with `./`.
             SettingSource::File { path, .. } => Some(Path::new(".").join(path.parent()?)),
             _ => None,
         }
     }
 
     /// Returns where the key was given, such as `proxy.toml, line 3` or `MASV_PROXY_LISTEN`.
-    /// Returns the word `settings` if the key was not given.
+    /// Returns the word `settings` if neither the key nor its section was given.
     pub fn place(&self, key: &str) -> String {
         self.source_of(key)
             .map_or("settings".into(), ToString::to_string)
@@ -143,8 +144,8 @@ impl Sources {
     }
 
     /// Returns the name by which the user knows the setting, such as `MASV_PROXY_WORKERS`,
-    /// `--workers` or `proxy.toml, line 3: workers`. Returns the bare key if the setting was not
-    /// given.
+    /// `--workers` or `proxy.toml, line 3: workers`. Returns the bare key if neither the setting
+    /// nor its section was given.
     pub fn setting_name(&self, key: &str) -> String {
         match self.source_of(key) {
             Some(SettingSource::File { .. }) => self.place_and_key(key),
@@ -159,7 +160,8 @@ impl Sources {
     }
 
     /// Builds an error that starts with the setting's place and key, such as `MASV_PROXY_ALLOW:
-    /// allow[2]`. [`Self::mistake`] would leave out the key after a variable or a flag.
+    /// allow[2]`. Unlike [`Self::mistake`], this method names the key even if a variable or a flag
+    /// gave the setting.
     pub fn mistake_with_key(&self, key: &str, cause: impl fmt::Display) -> ConfigError {
         ConfigError(format!("{}: {cause}", self.place_and_key(key)))
     }

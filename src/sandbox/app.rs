@@ -4,7 +4,7 @@
 //! with which a test steers the sandbox).
 //!
 //! A *fault* is a misbehaviour that a test has scripted, such as a delay or a made-up reply. The
-//! sandbox's *journal* records the API requests, so that a test can inspect them.
+//! sandbox's *request log* records the API requests, so that a test can inspect them.
 
 use std::sync::Arc;
 
@@ -22,7 +22,7 @@ use tower_http::cors::CorsLayer;
 use super::connection::Connections;
 use super::database::Database;
 use super::faults::Faults;
-use super::journal::Journal;
+use super::request_log::RequestLog;
 use super::{api, control, faults, middleware, storage};
 
 /// Limits the body of a request to the control API, in bytes.
@@ -32,7 +32,7 @@ const MAX_CONTROL_BODY_BYTES: usize = 128 << 20;
 #[derive(Clone)]
 pub struct AppState {
     database: Arc<Mutex<Database>>,
-    pub journal: Arc<Journal>,
+    pub request_log: Arc<RequestLog>,
     pub faults: Arc<Faults>,
     pub connections: Arc<Connections>,
 }
@@ -41,7 +41,7 @@ impl AppState {
     pub fn new(database: Database) -> Self {
         Self {
             database: Arc::new(Mutex::new(database)),
-            journal: Arc::default(),
+            request_log: Arc::default(),
             faults: Arc::default(),
             connections: Arc::default(),
         }

@@ -83,17 +83,17 @@ struct RequestsQuery {
     at_least: Option<usize>,
 }
 
-/// Lists the recent API requests, which the sandbox keeps in its journal. If the query has
+/// Lists the recent API requests, which the sandbox keeps in its request log. If the query has
 /// `at_least`, the reply waits a limited time for that many requests.
 async fn requests(
     State(app): State<AppState>,
     Query(query): Query<RequestsQuery>,
 ) -> Json<Vec<Value>> {
-    Json(app.journal.list(query.at_least.unwrap_or(0)).await)
+    Json(app.request_log.list(query.at_least.unwrap_or(0)).await)
 }
 
 async fn clear_requests(State(app): State<AppState>) -> NoContent {
-    app.journal.clear();
+    app.request_log.clear();
     NoContent
 }
 

@@ -78,7 +78,7 @@ pub struct Database {
     pub transfers: Table<Transfer>,
     /// Holds the form of each portal, by the portal's id.
     pub forms: HashMap<String, Form>,
-    /// Holds the submitted answers to forms. A new package can refer to a response by its id.
+    /// Holds each form that a sender has filled in. A new package can name such a form by its id.
     pub form_responses: Table<FormResponse>,
     /// Holds the mails that MASV would have sent. The sandbox only records them.
     pub mails: Vec<Value>,
@@ -96,7 +96,8 @@ pub struct Database {
 }
 
 impl Database {
-    /// Returns a new token for `subject`, which is the id of a user, a package or a transfer.
+    /// Returns a new token for `subject`, which is the id of a user, a package or a transfer. The
+    /// token belongs to no link.
     pub fn issue_token(&mut self, kind: Kind, subject: &str) -> String {
         let link_id = None;
         self.tokens.issue(&self.settings, kind, subject, link_id)
@@ -182,9 +183,9 @@ impl Database {
         self.packages.insert(id, package)
     }
 
-    /// Adds a link to a package. The link's `access_limit`, a number of downloads, is copied from
-    /// the package. The setting `link_access_limit` applies if the package has no limit or is
-    /// unknown.
+    /// Adds a link to a package, which the caller has found to exist. The link's `access_limit`, a
+    /// number of downloads, is copied from the package. The setting `link_access_limit` applies if
+    /// the package has no limit.
     pub fn add_link(
         &mut self,
         id: &str,
@@ -229,8 +230,9 @@ impl Database {
         Ok(())
     }
 
-    /// Adds a pending transfer to a package. The transfer stays pending unless the caller uses
-    /// [`Transfer::schedule_end`]. `direction` is `masv_to_cloud` or `cloud_to_masv`.
+    /// Adds a pending transfer to a package, which the caller has found to exist. The transfer
+    /// stays pending unless the caller uses [`Transfer::schedule_end`]. `direction` is
+    /// `masv_to_cloud` or `cloud_to_masv`.
     pub fn add_transfer(
         &mut self,
         id: &str,

@@ -41,7 +41,7 @@ impl Sandbox {
     /// much quicker than creating a new `Sandbox`, which builds the router again.
     pub fn reset(&self) {
         *self.state.db() = seed::database();
-        self.state.journal.clear();
+        self.state.request_log.clear();
         self.state.faults.clear();
     }
 

@@ -28,15 +28,15 @@ pub async fn buffer_body(request: Request, next: Next) -> Result<Response> {
     }
 }
 
-/// Counts the request and adds it to the journal, which shows tests what the sandbox has received.
-/// The entry gets no status if an injected fault drops the connection.
+/// Counts the request and adds it to the request log, which shows tests what the sandbox has
+/// received. The entry gets no status if an injected fault drops the connection.
 pub async fn record(State(app): State<AppState>, request: Request, next: Next) -> Response {
     app.db().stats.requests += 1;
     let credential_kind = auth::describe(&app.db(), request.headers());
-    let entry_number = app.journal.record(&request, credential_kind);
+    let entry_number = app.request_log.record(&request, credential_kind);
     let response = next.run(request).await;
     if response.extensions().get::<DropConnection>().is_none() {
-        app.journal.set_status(entry_number, response.status());
+        app.request_log.set_status(entry_number, response.status());
     }
     response
 }
@@ -98,8 +98,8 @@ pub async fn check_headers(
     Ok(next.run(request).await)
 }
 
-/// Answers 409 to a POST if the previous request was the same POST and succeeded. The setting
-/// `repeated_post` turns this check on.
+/// Answers 409 to a POST if the last request that reached a handler was the same POST, and
+/// succeeded. The setting `repeated_post` turns this check on.
 pub async fn refuse_repeated_post(
     State(app): State<AppState>,
     request: Request,
@@ -122,8 +122,8 @@ pub async fn refuse_repeated_post(
         )?;
     }
     let response = next.run(request).await;
-    // Any request other than a successful POST clears `last_post`, so only a direct repeat is
-    // refused.
+    // Any handled request other than a successful POST clears `last_post`, so only a direct repeat
+    // is refused.
     app.db().last_post = if response.status().is_success() {
         post
     } else {

@@ -1,6 +1,6 @@
-//! Performs the TLS handshake with a client, and reports a handshake that fails.
+//! Performs the TLS handshake with a peer, and reports a handshake that fails.
 //!
-//! A connection is *intercepted* if the proxy poses as the host that the caller asks for, such as
+//! A connection is *intercepted* if the proxy poses as the host that the peer asks for, such as
 //! MASV's API. The proxy then presents a certificate from its own CA.
 
 use std::io::{self, ErrorKind};
@@ -29,21 +29,21 @@ impl<T: AsyncRead + AsyncWrite + Unpin + Send + 'static> Io for T {}
 pub type AnyIo = Box<dyn Io>;
 
 /// Performs the handshake. Records in `peer` whether the connection is intercepted, and the names
-/// and the expiry of the caller's certificate.
+/// and the expiry of the peer's certificate.
 ///
 /// Returns `None` if the handshake fails, times out or is cut short by a shutdown.
 pub async fn accept(shared: &Shared, io: AnyIo, peer: &mut Peer) -> Option<TlsStream<AnyIo>> {
     let interception = shared.gateway().resources.interception.clone();
     let is_inside_connect = peer.connect_host.is_some();
     // The listener's TLS settings do not apply inside a `CONNECT`, because the listener has already
-    // checked the client certificate on the outer connection.
+    // checked any client certificate on the outer connection.
     let listener_tls = if is_inside_connect {
         None
     } else {
         shared.active.load().tls.clone()
     };
-    // TLS inside a `CONNECT` is always intercepted. On a listener, `tls_config` below decides by
-    // the host name that the caller asks for, and may still set this flag.
+    // TLS inside a `CONNECT` is always intercepted. Outside a `CONNECT`, `interception.tls_config`
+    // sets this flag if the peer asks for an intercepted host.
     peer.is_intercepted = is_inside_connect;
     let handshake = async {
         let start = LazyConfigAcceptor::new(Acceptor::default(), io).await?;
@@ -52,17 +52,18 @@ pub async fn accept(shared: &Shared, io: AnyIo, peer: &mut Peer) -> Option<TlsSt
                 let hello = start.client_hello();
                 interception.tls_config(listener_tls, hello.server_name(), peer)?
             }
-            // Without interception, only the listener's certificate can be offered.
+            // Without interception there is no `CONNECT`, so this is a TLS listener. The settings
+            // require a certificate for it, so the error is not expected.
             None => listener_tls.ok_or(ErrorKind::NotFound)?,
         };
         start.into_stream(config).await
     };
-    // `presented` holds the caller's certificate for the log, even if the certificate was refused.
+    // `presented` holds the peer's certificate for the log, even if the certificate was refused.
     let (outcome, presented) =
         with_presented_certificate(with_handshake_timeout(shared, handshake)).await;
     let stream = match outcome.unwrap_or_else(|| Err(ErrorKind::TimedOut.into())) {
         Ok(stream) => stream,
-        // A shutdown cuts handshakes short, which is not the caller's fault and is not reported.
+        // A shutdown cuts handshakes short, which is not the peer's fault and is not reported.
         Err(_) if shared.closing.is_cancelled() => return None,
         Err(error) => {
             let presented = presented.as_ref().and_then(ClientCertificate::parse);
@@ -70,7 +71,7 @@ pub async fn accept(shared: &Shared, io: AnyIo, peer: &mut Peer) -> Option<TlsSt
             return None;
         }
     };
-    // The certificate is taken from the session and not from `presented`, because a caller that
+    // The certificate is taken from the session and not from `presented`, because a peer that
     // resumes a session does not present its certificate again.
     let (_, session) = stream.get_ref();
     let verified = session.peer_certificates().and_then(|chain| chain.first());
@@ -78,15 +79,16 @@ pub async fn accept(shared: &Shared, io: AnyIo, peer: &mut Peer) -> Option<TlsSt
         peer.cert_names = certificate.names;
         peer.cert_expiry = Some(certificate.expiry);
     }
-    // The peer of a TLS listener has this flag already. A `CONNECT` may have arrived as plain HTTP.
+    // This line matters only inside a `CONNECT` that arrived as plain HTTP. A TLS listener has set
+    // the flag already.
     peer.is_tls = true;
     Some(stream)
 }
 
-/// Counts and logs a failed handshake. `presented` is the certificate that the caller sent, if any.
+/// Counts and logs a failed handshake. `presented` is the certificate that the peer sent, if any.
 ///
-/// A *refusal*, which is an error from rustls, is always counted and logged. Any other failure,
-/// such as a closed connection, is only logged, and only if the connection is intercepted.
+/// A *refusal*, which is an error from rustls, is always counted and logged. Other failures, such
+/// as a closed connection, are never counted. They are logged only on an intercepted connection.
 fn report_failed_handshake(
     gateway: &Gateway,
     error: &io::Error,
@@ -100,7 +102,7 @@ fn report_failed_handshake(
     if let Some(refusal) = refusal {
         gateway.resources.metrics.count_refused_handshake(refusal);
     }
-    // An error with no specific advice is taken to be about the caller's certificate.
+    // An error with no specific advice is taken to be about the peer's certificate.
     let remedy = tls_remedy(error)
         .unwrap_or("The caller needs a valid certificate from a CA in tls.client_ca_file");
     let subject = presented

@@ -220,13 +220,16 @@ impl LinkSource {
         }
         // A reply that cannot be read counts as a link with no id, which fails just below.
         let created = reply.read(&call).unwrap_or_default();
-        let (Some(id), Some(secret)) = (created.id, created.download_secret) else {
-            return Err(if reply.is_definite_4xx() {
-                own_link_refused("create a download link", reply.status).caused_by(reply.error)
+        let not_created = || {
+            if reply.is_definite_4xx() {
+                own_link_refused("create a download link", reply.status)
+                    .caused_by(reply.error.clone())
             } else {
                 reply.unexpected()
-            });
+            }
         };
+        let id = created.id.ok_or_else(not_created)?;
+        let secret = created.download_secret.ok_or_else(not_created)?;
         self.pool.counters.links.inc();
         let account = self.pool.account_name();
         let package = &*key.id;

@@ -95,7 +95,7 @@ pub fn fetch_new(
         let needs_work = if history.fetched.contains(&package.id) {
             // The package is fetched. But if its work folder is still there, a run may have died
             // before it published the package.
-            WorkFolder::hashed_path_in(dir, &package.id).exists()
+            WorkFolder::path_in(dir, &package.id).exists()
         } else {
             // A package that is unfinished, expired or deleted cannot be fetched.
             package.obstacle().is_none()

@@ -42,8 +42,8 @@ pub struct Origins {
 }
 
 impl Origins {
-    /// Reads the record in `dir`. A folder with no record gives an empty result.
-    pub fn read(dir: &Path) -> io::Result<Self> {
+    /// Locks and reads the record in `dir`. A folder with no record gives an empty result.
+    pub fn open(dir: &Path) -> io::Result<Self> {
         let record_file = dir.join(format!("{RESERVED_PREFIX}files"));
         let mut by_path = HashMap::new();
         if record_file.try_exists()? {

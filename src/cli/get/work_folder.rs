@@ -19,13 +19,16 @@ pub struct WorkFolder {
     _lock: Handle,
 }
 
+/// Returns a hidden path inside `dir` that is named after a hash of `text`.
+pub fn hidden_path_for(dir: &Path, text: &str) -> PathBuf {
+    let hash = xxh64(text.as_bytes(), 0);
+    dir.join(format!("{RESERVED_PREFIX}{hash:016x}"))
+}
+
 impl WorkFolder {
     /// Returns the path of the package's work folder inside `dir`.
-    pub fn hashed_path_in(dir: &Path, package_id: &str) -> PathBuf {
-        dir.join(format!(
-            "{RESERVED_PREFIX}{:016x}",
-            xxh64(package_id.as_bytes(), 0)
-        ))
+    pub fn path_in(dir: &Path, package_id: &str) -> PathBuf {
+        hidden_path_for(dir, package_id)
     }
 
     /// Creates and locks the work folder. If another run holds the lock, this calls `on_wait` and
@@ -60,7 +63,7 @@ impl WorkFolder {
         package_id: &str,
         lock_file: impl Fn(&File) -> io::Result<bool>,
     ) -> io::Result<Option<Self>> {
-        let path = Self::hashed_path_in(dir, package_id);
+        let path = Self::path_in(dir, package_id);
         loop {
             fs::create_dir_all(dir)?;
             let opened = create_folder(&path).and_then(|()| open_plain_file(&path.join(LOCK_FILE)));

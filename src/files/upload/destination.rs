@@ -21,7 +21,7 @@ const MAX_LIFETIME: Duration = Duration::from_secs(100 * 365 * 86_400);
 /// code cannot end up in a log.
 pub enum Destination {
     /// The upload creates a package in a team. If `team` is `None`, the package goes to the default
-    /// team, or else to the only team that the client has.
+    /// team from the settings. If there is no default, it goes to the client's only team.
     Team {
         team: Option<String>,
         label: Label,
@@ -141,11 +141,12 @@ impl Destination {
     pub fn calls(&self) -> UploadCalls<'_> {
         match self {
             Self::Team { team, sharing, .. } => UploadCalls::Team {
-                // If the client named no team, the team is chosen later. "TEAM" stands in for its
-                // id.
+                // If the client named no team, the team is chosen later. "TEAM" can stand in for
+                // its id, because only the client's roles and patterns are checked now. The scope
+                // is checked when the package is created.
                 team: team.as_deref().unwrap_or("TEAM"),
-                // With no recipients, the proxy creates one link and returns it to the client. With
-                // a password, the proxy creates a link for each recipient.
+                // The proxy creates links itself unless MASV's own mails are enough. MASV mails no
+                // link if there are no recipients, and its own links have no password.
                 creates_links: sharing.recipients.is_empty() || sharing.password.is_some(),
                 sets_expiry: sharing.expiry.is_some(),
             },
@@ -244,9 +245,9 @@ fn value_even_if_empty<'a>(
     target: &'a RequestTarget,
     name: &'static str,
 ) -> Result<Option<&'a str>, Failure> {
-    // `value` is called first, because it refuses a parameter that is given twice. It returns
-    // `None` for an empty value, which `values` then supplies.
-    Ok(target.value(name)?.or(target.values(name).next()))
+    // This call only refuses a parameter that is given twice.
+    target.value(name)?;
+    Ok(target.values(name).next())
 }
 
 fn parse_download_limit(text: &str) -> Result<NonZeroU32, Failure> {
@@ -297,7 +298,7 @@ impl Label {
 /// Returns the email address in `text`. `field` names the query parameter for the error message.
 fn parse_email(field: &str, text: &str) -> Result<String, Failure> {
     // Decoding a query turns the plus of `me+tag@example.com` into a space, so the plus is put
-    // back. A domain has no plus, so a plus after the `@` was a real space, and is refused.
+    // back. A real space in the domain also becomes a plus, so a domain with a plus is refused.
     let address = text.trim().replace(' ', "+");
     match address.split('@').collect::<Vec<_>>()[..] {
         [user, host] if !user.is_empty() && !host.is_empty() && !host.contains('+') => Ok(address),

@@ -1,5 +1,6 @@
 //! Replaces the credential that the proxy sent with a call, wherever MASV quotes it in the reply.
-//! Every header and every kind of body is searched.
+//! Every header and every kind of body is searched, for the plain credential and for its usual
+//! escaped forms.
 
 use std::fmt::Display;
 use std::ops::Range;
@@ -22,23 +23,23 @@ const ESCAPED_IN_URLS: &AsciiSet = &NON_ALPHANUMERIC
 
 /// Replaces one credential with its *handle*, which is a harmless text that names the credential.
 /// The credential is found even if it is split between two pieces of a body.
-pub struct EchoFilter<Handle> {
+pub struct EchoFilter<H> {
     /// Holds the credential, or `None` if there is nothing to look for.
     credential: Option<HeaderValue>,
     /// Holds the credential as a URL would escape it, and as JSON may escape it. The list is empty
     /// unless the credential has a `/`, `+` or `=`, and most credentials have none.
     escaped: Vec<Vec<u8>>,
-    /// Holds the text that replaces the credential. The text is formatted only if the credential
-    /// occurs.
-    handle: Handle,
+    /// Is displayed in place of the credential. It is not a `String`, so that a reply which does
+    /// not quote the credential costs no allocation.
+    handle: H,
     /// Holds the end of the previous piece if that end could be the start of the credential.
     held: Vec<u8>,
 }
 
-impl<Handle: Display> EchoFilter<Handle> {
+impl<H: Display> EchoFilter<H> {
     /// Creates a filter for `credential`. The filter changes nothing if `credential` is `None` or
     /// is too short to search for.
-    pub fn new(credential: Option<&HeaderValue>, handle: Handle) -> Self {
+    pub fn new(credential: Option<&HeaderValue>, handle: H) -> Self {
         let credential = credential.filter(|credential| credential.len() >= MIN_CREDENTIAL_BYTES);
         let mut escaped = Vec::new();
         if let Some(credential) = credential.map(HeaderValue::as_bytes)
@@ -97,9 +98,8 @@ impl<Handle: Display> EchoFilter<Handle> {
         output
     }
 
-    /// Returns the position from which the rest of `text` equals the start of the credential, in
-    /// any spelling. The next piece could complete that match. Returns `None` if there is no such
-    /// position.
+    /// If `text` ends with the first bytes of any spelling of the credential, returns where those
+    /// bytes begin. The next piece could complete that match.
     fn start_of_partial_match(&self, text: &[u8]) -> Option<usize> {
         let longest = self.spellings().map(<[u8]>::len).max().unwrap_or(0);
         let mut candidates = text.len().saturating_sub(longest)..text.len();
@@ -137,8 +137,9 @@ impl<Handle: Display> EchoFilter<Handle> {
 
 /// Returns where `credential` first occurs in `text`.
 fn find(text: &[u8], credential: &[u8]) -> Option<Range<usize>> {
-    // A quick search for only the credential's last bytes comes first, and nearly always shows that
-    // the credential is absent. A search for the whole credential is slow to set up.
+    // A search for the whole credential is slow to set up. So a quick search for a few bytes comes
+    // first, and nearly always shows that the credential is absent. It uses the last bytes, because
+    // all JWTs start alike. `EchoFilter::new` has checked that there are enough.
     let last_bytes = &credential[credential.len() - MIN_CREDENTIAL_BYTES..];
     if credential.len() > text.len() || memmem::find(text, last_bytes).is_none() {
         return None;

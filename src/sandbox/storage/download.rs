@@ -28,7 +28,7 @@ pub async fn get_object(
         .packages
         .get(&package_id)
         .and_then(|package| package.file_or_zip(&file_id));
-    // A file has an object, which holds its content, only once it is finalized.
+    // `content` is `None` until the file's upload has finished.
     let object = file
         .ok()
         .and_then(|file| file.content.clone())
@@ -49,14 +49,14 @@ pub async fn get_object(
         _ => None,
     };
     let mut status = StatusCode::OK;
-    let mut content_range = None;
+    let mut range_headers = HeaderMap::new();
     let range = match requested {
         None => 0..object.size,
         Some(range) if range.is_empty() => return Err(S3Error::INVALID_RANGE),
         Some(range) => {
             let text = format!("bytes {}-{}/{}", range.start, range.end - 1, object.size);
             status = StatusCode::PARTIAL_CONTENT;
-            content_range = Some([(CONTENT_RANGE, text)]);
+            range_headers.insert(CONTENT_RANGE, text.parse().expect("the text is ASCII"));
             range
         }
     };
@@ -75,7 +75,7 @@ pub async fn get_object(
     ];
     let slices = object.read(range).into_iter().map(Ok::<_, Infallible>);
     let body = Body::from_stream(stream::iter(slices));
-    Ok((status, headers, content_range, body))
+    Ok((status, headers, range_headers, body))
 }
 
 /// Returns whether the comma-separated `tags` of an `If-Match` header include `etag` or `*`.

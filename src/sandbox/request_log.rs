@@ -1,6 +1,4 @@
 //! Records recent API requests, so that a test can see what the proxy has sent.
-//!
-//! This journal is unrelated to the journal that the proxy keeps of a delivery.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
@@ -13,16 +11,16 @@ use tokio::sync::watch;
 use super::connection::Connection;
 use super::extract::BufferedBody;
 
-/// Limits the number of entries. A full journal evicts its oldest entry.
+/// Limits the number of entries. A full request log evicts its oldest entry.
 const CAPACITY: usize = 10_000;
 /// Limits how many bytes of a request's body an entry keeps.
 const MAX_RECORDED_BODY: usize = 4096;
-/// Limits how long `Journal::list` waits for entries.
+/// Limits how long `RequestLog::list` waits for entries.
 const WAIT_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Holds the entries in a watch channel, so that a reader can wait for more of them.
 #[derive(Default)]
-pub struct Journal(watch::Sender<Entries>);
+pub struct RequestLog(watch::Sender<Entries>);
 
 #[derive(Default)]
 struct Entries {
@@ -32,7 +30,7 @@ struct Entries {
     removed: usize,
 }
 
-impl Journal {
+impl RequestLog {
     /// Adds an entry for the request, and returns the entry's number, for use with `set_status`.
     /// `credential_kind` is a JSON string that names the kind of credential that was sent, such as
     /// `api-key`.
