@@ -15,8 +15,9 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::{Duplex, Throttle};
 
-/// Sets the size of a step: a step has as many bytes as the limit allows in this time. Larger steps
-/// would have long pauses between them, which look like a stalled connection.
+/// Sets the size of a step: a step has as many bytes as the limit allows in this time, above a
+/// small minimum. Larger steps would have long pauses between them, which look like a stalled
+/// connection.
 const STEP_TIME: Duration = Duration::from_millis(20);
 
 impl Throttle {
@@ -29,7 +30,7 @@ impl Throttle {
             stream::try_unfold((self.clone(), piece), async |(throttle, mut rest)| {
                 let step = rest.split_to(throttle.step_bytes(rest.len()));
                 throttle.clone().pass(step.len() as u64).await;
-                // An empty step means that the piece is used up.
+                // An empty step means that the piece is used up. It has cost none of the limit.
                 if step.is_empty() {
                     return Ok(None);
                 }

@@ -19,10 +19,9 @@ use super::key::Grant;
 use crate::upstream::ReplyBody;
 
 /// Sets how long a token counts as young. A young token cannot have expired, so a 403 or a 404 is
-/// blamed on the call and not on the token.
+/// usually blamed on the call. A 401 is still blamed on the token, which may have been revoked.
 const TOO_YOUNG_TO_EXPIRE: Duration = Duration::from_secs(2);
-/// Once a call has been replayed this many times, a token that was renewed for the call is not
-/// renewed again, even after a 401.
+/// Repeated 401s can renew a call's token several times, but only up to this many replays.
 const STOP_RENEWING_AFTER_REPLAYS: u8 = 3;
 /// Limits all replays of one call, whether with a renewed token or with another kind of token.
 const MAX_REPLAYS: u8 = 5;
@@ -84,12 +83,12 @@ pub struct RefusalFacts {
     /// Holds the token's age. A token from the store has an unknown age, given as `Duration::MAX`.
     pub age: Duration,
     pub is_expired: bool,
-    /// Is true if the token was requested after this call was first refused.
+    /// Is true if the proxy began to fetch this token after the call's first refusal.
     pub was_renewed_for_this_call: bool,
     /// Counts how many times the call has been replayed so far.
     pub replays: u8,
-    /// Is true if a recent renewal did not end the refusals. For a user token, that may have been
-    /// on any request. For other tokens, it must have been on an identical request.
+    /// Is true if a recent renewal did not end the refusals. For a user token, a renewal for any
+    /// request counts. For other tokens, only a renewal for an identical request counts.
     pub renewal_was_useless: bool,
     /// Is `None` until the token has been probed.
     pub probe: Option<Probe>,
@@ -117,7 +116,8 @@ pub fn decide(facts: &RefusalFacts) -> Action {
     let is_unauthorized = facts.status == StatusCode::UNAUTHORIZED;
     let is_not_found = facts.status == StatusCode::NOT_FOUND;
     match facts.grant {
-        // The call had no token that could have expired, so a 404 really means "not found".
+        // The call had no credential, or an API key, which does not expire. So a 404 really means
+        // "not found".
         Grant::None | Grant::ApiKey if is_not_found => Action::PassOn,
         // The call may work with a credential.
         Grant::None => Action::TryNext,
@@ -141,8 +141,8 @@ pub fn decide(facts: &RefusalFacts) -> Action {
         },
 
         // MASV gives the tokens of these two grants only once, so they cannot be renewed. `Renew`
-        // is therefore bound to fail here. The loop then tries the next grant. If that has no
-        // token, the client gets the renewal's error, which says that its token has died.
+        // is returned only for its error. If no other grant has a token, the client is told that
+        // this token has died, instead of getting MASV's bare refusal.
         Grant::Portal | Grant::ClientTransfer if is_unauthorized || facts.is_expired => {
             Action::Renew
         }
@@ -164,8 +164,8 @@ fn decide_for_renewable(facts: &RefusalFacts) -> Action {
     // any moment. If the link is the proxy's own, a renewal then helps, because it creates a new
     // link.
     let is_young = facts.age < TOO_YOUNG_TO_EXPIRE;
-    let may_be_to_blame = is_unauthorized || facts.grant == Grant::OwnLink;
-    if is_young && !may_be_to_blame {
+    let is_suspect_even_if_young = is_unauthorized || facts.grant == Grant::OwnLink;
+    if is_young && !is_suspect_even_if_young {
         return Action::TryNext;
     }
     // The token has just been renewed for this call. Only a 401 justifies another renewal.

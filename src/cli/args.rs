@@ -123,10 +123,10 @@ pub struct ConfigArg {
 // These flags say where the proxy keeps its state.
 #[derive(Args, Serialize)]
 struct StoreArgs {
-    /// Where to keep what cannot be obtained again [default: ~/.local/state/masv-proxy]
+    /// Where to keep the state, such as tokens that MASV gives only once [default: ~/.local/state/masv-proxy]
     #[arg(long, value_name = "DIR", value_parser = NonEmptyStringValueParser::new())]
     state_dir: Option<String>,
-    /// Keep that in Redis instead (redis://... or rediss://...); needs MASV_PROXY_STORE_KEY
+    /// Keep the state in Redis instead (redis://... or rediss://...); needs MASV_PROXY_STORE_KEY
     #[arg(long, value_name = "URL")]
     store: Option<String>,
 }
@@ -151,13 +151,13 @@ pub struct ProxyArgs {
     #[arg(long, conflicts_with_all = ["upstream", "upstream_ca"])]
     #[serde(skip)]
     pub sandbox: bool,
-    /// Also serve apps that have MASV's URL fixed, as their HTTPS_PROXY or on a tls: listener
+    /// Also serve apps in which MASV's URL cannot be changed, as their HTTPS_PROXY or on a tls: listener
     #[arg(long)]
     intercept: bool,
     #[command(flatten)]
     #[serde(flatten)]
     store: StoreArgs,
-    /// Threads that serve requests [default: one a core, up to 4]
+    /// Threads that serve requests [default: one for each core, up to 4]
     #[arg(long, value_name = "N")]
     workers: Option<String>,
     /// Log each request to standard error [default: on; off for run]

@@ -247,10 +247,10 @@ impl Getter {
         // The work folder is a hidden folder in `dir` for the files that are being downloaded.
         let work_folder = WorkFolder::lock(dir, id, on_wait).map_err(cannot_write(dir))?;
         // The user's folder may also hold files of other packages. `Origins` records which package
-        // an earlier download came from, so that a file of the same name is not taken for this
-        // package's.
+        // an earlier download came from, so that another package's file is not mistaken for a
+        // finished download of the same name.
         let origins = Origins::open(dir).map_err(cannot_write(dir))?;
-        let outcome = package.fetch(self, &work_folder, dir, &FolderKind::Shared(origins));
+        let outcome = package.fetch(self, &work_folder, dir, &FolderKind::UserChosen(origins));
         work_folder.remove_if_empty();
         let fetched = outcome?;
         // The command fails if the sender never finished uploading some file of the package.

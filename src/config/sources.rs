@@ -100,8 +100,8 @@ impl Sources {
         }
     }
 
-    /// Returns whether a variable gave exactly this key. For example, if a variable gave the list
-    /// `allow`, the result is true for `allow` and false for `allow[1]`.
+    /// Returns whether a variable gave this key, or created this section. For example, if a
+    /// variable gave the list `allow`, the result is true for `allow` and false for `allow[1]`.
     pub fn is_variable(&self, key: &str) -> bool {
         self.variable_text(key).is_some()
     }
@@ -124,8 +124,8 @@ impl Sources {
     /// [source](Self::source_of).
     pub fn directory(&self, key: &str) -> Option<PathBuf> {
         match self.source_of(key)? {
-            // The parent of `proxy.toml` is the empty path, which names no directory. So a relative
-            // result starts with `./`.
+            // `Path::parent` of `proxy.toml` is empty. Joining the parent to `.` gives a usable
+            // directory, and leaves an absolute path unchanged.
             SettingSource::File { path, .. } => Some(Path::new(".").join(path.parent()?)),
             _ => None,
         }

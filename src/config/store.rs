@@ -112,7 +112,7 @@ impl StoreSecrets {
         reader: &mut SettingsReader,
     ) -> Result<(), ConfigError> {
         // `check --no-secrets` gets a dummy key, because that command is meant to run where the
-        // real key is not available, such as in CI. The command reads no certificates either.
+        // real key is not available, such as in CI.
         if self.key.is_none() && reader.skips_secrets {
             self.key = Some(secret::stand_in("store_key"));
         }
@@ -123,6 +123,7 @@ impl StoreSecrets {
                 reader.sources.setting_name("store")
             );
         }
+        // `check --no-secrets` reads no certificates.
         if let Some(path) = &settings.store_ca
             && !reader.skips_secrets
         {
@@ -192,7 +193,7 @@ impl PartialEq for StoreSecrets {
 }
 
 /// Reads a store key or a password. Quotes or spaces around the secret cause a warning. They are
-/// kept, because such a secret may hold any character.
+/// not stripped, because they may be part of the key or the password.
 fn read_secret(
     setting_key: &str,
     forms: Forms,

@@ -1,9 +1,9 @@
 //! Holds a package's file list as a tree of safe, unique paths.
 //!
 //! The tree is one sorted list of *items* ([`TreeItem`]), in which a folder's contents lie
-//! together. Each file is an item. So is each *listed* folder, which is a folder that MASV's list
-//! names. An *implied* folder occurs only in the paths of items. It gets no item, so memory does
-//! not depend on how deep the folders go.
+//! together. Each finished file is an item. So is each *listed* folder, which is a folder that
+//! MASV's list names. An *implied* folder occurs only in the paths of items. It gets no item, so
+//! memory does not depend on how deep the folders go.
 //!
 //! A *safe* path is relative, and stays inside the folder where it is unpacked. MASV allows any
 //! path, and several files with the same path. The tree repairs unsafe paths, and adds a number to
@@ -64,8 +64,8 @@ enum ItemKind {
     File,
 }
 
-/// Says whether an item still has the path that MASV lists. `Original` sorts first, so a file never
-/// loses its path to a file whose path was changed to the same text.
+/// Says whether an item still has the path that MASV lists. `Original` sorts first. So if `/a` is
+/// repaired to `a`, and MASV also lists `a`, the listed `a` keeps its path.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum PathOrigin {
     Original,
@@ -180,7 +180,8 @@ impl TreeItem {
     }
 
     /// Returns a sort key. Among items with the same path, the item with the lowest key keeps that
-    /// path. The key ignores the order of MASV's list, so that every fetch gives the same names.
+    /// path. The key ignores the order of MASV's list, so that a duplicate gets the same number
+    /// each time the list is loaded.
     fn precedence(&self) -> (ItemKind, PathOrigin, &str) {
         (self.kind, self.path_origin, self.id())
     }
@@ -232,9 +233,9 @@ impl Tree {
         let mut last_numbers = HashMap::new();
         let mut given_out = HashSet::new();
         for item in duplicates {
-            // A long name is shortened to make room for the number. Two long names can thus give
-            // the same numbered paths, and must then share a counter. The counter's key is
-            // therefore a numbered path too, such as `a (0).mov`.
+            // Numbering shortens a long name, so two names can become the same. The counter's key
+            // is the path numbered with 0, such as `a (0).mov`. Two such names then share a
+            // counter, and do not try each other's numbers.
             let counter_key = hasher.hash_one(path::numbered(item.path(), 0));
             // The item that keeps the path counts as number 1, so the first duplicate gets 2.
             let number = last_numbers.entry(counter_key).or_insert(1);
@@ -262,8 +263,8 @@ impl Tree {
         }
     }
 
-    /// Adds `files`, except for any file whose path is taken. Fails, and adds nothing, if the list
-    /// would exceed a memory limit.
+    /// Adds `files`, whose paths must be safe and distinct. A file whose path is taken is left out.
+    /// Fails, and adds nothing, if the list would exceed a memory limit.
     pub fn add(&mut self, files: &[(String, File)]) -> Result<(), NoRoom> {
         let items: Vec<_> = files
             .iter()

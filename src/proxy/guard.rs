@@ -55,10 +55,11 @@ impl Guard {
     /// browser would then treat the proxy as part of that site.
     fn check_host<'a, B>(&self, request: &'a Request<B>, peer: &Peer) -> Result<&'a str, Failure> {
         let host_headers = request.headers().get_all(HOST);
-        // A value that is not ASCII text is checked as if it were the host name `?`.
+        // A value that is not ASCII text becomes `?`, which is refused except on a Unix socket.
         let mut hosts = host_headers.iter().map(|host| host.to_str().unwrap_or("?"));
         let host_header = hosts.next();
-        // The URL names a host too in HTTP/2, and in an HTTP/1 request with a whole URL.
+        // The URI also has a host in HTTP/2 (`:authority`), and in a request such as `GET
+        // http://host/path`.
         let authority = request
             .uri()
             .authority()
@@ -93,7 +94,7 @@ impl Guard {
     fn allows_host(&self, name: &str, peer: &Peer) -> bool {
         // A client on a Unix socket has no host name to send, so it makes one up, such as a single
         // word or the socket's path, which may be percent-encoded. Such a name is allowed, because
-        // no web page has it.
+        // a browser cannot connect to a Unix socket.
         let is_made_up = peer.is_unix() && (!name.contains('.') || name.contains(['/', '%']));
         let is_ip_address = || name.trim_matches(['[', ']']).parse::<IpAddr>().is_ok();
         is_made_up
@@ -141,7 +142,7 @@ impl Guard {
         if !is_foreign || page_origin.is_some_and(|origin| self.lists_origin(origin.as_bytes())) {
             return Ok(());
         }
-        // The message shows a made-up origin if the page's origin is missing or is `null`.
+        // The message shows a placeholder if the page's origin is missing or is `null`.
         let origin = match page_origin {
             Some(origin) if origin.contains("://") => shortened(origin),
             _ => "https://its.origin",

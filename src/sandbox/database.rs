@@ -76,7 +76,7 @@ pub struct Database {
     pub packages: Table<SandboxPackage>,
     pub links: Table<SandboxLink>,
     pub transfers: Table<Transfer>,
-    /// Holds the form of each portal, by the portal's id.
+    /// Holds the form that each portal asks senders to fill in, by the portal's id.
     pub forms: HashMap<String, Form>,
     /// Holds each form that a sender has filled in. A new package can name such a form by its id.
     pub form_responses: Table<FormResponse>,
@@ -183,7 +183,7 @@ impl Database {
         self.packages.insert(id, package)
     }
 
-    /// Adds a link to a package, which the caller has found to exist. The link's `access_limit`, a
+    /// Adds a link to a package. The package must exist. The link's `access_limit`, a
     /// number of downloads, is copied from the package. The setting `link_access_limit` applies if
     /// the package has no limit.
     pub fn add_link(
@@ -230,7 +230,7 @@ impl Database {
         Ok(())
     }
 
-    /// Adds a pending transfer to a package, which the caller has found to exist. The transfer
+    /// Adds a pending transfer to a package. The package must exist. The transfer
     /// stays pending unless the caller uses [`Transfer::schedule_end`]. `direction` is
     /// `masv_to_cloud` or `cloud_to_masv`.
     pub fn add_transfer(

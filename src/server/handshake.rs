@@ -35,8 +35,8 @@ pub type AnyIo = Box<dyn Io>;
 pub async fn accept(shared: &Shared, io: AnyIo, peer: &mut Peer) -> Option<TlsStream<AnyIo>> {
     let interception = shared.gateway().resources.interception.clone();
     let is_inside_connect = peer.connect_host.is_some();
-    // The listener's TLS settings do not apply inside a `CONNECT`, because the listener has already
-    // checked any client certificate on the outer connection.
+    // Inside a `CONNECT`, the peer is not asked for a client certificate again. The listener has
+    // checked the outer connection.
     let listener_tls = if is_inside_connect {
         None
     } else {
@@ -52,8 +52,8 @@ pub async fn accept(shared: &Shared, io: AnyIo, peer: &mut Peer) -> Option<TlsSt
                 let hello = start.client_hello();
                 interception.tls_config(listener_tls, hello.server_name(), peer)?
             }
-            // Without interception there is no `CONNECT`, so this is a TLS listener. The settings
-            // require a certificate for it, so the error is not expected.
+            // Interception is turned off, so this is a TLS listener, and `listener_tls` is always
+            // `Some`.
             None => listener_tls.ok_or(ErrorKind::NotFound)?,
         };
         start.into_stream(config).await
@@ -79,16 +79,16 @@ pub async fn accept(shared: &Shared, io: AnyIo, peer: &mut Peer) -> Option<TlsSt
         peer.cert_names = certificate.names;
         peer.cert_expiry = Some(certificate.expiry);
     }
-    // This line matters only inside a `CONNECT` that arrived as plain HTTP. A TLS listener has set
-    // the flag already.
+    // The outer connection of a `CONNECT` may have been plain HTTP.
     peer.is_tls = true;
     Some(stream)
 }
 
 /// Counts and logs a failed handshake. `presented` is the certificate that the peer sent, if any.
 ///
-/// A *refusal*, which is an error from rustls, is always counted and logged. Other failures, such
-/// as a closed connection, are never counted. They are logged only on an intercepted connection.
+/// An error from rustls, whichever side caused it, is always counted and logged. Other failures,
+/// such as a closed connection, are never counted. They are logged only on an intercepted
+/// connection.
 fn report_failed_handshake(
     gateway: &Gateway,
     error: &io::Error,

@@ -1,12 +1,12 @@
 //! Counts one client's bytes in this process, and checks its download quota.
 //!
-//! The store has one record for each client and month. A process counts in memory, and adds its
-//! counts to that record about once a second.
+//! The store has one *record* of usage for each client and month. A process counts in memory, and
+//! adds its counts to that record about once a second.
 //!
 //! Before a download starts, the process reserves the download's length in the record, by
 //! compare-and-swap. So downloads on different replicas cannot each spend the same remainder of the
-//! quota. The record holds the sum of a process's reservations as a [`QuotaLease`], called a
-//! *lease* here, which expires unless the process keeps renewing it. As a download goes on, its
+//! quota. In the record, each process has one *lease* ([`QuotaLease`]), which is the sum of its
+//! reservations. The lease expires unless the process renews it. As a download goes on, its
 //! reserved bytes are *spent*: they leave the reservation and enter the counts.
 //!
 //! Two counts are *billed*, which means that they use up the quota. *Downloaded* bytes pass through
@@ -180,7 +180,8 @@ impl Meter {
             let state = self.state.lock();
             state.check_room(&self.client, bytes, OffsetDateTime::now_utc())
         };
-        // Returns what to write to the store, and the value that `update` then passes back.
+        // `Cell::update` calls this closure below. The closure returns the write to make, and
+        // either the merged record or the refusal.
         let reserve_if_room = |stored: Option<UsageRecord>| {
             let stored = stored.unwrap_or_default();
             // `check_room` judges by the remembered record, so that record is updated first.
@@ -225,6 +226,7 @@ impl Meter {
         for month in months {
             let save = |stored: Option<UsageRecord>| {
                 let stored = stored.unwrap_or_default();
+                // What was read is remembered at once, in case the write fails.
                 self.remember_stored(month, stored.clone());
                 // A sync reserves no extra bytes.
                 let merged = self.merge_into_record(month, stored.clone(), 0);
@@ -362,29 +364,29 @@ impl MeterState {
                  again; the proxy's log names the cause.",
             ));
         }
-        let spent = self.counts_in(quota.period, now.date()).billed();
-        let unspent = quota.bytes.saturating_sub(spent);
-        let unreserved = unspent.saturating_sub(self.reserved_by_all(now));
+        let billed = self.counts_in(quota.period, now.date()).billed();
+        let quota_left = quota.bytes.saturating_sub(billed);
+        let unreserved = quota_left.saturating_sub(self.reserved_by_all(now));
         if bytes > unreserved {
-            return Err(quota_exceeded(client, quota, bytes, unspent, now));
+            return Err(quota_exceeded(client, quota, bytes, quota_left, now));
         }
         Ok(())
     }
 }
 
-/// Builds the refusal of a download of `bytes`. The refusal says when to try again. `unspent` is
-/// the quota minus the billed bytes, so reserved bytes still count as unspent.
+/// Builds the refusal of a download of `bytes`. The refusal says when to try again. `quota_left` is
+/// the quota minus the billed bytes, so it includes the reserved bytes.
 fn quota_exceeded(
     client: &str,
     quota: DownloadQuota,
     bytes: u64,
-    unspent: u64,
+    quota_left: u64,
     now: OffsetDateTime,
 ) -> Failure {
     let renewal = start_of_next_period(quota.period, now.date());
-    // If the download fits into the unspent bytes, only the reservations of other downloads are in
-    // its way. A reservation may end at any moment, so a short wait is enough.
-    let is_blocked_by_reservations = bytes <= unspent;
+    // If the download fits into what is left of the quota, only the reservations of other downloads
+    // are in its way. A reservation may end at any moment, so a short wait is enough.
+    let is_blocked_by_reservations = bytes <= quota_left;
     let wait = if is_blocked_by_reservations {
         LEASE_DURATION
     } else {
@@ -399,7 +401,7 @@ fn quota_exceeded(
     };
 
     let bytes = ByteSize(bytes).display().si();
-    let left = ByteSize(unspent).display().si();
+    let left = ByteSize(quota_left).display().si();
     let whole = ByteSize(quota.bytes).display().si();
     let detail = format!(
         "This download has {bytes}, and the client {client:?} has {left} left of its \

@@ -25,7 +25,7 @@ type Ids = Arc<[Arc<str>]>;
 pub(super) struct NamedPortals {
     /// Lists the portals as the settings give them, each as a subdomain or an id.
     names: Vec<Arc<str>>,
-    /// Provides the client for MASV's API.
+    /// Is used only to call MASV, through `pool.api`.
     pool: Arc<TokenPool>,
     /// Holds the ids, and the time at which MASV was asked for them.
     resolved: Mutex<Option<(Ids, Instant)>>,

@@ -30,7 +30,7 @@ pub struct SendArgs {
     /// Have MASV mail this recipient; repeatable [default: print a link]
     #[arg(long, value_name = "EMAIL")]
     pub to: Vec<String>,
-    /// The package's name [default: that of the path that sorts first]
+    /// The package's name [default: the name of the first PATH in sorted order]
     #[arg(long)]
     pub name: Option<String>,
     /// A message for the recipients
@@ -53,19 +53,19 @@ pub struct SendArgs {
     /// When the package expires, such as 7d or 2027-01-31
     #[arg(long, value_name = "WHEN")]
     pub expires: Option<String>,
-    /// How often each link may be used to download
+    /// How many times each link may be used to download
     #[arg(long, value_name = "N")]
     pub downloads: Option<String>,
-    /// Add checksums.xxh64, which get and xxhsum -c verify
+    /// Add the file checksums.xxh64, which masv-proxy get and xxhsum -c can verify
     #[arg(long)]
     pub manifest: bool,
     /// Ask for a password that protects the links
     #[arg(long)]
     pub ask_password: bool,
-    /// Leave out what has this name or path, such as '*.tmp' or 'dailies/cache'; repeatable
+    /// Leave out files and folders with this name or path, such as '*.tmp' or 'dailies/cache'; repeatable
     #[arg(long, value_name = "GLOB", value_parser = exclude_pattern)]
     pub exclude: Vec<glob::Pattern>,
-    /// Also send what symbolic links lead to outside the paths, and follow links to folders
+    /// Follow all symbolic links [default: only links to files inside the given paths]
     #[arg(long)]
     pub follow_links: bool,
     /// List what would be sent, and send nothing
@@ -99,7 +99,7 @@ pub struct GetArgs {
     pub source: Option<String>,
     /// The folder for the files. It is created if it is missing
     pub dir: PathBuf,
-    /// Fetch each package that the team's portals have received, once, into a folder of its own
+    /// Fetch each new package that the team's portals have received, into its own folder
     #[arg(long)]
     pub inbox: bool,
     /// Only from this portal
@@ -110,7 +110,7 @@ pub struct GetArgs {
         value_parser = NonEmptyStringValueParser::new()
     )]
     pub portal: Option<String>,
-    /// Only packages that are newer, such as 7d or 2026-12-01
+    /// Only packages newer than this age or date, such as 7d or 2026-12-01
     #[arg(
         long,
         value_name = "WHEN",

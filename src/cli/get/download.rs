@@ -54,7 +54,7 @@ pub struct Download<'a> {
 /// Says whether the folder that a package is fetched into may also hold other files.
 pub enum FolderKind {
     /// The user has named the folder, so a file in it may have come from anywhere.
-    Shared(Origins),
+    UserChosen(Origins),
     /// `get --inbox` has made the folder for this package alone, and moves the folder into place
     /// once it is complete.
     Staging,
@@ -114,7 +114,7 @@ impl Download<'_> {
     /// copy of this file. It judges by the recorded origin or else by the date, and reads no
     /// content.
     fn looks_like_this_file(&self, date: SystemTime) -> bool {
-        let FolderKind::Shared(origins) = self.folder_kind else {
+        let FolderKind::UserChosen(origins) = self.folder_kind else {
             // A staging folder holds only this package's files.
             return true;
         };
@@ -136,7 +136,7 @@ impl Download<'_> {
             return false;
         };
         let has_origin = match self.folder_kind {
-            FolderKind::Shared(origins) => origins.recorded_for(self.saved_path).is_some(),
+            FolderKind::UserChosen(origins) => origins.recorded_for(self.saved_path).is_some(),
             FolderKind::Staging => false,
         };
         let since_epoch = date
@@ -227,7 +227,7 @@ impl Download<'_> {
         }
         // The origin is recorded before the rename. Otherwise a crash between the two could leave a
         // file that the next run does not recognize.
-        if let FolderKind::Shared(origins) = self.folder_kind {
+        if let FolderKind::UserChosen(origins) = self.folder_kind {
             self.record_origin(origins)?;
         }
         Ok(fs::rename(&self.partial_path, destination)?)

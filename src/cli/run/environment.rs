@@ -18,8 +18,8 @@ use crate::config::pem;
 use crate::proxy::intercept::{BUNDLE, TRUST_STORE, export};
 
 /// Lists the variables whose file of roots is copied and extended with the proxy's root.
-/// `SSL_CERT_FILE` needs no such copy. Its roots count as the system's roots, so the bundle holds
-/// them already.
+/// `SSL_CERT_FILE` needs no such copy. If that variable is set, the system's roots are loaded from
+/// its file, so the bundle holds those roots already.
 const TRUST_VARIABLES: [&str; 4] = [
     "REQUESTS_CA_BUNDLE",
     "CURL_CA_BUNDLE",
@@ -76,9 +76,9 @@ impl Environment<'_> {
             ("https_proxy", format!("http://{proxy}")),
             ("no_proxy", direct_hosts),
         ];
-        // `http_proxy` is set too, because Ruby reads it even for HTTPS. But if the child inherits
-        // a proxy for plain HTTP, that proxy stays. masv-proxy never sends plain HTTP through an
-        // egress proxy, so replacing the inherited proxy would bypass it.
+        // `http_proxy` is set too, because Ruby reads it even for HTTPS. But an inherited
+        // `http_proxy` stays, because masv-proxy would send plain HTTP directly, and not through
+        // the proxy that the variable names. Ruby then does not use masv-proxy.
         let has_http_proxy = HTTP_PROXY_VARIABLES
             .iter()
             .any(|name| self.get(name).is_some());

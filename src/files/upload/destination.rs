@@ -141,12 +141,12 @@ impl Destination {
     pub fn calls(&self) -> UploadCalls<'_> {
         match self {
             Self::Team { team, sharing, .. } => UploadCalls::Team {
-                // If the client named no team, the team is chosen later. "TEAM" can stand in for
-                // its id, because only the client's roles and patterns are checked now. The scope
-                // is checked when the package is created.
+                // If the client named no team, the team is chosen later. The check looks only at
+                // which routes the client may call, so the placeholder `TEAM` will do. The real
+                // team is checked against the scope when the package is created.
                 team: team.as_deref().unwrap_or("TEAM"),
-                // The proxy creates links itself unless MASV's own mails are enough. MASV mails no
-                // link if there are no recipients, and its own links have no password.
+                // The proxy must create links in two cases. With no recipients, MASV creates no
+                // link. With a password, MASV's automatic links would be unprotected.
                 creates_links: sharing.recipients.is_empty() || sharing.password.is_some(),
                 sets_expiry: sharing.expiry.is_some(),
             },
@@ -298,7 +298,7 @@ impl Label {
 /// Returns the email address in `text`. `field` names the query parameter for the error message.
 fn parse_email(field: &str, text: &str) -> Result<String, Failure> {
     // Decoding a query turns the plus of `me+tag@example.com` into a space, so the plus is put
-    // back. A real space in the domain also becomes a plus, so a domain with a plus is refused.
+    // back. No domain contains a plus, so an address with a plus in its domain is refused.
     let address = text.trim().replace(' ', "+");
     match address.split('@').collect::<Vec<_>>()[..] {
         [user, host] if !user.is_empty() && !host.is_empty() && !host.contains('+') => Ok(address),

@@ -29,8 +29,8 @@ pub struct EchoFilter<H> {
     /// Holds the credential as a URL would escape it, and as JSON may escape it. The list is empty
     /// unless the credential has a `/`, `+` or `=`, and most credentials have none.
     escaped: Vec<Vec<u8>>,
-    /// Is displayed in place of the credential. It is not a `String`, so that a reply which does
-    /// not quote the credential costs no allocation.
+    /// Replaces the credential. The handle is turned into text only when a match is found, so other
+    /// replies cost no allocation.
     handle: H,
     /// Holds the end of the previous piece if that end could be the start of the credential.
     held: Vec<u8>,
@@ -139,7 +139,8 @@ impl<H: Display> EchoFilter<H> {
 fn find(text: &[u8], credential: &[u8]) -> Option<Range<usize>> {
     // A search for the whole credential is slow to set up. So a quick search for a few bytes comes
     // first, and nearly always shows that the credential is absent. It uses the last bytes, because
-    // all JWTs start alike. `EchoFilter::new` has checked that there are enough.
+    // all JWTs start alike. `EchoFilter::new` ignores a credential that is too short for this
+    // slice.
     let last_bytes = &credential[credential.len() - MIN_CREDENTIAL_BYTES..];
     if credential.len() > text.len() || memmem::find(text, last_bytes).is_none() {
         return None;

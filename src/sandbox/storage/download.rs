@@ -17,7 +17,7 @@ use super::error::S3Error;
 use crate::sandbox::app::AppState;
 use crate::sandbox::extract::header;
 
-/// Serves a finalized file, either whole or the range that the request asks for.
+/// Serves an uploaded file or a package's zip, either whole or the range that the request asks for.
 pub async fn get_object(
     State(app): State<AppState>,
     Path((package_id, file_id)): Path<(String, String)>,
