@@ -323,7 +323,8 @@ impl Broker {
         &self.pool.counters
     }
 
-    /// Returns the health of the account's credential, which says whether MASV accepts it.
+    /// Returns the health of the account's credential, which says whether MASV accepts the
+    /// credential.
     pub fn health(&self) -> &CredentialHealth {
         &self.secrets.health
     }

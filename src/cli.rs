@@ -86,7 +86,7 @@ fn report_failure(message: &str, proxy_inputs: Option<&Inputs>) {
         tracing::error!("{message}");
         telemetry::flush();
     } else {
-        // If standard error is closed, there is nowhere left to report that.
+        // If standard error is closed, there is nowhere left to report the failed write.
         let _ = writeln!(std::io::stderr(), "masv-proxy: {message}");
     }
 }

@@ -1,7 +1,7 @@
 //! Measures time correctly when the process is stopped or the machine sleeps.
 //!
 //! [`Moment`] counts such gaps, because a token keeps ageing during them. [`Stopwatch`] leaves them
-//! out, because they must not cause a timeout.
+//! out, because a gap must not cause a timeout.
 
 use std::time::{Duration, SystemTime};
 

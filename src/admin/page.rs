@@ -23,8 +23,8 @@ const REFRESH_SECONDS: u32 = 5;
 /// Holds the query that turns off the page's automatic refresh.
 const PAUSE_QUERY: &str = "refresh=off";
 const SECONDS_PER_DAY: i64 = 86_400;
-/// Sets how long before a certificate expires the page warns of it. The Prometheus alert rule in
-/// `deploy/` uses the same time.
+/// Sets how long before a certificate expires the page shows a warning. The Prometheus alert rule
+/// in `deploy/` uses the same time.
 const EXPIRY_WARNING_SECONDS: i64 = 14 * SECONDS_PER_DAY;
 
 /// Describes something that the operator must act on.

@@ -82,7 +82,8 @@ impl FromRequestParts<Admin> for Viewer {
         request: &mut Parts,
         Admin { gateway, .. }: &Admin,
     ) -> Result<Self, Failure> {
-        // The request's entry in the access log knows the peer. `identify` adds the client to it.
+        // The request's entry in the access log knows the peer. `identify` adds the client to the
+        // entry.
         let log_entry = LogEntry::of(&request.extensions)?;
         let peer = &log_entry.peer;
         let viewer = match gateway.callers.identify(&request.headers, log_entry) {

@@ -119,7 +119,8 @@ pub(super) struct StoreStatus {
     pub problem: Option<String>,
     /// Counts the changes that exist only in memory.
     pub pending_writes: usize,
-    /// Holds the time at which the store was found to have lost data, for one day after that.
+    /// Holds the time at which the store was found to have lost data. Is `None` again one day
+    /// later.
     pub last_data_loss: Option<String>,
 }
 

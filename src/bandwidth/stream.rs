@@ -30,7 +30,8 @@ impl Throttle {
             stream::try_unfold((self.clone(), piece), async |(throttle, mut rest)| {
                 let step = rest.split_to(throttle.step_bytes(rest.len()));
                 throttle.clone().pass(step.len() as u64).await;
-                // An empty step means that the piece is used up. It has cost none of the limit.
+                // An empty step means that the piece is used up. The empty step has cost none of
+                // the limit.
                 if step.is_empty() {
                     return Ok(None);
                 }

@@ -1,9 +1,9 @@
 //! Finds the account's packages at MASV, and with them their management tokens. A *management
 //! token* is the token that MASV gives the account when the account lists or looks up a package.
 //!
-//! MASV has a look-up by id, but that may not find every package. The other way to find a package
-//! is to read the two paged lists that each team has: its sent packages and its inbox. Those lists
-//! can be very long, so the directory remembers what it has read.
+//! MASV has a look-up by id, but the look-up may not find every package. The other way to find a
+//! package is to read the two paged lists that each team has: its sent packages and its inbox.
+//! Those lists can be very long, so the directory remembers what it has read.
 //!
 //! - [`notes`] keeps a *note* for each package, which says where the package was last seen. A note
 //!   is only a hint. It never proves that a package exists or is in a client's scope.
@@ -152,7 +152,7 @@ impl Directory {
     /// Returns the `count` newest packages of `teams`.
     ///
     /// The order is approximate: first the top package of every list, then the second package of
-    /// every list, and so on. That works even if MASV gives no dates.
+    /// every list, and so on. This order works even if MASV gives no dates.
     pub async fn newest(
         self: &Arc<Self>,
         teams: &[Arc<str>],

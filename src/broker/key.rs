@@ -123,10 +123,11 @@ pub struct FetchJob {
     pub may_create_link: bool,
     /// Is true if the client has sent the transfer's handle, which is the text that replaced the
     /// token in an earlier reply. If the token cannot be found, the error can then say that the
-    /// proxy has lost it.
+    /// proxy has lost the token.
     pub client_sent_handle: bool,
-    /// Is true if no call is waiting for the token. Such a fetch has a low priority, so a client's
-    /// call must not share it. This field makes the client's job differ from the background job.
+    /// Is true if no call is waiting for the token. The fetch then has a low priority, so a
+    /// client's call must not share that fetch. This field makes the client's job differ from the
+    /// background job.
     pub is_background: bool,
 }
 

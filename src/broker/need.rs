@@ -91,7 +91,7 @@ impl Need {
     }
 
     /// Returns the key of the grant's token, or `None` if the call may not use the grant or lacks a
-    /// usable id for it.
+    /// usable id for the key.
     fn key_for(&self, grant: Grant) -> Option<TokenKey> {
         let comes_from_clients_link = matches!(grant, Grant::ClientLink | Grant::ClientTransfer);
         if self.access == Access::ByLink && !comes_from_clients_link {

@@ -66,7 +66,7 @@ impl NegativeCache {
     /// Starts the call's backoff, or moves it on to the next longer step.
     pub fn insert(&self, call: CallId, status: StatusCode) {
         // A backoff that is still running is left as it is. Otherwise equal calls that were under
-        // way together would each lengthen it.
+        // way together would each lengthen the backoff.
         if self.is_in_backoff(call, status) {
             return;
         }

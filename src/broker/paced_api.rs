@@ -147,8 +147,8 @@ impl PacedApi {
             );
             match (reply.status, reply.retry_after()) {
                 // The 429 is returned without a retry, because the account may be locked out, and
-                // more logins would prolong that. No pause is needed here: `Logins` holds back the
-                // next login with a longer backoff, which it keeps in the store.
+                // more logins would prolong the lock-out. No pause is needed here: `Logins` holds
+                // back the next login with a longer backoff, which it keeps in the store.
                 (StatusCode::TOO_MANY_REQUESTS, None) if call.is_sign_in() => {}
                 (StatusCode::TOO_MANY_REQUESTS, length) => {
                     pauses.pause(call.purpose, length.unwrap_or(DEFAULT_PAUSE));
@@ -248,7 +248,7 @@ impl Answer {
 
     /// Takes the tokens out of the reply, and returns each token with its key in the token cache.
     ///
-    /// `earned_by` says with whose rights the call was made, which decides who may use the tokens.
+    /// `earned_by` says with whose rights the call was made, and so decides who may use the tokens.
     /// `subject` holds the ids that the call named, such as its package. A token is left out if it
     /// is unusable, or if the broker may not keep it. For example, all clients share management
     /// tokens, so the broker keeps none from a call that was made with one client's own rights.

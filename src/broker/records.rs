@@ -47,7 +47,7 @@ const LINK_LOCK_LIFE: Duration = Duration::from_secs(20);
 pub struct LinkCredentials {
     pub id: String,
     pub secret: String,
-    /// Holds the password as the header carried it, which need not be UTF-8.
+    /// Holds the password as the header carried it. The bytes need not be UTF-8.
     pub password: Option<Vec<u8>>,
 }
 
@@ -239,8 +239,8 @@ impl Records {
 
     /// Stages the package of a transfer.
     ///
-    /// The entry is skipped while the store has a backlog of writes. That does little harm, because
-    /// a search at MASV can find the package too.
+    /// The entry is skipped while the store has a backlog of writes. A missing entry does little
+    /// harm, because a search at MASV can find the package too.
     pub async fn save_package_of_transfer(&self, transfer: &str, package: Arc<str>) {
         if !self.store.has_backlog() {
             let name = self.parent_name(transfer);
@@ -388,9 +388,9 @@ impl Records {
             return Ok(None);
         };
         if self.is_unbound(&teams) {
-            // Another process may have written the entry and ended before it could bind it. So this
-            // process will bind the entry, with `RETENTION` as its time to live unless `unbound`
-            // has a time for it already.
+            // Another process may have written the entry and ended before binding the entry. So
+            // this process will bind the entry. The time to live is `RETENTION`, unless `unbound`
+            // already has a time for the entry.
             let mut unbound = self.unbound.lock();
             unbound.entry(name.to_owned()).or_insert(RETENTION);
             return Ok(Some(value));

@@ -30,7 +30,7 @@ const MAX_REPLAYS: u8 = 5;
 const MAX_DRAINED_FRAMES: usize = 4;
 
 /// Returns whether the status may mean a bad token. It is not known which of these three statuses
-/// MASV uses for that.
+/// MASV uses for a bad token.
 pub fn may_mean_bad_token(status: StatusCode) -> bool {
     matches!(status.as_u16(), 401 | 403 | 404)
 }
@@ -135,7 +135,7 @@ pub fn decide(facts: &RefusalFacts) -> Action {
         // link.
         Grant::ClientLink | Grant::OwnLink if is_not_found => match facts.probe {
             None => Action::Probe,
-            // The token works, so the file does not exist. No other grant would find it.
+            // The token works, so the file does not exist. No other grant would find the file.
             Some(Probe::Works) => Action::PassOn,
             Some(Probe::Refused | Probe::Inconclusive) => decide_for_renewable(facts),
         },

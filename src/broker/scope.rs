@@ -6,7 +6,7 @@
 //!
 //! An item is *within reach* if it is in the scope, or if such a link leads to it. The *holder* of
 //! a package is its team or portal. A package's token names the holder in its `parent`, and a
-//! transfer's token names the transfer's package there.
+//! transfer's token names the transfer's package in the same field.
 //!
 //! A *search* finds out whether an unknown item is within reach, by asking MASV if need be. A
 //! search looks only inside the scope. So another team's id causes the same calls, and gets the
@@ -164,7 +164,7 @@ impl Scope {
         }
         let found = self.search(item.clone(), package.cloned()).await;
         // If the search did not find the package, a link that the client has opened still gives
-        // access. That holds even if the search broke down, because a link uses none of the
+        // access. The link counts even if the search broke down, because a link uses none of the
         // account's rights.
         if kind == ResourceKind::Package
             && let Err(failure) = &found
@@ -205,7 +205,8 @@ impl Scope {
     /// failures.
     fn search(self: &Arc<Self>, item: Item, package: Option<Arc<str>>) -> Pending<AccessReason> {
         // The client may have listed or created the package since an earlier search missed it. A
-        // cached token then shows that it is in the scope, so the cached misses are ignored.
+        // cached token then shows that the package is in the scope, so the cached misses are
+        // ignored.
         let has_token_in_scope =
             item.kind == ResourceKind::Package && self.reason_from_token(&item.id).is_some();
         let ignore_misses_before = has_token_in_scope.then(Instant::now);
@@ -236,7 +237,7 @@ impl Scope {
     }
 
     /// Returns why a package is within reach, going by the team or portal that its cached token
-    /// came from. Returns `None` if no cached token shows that.
+    /// came from. Returns `None` if no cached token shows that the package is within reach.
     ///
     /// The mere presence of a token proves nothing, because all the account's clients share the
     /// cache.

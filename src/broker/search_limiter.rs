@@ -117,7 +117,7 @@ pub struct SearchSlot {
 }
 
 impl SearchLimiter {
-    /// Waits until the client may run another search, and returns the slot for it.
+    /// Waits until the client may run another search, and returns that search's slot.
     ///
     /// Refuses a guess if too many guesses are waiting, or if the budget for look-ups is spent.
     pub async fn admit(&self, client: &Arc<str>, kind: SearchKind) -> Result<SearchSlot, Failure> {
@@ -167,8 +167,8 @@ impl SearchSlot {
 
     /// Lets the client's next search start, although this search has not ended.
     ///
-    /// A search does that when it is about to wait for a call that searches share, such as the list
-    /// of a portal's packages. The next search can then join that call.
+    /// A search calls this method when it is about to wait for a call that searches share, such as
+    /// the list of a portal's packages. The next search can then join that call.
     pub fn release_early(&mut self) {
         self.running = None;
     }

@@ -71,7 +71,7 @@ impl TokenSource for AllSources {
 
     fn on_stored_token_used(&self, key: &TokenKey) {
         // Marks the token's entries in the store as in use, so that they are restored after a data
-        // loss. `Records` does that for every grant, so no source is involved.
+        // loss. `Records` marks the entries for every grant, so no source is involved.
         self.records.touch(key);
     }
 }

@@ -14,7 +14,7 @@ use super::key::Grant;
 use crate::clock::Moment;
 use crate::masv::{Claims, Credential};
 
-/// Caps the lifetime that a token's `exp` claim can give it.
+/// Caps the lifetime that a token can get from its `exp` claim.
 const MAX_LIFETIME: Duration = Duration::from_secs(7 * 86_400);
 /// Keeps a token that is about to expire usable for at least this long.
 const MIN_LIFETIME: Duration = Duration::from_millis(500);
@@ -97,7 +97,7 @@ impl Token {
     }
 
     /// Returns how long the token counts as live, or `Duration::MAX` if only MASV's refusal can end
-    /// it.
+    /// the token's life.
     fn compute_lifetime(&self) -> Duration {
         match (self.grant, self.stated_lifetime()) {
             (Grant::ApiKey, _) => Duration::MAX,

@@ -30,7 +30,8 @@ pub struct TokenPool {
     pub negative_cache: NegativeCache,
     pub counters: BrokerCounters,
     /// Lets the broker forget all its cached failures at once. The epoch is a counter, and a failed
-    /// fetch stays cached only until that counter advances. A new secret or a reload advances it.
+    /// fetch stays cached only until that counter advances. A new secret or a reload advances the
+    /// counter.
     pub failure_epoch: FailureEpoch,
     /// Wakes the task in `upkeep.rs` that checks the credential. After a new secret or a reload,
     /// that task should try again at once.
@@ -84,8 +85,8 @@ impl TokenPool {
         *self.user.lock() = None;
         self.cache_api_key(account);
         if let Some(mut signed_in) = signed_in {
-            // `asked` is when the token was requested. It is moved to now, because the cache
-            // refuses a token that was requested before the `clear` above.
+            // `asked` is when the token was requested. That time is changed to now, because the
+            // cache refuses a token that was requested before the `clear` above.
             signed_in.issued.asked = Instant::now();
             self.remember_login(signed_in);
         }

@@ -51,7 +51,7 @@ pub fn check(program: &Command, matches: &ArgMatches) -> Result<(), Exit> {
 fn flag_named_like<'a>(variable: &str, command: &'a Command) -> Option<&'a Arg> {
     let word = normalize_word(variable.strip_prefix(VARIABLE_PREFIX)?);
     // `--help` and `--version` are skipped. A container often sets `MASV_PROXY_VERSION`, and nobody
-    // means `--version` by that.
+    // means that variable as `--version`.
     command
         .get_arguments()
         .filter(|flag| !matches!(flag.get_action(), ArgAction::Help | ArgAction::Version))

@@ -190,8 +190,8 @@ impl Getter {
     /// Makes one attempt to open a link.
     ///
     /// If MASV denies the request and `password` is `None`, the link may need a password. The user
-    /// is then asked for it, and the request is repeated at once. The answer is kept in `password`,
-    /// so that a later attempt does not ask again.
+    /// is then asked for the password, and the request is repeated at once. The answer is kept in
+    /// `password`, so that a later attempt does not ask again.
     async fn try_to_open_link(
         &self,
         target: &str,

@@ -15,7 +15,7 @@ pub enum Prepared {
     StoppedBy(Signal),
 }
 
-/// Says whether the proxy logs each request if the settings do not decide that.
+/// Says whether the proxy logs each request by default. The settings can override the default.
 #[derive(PartialEq)]
 pub enum AccessLogDefault {
     On,

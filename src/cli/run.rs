@@ -36,8 +36,8 @@ pub(super) fn run(args: &RunArgs) -> Result<u8, Exit> {
     let mut inputs = args.proxy.inputs();
     inputs.mode = Mode::Run;
     // Both values below catch signals. `signals` stops `run` while the settings are loading, and is
-    // dropped after that. `supervisor` forwards signals to the child. The supervisor is created
-    // this early so that it queues any signal that comes before the child starts.
+    // dropped once they have loaded. `supervisor` forwards signals to the child. The supervisor is
+    // created this early so that it queues any signal that comes before the child starts.
     let supervisor = Supervisor::new().map_err(Exit::failed)?;
     let mut signals = Signals::new().map_err(Exit::failed)?;
     let prepared = Launch::prepare_unless_stopped(inputs, args.proxy.sandbox, &mut signals)?;

@@ -206,8 +206,8 @@ fn upload_target(args: &SendArgs, selection: &Selection) -> String {
 /// `None` if the variable is unset. The variable is also ignored with `--portal`, which takes no
 /// password, and with `--ask-password`.
 ///
-/// An empty variable is an error. A script may have failed to look up the password, and the links
-/// must not be left unprotected because of that.
+/// An empty variable is an error. A script may have failed to look up the password, and such a
+/// failure must not leave the links unprotected.
 fn password_from_variable(args: &SendArgs) -> Result<Option<HeaderValue>, Exit> {
     if args.portal.is_some() || args.ask_password {
         return Ok(None);
@@ -342,7 +342,8 @@ impl Upload {
         })
     }
 
-    /// Fails unless the receipt shows each file with the hash that was computed while reading it.
+    /// Fails unless the receipt shows each file with the hash that was computed while reading the
+    /// file.
     ///
     /// `hashes` has one hash for each file, in the order of the entries.
     fn verify(&self, receipt: &Receipt, hashes: &[u64]) -> Result<(), ClientError> {
@@ -373,9 +374,9 @@ impl Upload {
 /// Returns how far an attempt came before it failed with `error`, for [`with_retries`]. Reaching
 /// the proxy is the first step, and each [`body::PROGRESS_STEP`] bytes are a further step.
 ///
-/// `with_retries` starts counting anew when an attempt gets further than any before it. A socket's
-/// buffers take a varying number of bytes even if the proxy reads none. The steps are coarse so
-/// that this variation does not count as progress.
+/// `with_retries` starts counting failures anew when an attempt gets further than any earlier
+/// attempt. A socket's buffers take a varying number of bytes even if the proxy reads none. The
+/// steps are coarse so that this variation does not count as progress.
 fn progress_in_steps(error: &ClientError, bytes_read: &ProgressBar) -> u64 {
     match error {
         ClientError::Unreachable(_) => 0,

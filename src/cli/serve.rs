@@ -19,9 +19,9 @@ const CREDENTIAL_WAIT: Duration = Duration::from_secs(1);
 
 /// Starts the proxy, and stops it gracefully on SIGINT or SIGTERM. Returns the exit code.
 pub(super) fn serve(args: &ServeArgs) -> Result<u8, Exit> {
-    // The sockets that systemd has passed are taken first. Taking them changes the environment,
-    // which is safe only before any thread starts. It also hides the sockets from child processes,
-    // such as a command that prints a secret.
+    // The sockets that systemd has passed are taken first. Taking them changes the environment, and
+    // such a change is safe only before any thread starts. Taking the sockets also hides them from
+    // child processes, such as a command that prints a secret.
     let inherited = InheritedSockets::take().map_err(Exit::usage)?;
     let mut signals = Signals::new().map_err(Exit::failed)?;
     // Preparing loads the settings, which can be slow if a command prints a secret.

@@ -80,7 +80,8 @@ fn csv(rows: &[ClientUsage]) -> String {
     writer.serialize(COLUMNS).expect("memory takes every write");
     for row in rows {
         // A name that begins like a formula gets a leading apostrophe, or a spreadsheet would
-        // evaluate it. The list also holds the full-width forms of `=`, `+`, `-` and `@`.
+        // evaluate the name. The list below also holds the full-width forms of `=`, `+`, `-` and
+        // `@`.
         let is_formula = row
             .client
             .trim_start()

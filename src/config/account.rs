@@ -249,7 +249,7 @@ impl Account {
     }
 
     /// Returns a warning if MASV may reject the password because of quotes, a prefix or spaces
-    /// around it. The warning has no final full stop.
+    /// around the password. The warning has no final full stop.
     ///
     /// An API key needs no such warning, because the proxy removes those characters from a key.
     pub fn password_hint(&self) -> Option<String> {

@@ -255,8 +255,8 @@ impl Client {
         self.cert_names.is_empty() || self.cert_names.iter().any(is_presented)
     }
 
-    /// Returns whether `other` has some right that this client lacks. That is so if `other` has a
-    /// role that this client's roles do not cover. It is also so if only this client has `deny`
+    /// Returns whether `other` has some right that this client lacks. `other` has such a right if
+    /// it has a role that this client's roles do not cover, or if only this client has `deny`
     /// patterns, a scope or a download quota.
     ///
     /// If both clients have a limit of the same kind, its two values are not compared.

@@ -39,8 +39,8 @@ impl LoadedFiles {
         self.pipes.contains_key(path)
     }
 
-    /// Remembers `command` and returns it. If the same command is already remembered, returns that
-    /// command instead, so that its last output can be reused.
+    /// Remembers `command` and returns it. If the same command is already remembered, returns the
+    /// remembered command instead, so that its last output can be reused.
     pub(super) fn remember_command(&mut self, command: SecretCommand) -> Arc<SecretCommand> {
         match self.commands.iter().find(|known| known.is_same(&command)) {
             Some(known) => known.clone(),

@@ -1,5 +1,6 @@
 //! Declares the `[intercept]` section, which lets the proxy pose as MASV to apps that call MASV's
-//! own host name. The proxy has a certificate authority (CA) for that, which the apps must trust.
+//! own host name. To pose as MASV, the proxy uses a certificate authority (CA) that the apps must
+//! trust.
 
 use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};

@@ -49,8 +49,8 @@ pub(super) fn merge(
 
     let lists_clients = figment.contains("allow") || figment.contains("clients");
     // A listener that is only a port number binds to `localhost`, unless the settings say who may
-    // call. It then binds to every address, which is written as an empty host. The callers stay
-    // restricted if a reload removes `allow` and `clients`.
+    // call. If they do say, the listener binds to every address, which is written as an empty host.
+    // The callers stay restricted if a reload removes `allow` and `clients`.
     let callers_are_restricted = lists_clients || inputs.had_listed_clients;
     let default_host = if callers_are_restricted {
         ""
@@ -90,8 +90,8 @@ fn stack_layers(inputs: &Inputs, reader: &mut SettingsReader) -> Result<Figment,
 fn overrides(inputs: &Inputs, warnings: &mut Vec<String>) -> Result<Vec<Override>, ConfigError> {
     let mut overrides = Vec::new();
     for (name, value) in &inputs.variables {
-        // An empty variable counts as unset. `inputs.variable` fails on invalid UTF-8. It is called
-        // last, so that a variable that gives no setting cannot cause that error.
+        // An empty variable counts as unset. `inputs.variable` fails on invalid UTF-8. That method
+        // is called last, so that a variable that gives no setting cannot cause that error.
         if !value.is_empty()
             && let Some(key) = variables::key_of(name, &value.to_string_lossy(), warnings)?
             && let Some(text) = inputs.variable(name)?

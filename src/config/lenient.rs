@@ -219,7 +219,7 @@ impl<'de> Deserializer<'de> for Lenient<'_> {
 }
 
 /// Records in `error` that the value at `key` is at fault. An error that already has a key keeps
-/// it, because that key was set further inside and is more precise.
+/// that key, because it was set further inside and is more precise.
 fn with_key(mut error: Error, key: &str) -> Error {
     if error.path.is_empty() {
         error.path.push(key.to_owned());
@@ -295,7 +295,7 @@ pub struct UnsplitList<T>(pub Vec<T>);
 impl<'de, T: Deserialize<'de>> Deserialize<'de> for UnsplitList<T> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         // `Lenient` splits text at commas when it is asked for a sequence, but not when it is asked
-        // for a tuple. It ignores the tuple's length.
+        // for a tuple. `Lenient` ignores the tuple's length.
         deserializer.deserialize_tuple(0, UnsplitListVisitor(PhantomData))
     }
 }

@@ -4,8 +4,8 @@ use std::path::{Path, PathBuf, is_separator};
 
 use crate::platform;
 
-/// Expands a leading `~`, `~user` or `$HOME`. A shell usually does that, but no shell sees a path
-/// in a settings file, a systemd unit or a container's environment.
+/// Expands a leading `~`, `~user` or `$HOME`. A shell usually expands them, but no shell sees a
+/// path in a settings file, a systemd unit or a container's environment.
 pub(super) fn expand_home(path: &str) -> PathBuf {
     let (first_component, rest) = path.split_once(is_separator).unwrap_or((path, ""));
     let home = match first_component {

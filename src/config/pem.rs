@@ -95,7 +95,7 @@ fn pem_text(bytes: &[u8]) -> String {
 }
 
 /// Recognizes the formats that people often give by mistake. Returns the rest of a sentence that
-/// starts with the file's name, or `None` if the format is none of those.
+/// starts with the file's name, or `None` if the format is not recognized.
 fn describe_wrong_format(bytes: &[u8]) -> Option<&'static str> {
     let header = &bytes[..bytes.len().min(HEADER_BYTES)];
     let header_has = |identifier: &[u8]| memchr::memmem::find(header, identifier).is_some();
@@ -126,7 +126,8 @@ fn describe_wrong_format(bytes: &[u8]) -> Option<&'static str> {
 /// Reads the certificate chain that the proxy itself presents, and records when it expires.
 ///
 /// A certificate that has expired or is not valid yet gets only a warning, although peers will
-/// refuse it. The proxy can then start, and the operator can replace the certificate while it runs.
+/// refuse it. The proxy can then start, and the operator can replace the certificate while the
+/// proxy runs.
 pub(super) fn own_chain(
     setting: &str,
     path: &Path,

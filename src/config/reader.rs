@@ -17,7 +17,7 @@ pub struct SettingsReader {
     /// Remembers the files that were read and the commands that print secrets.
     pub files: LoadedFiles,
     /// Records the line, variable or flag that gave each setting, so that warnings and errors can
-    /// name it.
+    /// name the setting's source.
     pub(super) sources: Sources,
     /// Records when each loaded certificate expires.
     pub certificates: Expiries,

@@ -2,9 +2,9 @@
 //! their writer intended.
 //!
 //! The first pass merges the values from the settings file, the environment variables and the
-//! flags, and deserializes them. The second pass walks the same values again. It needs them because
-//! a warning quotes a value as it was written, and a typed setting such as a `Duration` does not
-//! keep that text.
+//! flags, and deserializes them. The second pass walks the same values again. The second pass needs
+//! those raw values because a warning quotes a value as it was written, and a typed setting such as
+//! a `Duration` does not keep that text.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;

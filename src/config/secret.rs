@@ -106,7 +106,8 @@ pub(super) fn read(
 /// Returns the form that applies, together with its key, or `None` if no form is set.
 ///
 /// The form whose source has the highest rank wins. For example, an environment variable outranks
-/// the settings file, and so overrides every form there. Fails if two forms share the highest rank.
+/// the settings file, and so overrides every form in the file. Fails if two forms share the highest
+/// rank.
 fn choose_form<'a>(
     key: &str,
     forms: Forms<'a>,

@@ -33,8 +33,8 @@ pub(super) enum Rank {
     File,
     /// Stands for a variable that starts with `MASV_PROXY_`.
     PrefixedVariable,
-    /// Stands for a variable without that prefix, such as `MASV_API_KEY`. It overrides the prefixed
-    /// variable for the same setting, such as `MASV_PROXY_ACCOUNTS__DEFAULT__API_KEY`.
+    /// Stands for a variable without that prefix, such as `MASV_API_KEY`. Such a variable overrides
+    /// the prefixed variable for the same setting, such as `MASV_PROXY_ACCOUNTS__DEFAULT__API_KEY`.
     ShortVariable,
     Flag,
 }

@@ -21,8 +21,8 @@ const DEFAULT_SENTINEL_PORT: u16 = 26379;
 /// Holds the store's encryption keys, and what the proxy needs to connect to Redis.
 ///
 /// A key or a password from an environment variable may have a line ending. The ending is kept
-/// here, because an existing store or Redis server may have been set up with it. The store tries
-/// each secret both with and without the ending.
+/// here, because an existing store or Redis server may have been set up with the ending. The store
+/// tries each secret both with and without the ending.
 #[derive(Default)]
 pub struct StoreSecrets {
     /// Holds `store_key`, which encrypts the store's entries.
@@ -192,8 +192,8 @@ impl PartialEq for StoreSecrets {
     }
 }
 
-/// Reads a store key or a password. Quotes or spaces around the secret cause a warning. They are
-/// not stripped, because they may be part of the key or the password.
+/// Reads a store key or a password. Quotes or spaces around the secret cause a warning. Those
+/// characters are not stripped, because they may be part of the key or the password.
 fn read_secret(
     setting_key: &str,
     forms: Forms,

@@ -163,7 +163,7 @@ pub fn sandbox_tls_config(
     settings.build(&mut SettingsReader::default())
 }
 
-/// Explains why rustls has refused a certificate together with its key, and what to do about it.
+/// Explains why rustls has refused a certificate together with its key, and how to fix the problem.
 pub(super) fn explain_unusable_pair(error: &rustls::Error) -> &'static str {
     if let Some(remedy) = tls_remedy(error) {
         return remedy;

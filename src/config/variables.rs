@@ -82,8 +82,8 @@ pub(super) fn key_of(
     refuse_misplaced_setting(name, top_level_key)?;
     let max_edits = 1;
     match closest(top_level_key, known_keys, max_edits) {
-        // The misspelt key is returned as if it were valid. The deserializer then refuses it, and
-        // names the setting that was meant.
+        // The misspelt key is returned as if it were valid. The deserializer then refuses the key,
+        // and names the setting that was meant.
         Some(meant) if is_surely_misspelt(top_level_key, meant) => return Ok(Some(key)),
         Some(meant) => warnings.push(format!(
             "ignoring {name:?}, which is no setting. Did you mean {meant}?"

@@ -94,7 +94,7 @@ struct RefusedPassword {
     count: usize,
     /// Holds the end of the backoff in Unix seconds. Is `None` if the backoff was lifted, for
     /// example by a reload. Another [`LoginPurpose::Trial`] needs `None`: a backoff that has merely
-    /// run out still forbids it.
+    /// run out still forbids a trial.
     until: Option<f64>,
     /// Says why the login failed, in words that contain no secret.
     cause: String,

@@ -2,8 +2,8 @@
 //!
 //! [`SecretSource::current`] returns the secrets in use. A *refresh* reads the secrets again from
 //! their files, or by running the commands that print them. A refresh runs on a reload, and when
-//! MASV refuses a secret that has worked. It is repeated with backoff while a secret is refused,
-//! held back or unreadable.
+//! MASV refuses a secret that has worked. The refresh is repeated with backoff while a secret is
+//! refused, held back or unreadable.
 //!
 //! A new secret must pass a *trial* at MASV before it replaces a working secret, so a typo causes
 //! no outage. Until it passes, the new secret is *held back*. A secret that MASV has refused is
@@ -412,8 +412,8 @@ impl SecretSource {
         }
         let noun = secret.noun();
         let consequence = "The previous one is still in use, and a restart will drop it.";
-        // A trial can take a while, so the status page mentions it. If the page already shows a
-        // problem, that problem stays instead.
+        // A trial can take a while, so the status page mentions the trial. If the page already
+        // shows a problem, that problem stays instead.
         self.problem
             .lock()
             .get_or_insert_with(|| format!("The new {noun} is being tried. {consequence}"));

@@ -101,7 +101,7 @@ impl Locator {
     }
 
     /// Returns what to do next. Starts a new pass if the current pass has run out of pages and the
-    /// package may have moved during it.
+    /// package may have moved during that pass.
     pub fn next_step(&mut self) -> LocatorStep {
         if self.pass.visited.len() >= MAX_PAGES_IN_PASS {
             return LocatorStep::Lost;

@@ -222,8 +222,8 @@ impl<'a> Search<'a> {
         if let Some(token) = self.look_up_in(teams).await? {
             return Ok(Some(token));
         }
-        // Narrow `lists` down to the lists in which the note can lead to the right page. That takes
-        // either the package's position in a list or its creation date.
+        // Narrow `lists` down to the lists in which the note can lead to the right page. The note
+        // must give either the package's position in a list or the package's creation date.
         match &*note.place {
             PackagePlace::List(list) => lists = vec![list.clone()],
             // A portal's package is in a team's inbox, but only a date can locate it there. Without
@@ -324,7 +324,7 @@ impl<'a> Search<'a> {
                     return Ok(Some(token));
                 }
                 Some(_) => {}
-                // MASV gave an error for this list, so the search goes on without it.
+                // MASV gave an error for this list, so the search goes on without the list.
                 None => lists.retain(|remaining| *remaining != list),
             }
         }
@@ -332,9 +332,9 @@ impl<'a> Search<'a> {
 
     /// Makes the walks of `lists` forget any progress that is out of date.
     ///
-    /// A search skips the pages that a walk has passed, because their packages have notes. That is
-    /// unsafe once such notes were evicted. It is also unsafe once a new API key or password has
-    /// cleared the cache, because the account may then see other packages.
+    /// A search skips the pages that a walk has passed, because their packages have notes. Skipping
+    /// is unsafe once such notes were evicted. Skipping is also unsafe once a new API key or
+    /// password has cleared the cache, because the account may then see other packages.
     fn forget_stale_walks(&self, lists: &[TeamList]) {
         let Directory { notes, cache, .. } = &**self.directory;
         let oldest_kept_note = notes.oldest_kept();
@@ -381,8 +381,8 @@ impl<'a> Search<'a> {
     async fn read_portal(&mut self, portal: &Arc<str>) -> StepResult {
         loop {
             // Another search's fetch may have just cached the token. The directory calls `is_found`
-            // to check that. If the token is there, the directory returns `None` instead of a
-            // fetch.
+            // to look in the cache. If the token is there, the directory returns `None` instead of
+            // a fetch.
             let mut cached = None;
             let is_found = || {
                 cached = self.cached_token();
@@ -419,7 +419,8 @@ impl<'a> Search<'a> {
         }
     }
 
-    /// Charges the client's budgets for a search that found nothing, and returns the error for it.
+    /// Charges the client's budgets for a search that found nothing, and returns the search's
+    /// error.
     fn give_up(self, slot: &SearchSlot) -> Failure {
         slot.charge(Budget::LookUps, self.look_up_count);
         slot.charge(Budget::Pages, self.page_count);

@@ -80,7 +80,7 @@ struct TopPackage {
 }
 
 /// Describes a package that two runs have both seen. The fields count the packages that came after
-/// it, in the earlier run and in the current run.
+/// this package in the list, in the earlier run and in the current run.
 struct Overlap {
     older_count_then: usize,
     older_count_now: usize,
@@ -128,7 +128,7 @@ impl Walk {
         }
     }
 
-    /// Advances the walk with a page of the list, whichever search has read it.
+    /// Advances the walk with a page of the list, whichever search has read the page.
     ///
     /// `notes_written` counts all notes so far, including the notes of this page.
     pub fn add_page(&mut self, page_number: usize, page: &Page, notes_written: u64) {

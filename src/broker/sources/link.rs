@@ -289,7 +289,8 @@ impl LinkSource {
         let resets_at = self.records.link_limit_reset(package).await;
         let time_to_reset = resets_at.and_then(|time| time.duration_since(now).ok());
         let time_with_new_link = time_to_reset.unwrap_or_default() + CREATION_INTERVAL;
-        // The limit is exceeded if that time is longer than a whole burst of links would make it.
+        // The limit is exceeded if `time_with_new_link` is longer than the delay that a whole burst
+        // of links adds to the reset.
         let wait = time_with_new_link.saturating_sub(CREATION_INTERVAL * CREATION_BURST);
         if !wait.is_zero() {
             let detail = "The proxy's download links for this package keep being locked, disabled \

@@ -1,8 +1,9 @@
 //! Obtains the package tokens that need no link.
 //!
-//! A *management token* gives the account's rights to one package. It comes from the [`Directory`],
-//! which searches for the package at MASV. A *write token* lets a client upload to a package that
-//! it has created on a portal. It comes only from the store, because MASV gives it just once.
+//! A *management token* gives the account's rights to one package. This token comes from the
+//! [`Directory`], which searches for the package at MASV. A *write token* lets a client upload to a
+//! package that the client has created on a portal. A write token comes only from the store,
+//! because MASV gives it just once.
 
 use std::sync::Arc;
 

@@ -366,8 +366,8 @@ impl TransferSource {
     }
 
     /// Returns the work that lists a package's transfers and caches their tokens. The work also
-    /// stores which package each transfer belongs to. It borrows nothing, so it can run as a shared
-    /// task.
+    /// stores which package each transfer belongs to. The returned future borrows nothing, so it
+    /// can run as a shared task.
     fn list_transfers(
         &self,
         package: &Arc<str>,

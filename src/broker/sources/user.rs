@@ -196,7 +196,8 @@ impl UserSource {
         }
     }
 
-    /// Marks the credential as rejected, logs the rejection if it is new, and returns it.
+    /// Marks the credential as rejected, logs the rejection if it is new, and returns the
+    /// rejection.
     fn mark_rejected(&self, rejection: Failure) -> Failure {
         let state = CredentialState::Rejected(rejection.detail.clone());
         let is_new = self.secrets.health.set(state);

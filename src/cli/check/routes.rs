@@ -250,7 +250,7 @@ impl RouteChecks<'_> {
                 continue;
             };
             // Each token is found together with the id of its transfer. `token` is the first token
-            // in the reply, so the first id belongs to it.
+            // in the reply, so the first id belongs to `token`.
             let first_found = transfers.tokens.first();
             let Some(transfer_id) = first_found.and_then(|found| found.id.as_deref()) else {
                 continue;

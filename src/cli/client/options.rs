@@ -118,7 +118,8 @@ impl ChosenProxy {
         };
         let settings = &launch.config.settings;
         let uses_redis = settings.store.is_some();
-        // The sandbox delivers nothing for real, and a proxy with Redis keeps its state there.
+        // The sandbox delivers nothing for real, and a proxy with Redis keeps its state in Redis,
+        // not on the disk.
         if launch.has_sandbox() || uses_redis {
             return Ok(());
         }

@@ -7,7 +7,7 @@
 //!
 //! A rerun must recognize the files that it has fetched before. It goes by a file's checksum, or
 //! else by the file's recorded origin, or else by the file's date. An *origin* is a package's id
-//! together with a file's id, and [`Origins`] records it on the disk.
+//! together with a file's id, and [`Origins`] records the origins on the disk.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Read, Seek, Write};
@@ -111,8 +111,8 @@ impl Download<'_> {
     }
 
     /// Returns whether the file at the destination, which was modified at `date`, seems to be a
-    /// copy of this file. It judges by the recorded origin or else by the date, and reads no
-    /// content.
+    /// copy of this file. This method judges by the recorded origin or else by the date, and reads
+    /// no content.
     fn looks_like_this_file(&self, date: SystemTime) -> bool {
         let FolderKind::UserChosen(origins) = self.folder_kind else {
             // A staging folder holds only this package's files.
@@ -127,9 +127,9 @@ impl Download<'_> {
     /// Returns whether the file at the destination looks as if `get` had fetched it from another
     /// package.
     ///
-    /// That is so if the file differs from this file, and `get` seems to have written it. A
-    /// recorded origin points to `get`. So does a date in whole seconds, because `get` sets such
-    /// dates.
+    /// The existing file must differ from the file to download, and must seem to have been written
+    /// by `get`. A recorded origin points to `get`. So does a date in whole seconds, because `get`
+    /// sets such dates.
     pub fn may_be_from_another_package(&self) -> bool {
         let metadata = fs::symlink_metadata(self.destination());
         let Ok(date) = metadata.and_then(|metadata| metadata.modified()) else {
@@ -174,8 +174,8 @@ impl Download<'_> {
         }
     }
 
-    /// Records where the completed partial file came from, unless its date is enough for the next
-    /// run to recognize it.
+    /// Records where the completed partial file came from, unless the next run can recognize the
+    /// file by its date.
     fn record_origin(&self, origins: &Origins) -> io::Result<()> {
         // The date is read back, because a disk may not keep exactly the date that was set.
         let date = fs::metadata(&self.partial_path)?.modified()?;
@@ -195,7 +195,8 @@ impl Download<'_> {
         fs::metadata(&self.partial_path).map_or(0, |metadata| metadata.len().min(self.size))
     }
 
-    /// Downloads what is missing of the file, verifies it, and moves it to its final name.
+    /// Downloads what is missing of the file, and then verifies the whole file and moves it to its
+    /// final name.
     pub fn run(&self, getter: &Getter, progress: &ProgressBar) -> Result<(), DownloadError> {
         let mut file = open_plain_file(&self.partial_path)?;
         // After a mismatch, the file is fetched only once more, because MASV bills each download.
@@ -221,7 +222,8 @@ impl Download<'_> {
         drop(file);
         create_parent_folders(self.dir, self.saved_path)?;
         let destination = self.destination();
-        // A file may have appeared there during the download, and the rename would overwrite it.
+        // A file may have appeared at the destination during the download, and the rename would
+        // overwrite that file.
         if fs::symlink_metadata(&destination).is_ok() {
             return Err(DownloadError::NameTaken);
         }

@@ -2,10 +2,10 @@
 //! the list of received packages at `/files/inbox/`. A package's folder appears only when it is
 //! complete.
 //!
-//! A package is first fetched into a *staging folder* inside its [`WorkFolder`]. It is then marked
-//! as fetched in the [`InboxRecord`], and then *published*: the staging folder is moved into the
-//! user's folder. If a run is killed before the move, the next run makes the move. So no package is
-//! fetched twice, and no package is lost.
+//! A package is first fetched into a *staging folder* inside its [`WorkFolder`]. The package is
+//! then marked as fetched in the [`InboxRecord`], and then *published*: the staging folder is moved
+//! into the user's folder. If a run is killed before the move, the next run makes the move. So no
+//! package is fetched twice, and no package is lost.
 //!
 //! The record also marks each package as begun before its first file is fetched. So a later run can
 //! report a package that expired before it was whole.
@@ -90,7 +90,8 @@ pub fn fetch_new(
             tally.add(&package.name, &package.id, outcome);
         }
     }
-    // The list has the newest package first. It is reversed, because the oldest expires first.
+    // The list has the newest package first. The order is reversed, because the oldest package
+    // expires first.
     for package in packages.iter().rev() {
         let needs_work = if history.fetched.contains(&package.id) {
             // The package is fetched. But if its work folder is still there, a run may have died
@@ -205,7 +206,7 @@ fn list(getter: &Getter, first_page: String) -> Result<Vec<Details>, ClientError
 ///
 /// Returns `None` if the package can still be fetched. Also returns `None` if the package is not in
 /// `listed`, but was begun with another `--portal` or `--team`. This run's filter may then just be
-/// hiding it.
+/// hiding the package.
 fn why_unavailable(
     package: &BegunPackage,
     listed: &[Details],
@@ -225,8 +226,8 @@ fn why_unavailable(
     }
 }
 
-/// Marks a begun package as lost, and returns a [`Shortfall::Permanent`] that tells the user so.
-/// Returns `Ok` if another run is working on the package or has already dealt with it.
+/// Marks a begun package as lost, and returns a [`Shortfall::Permanent`] that tells the user of the
+/// loss. Returns `Ok` if another run is working on the package or has already dealt with it.
 fn give_up(package: &BegunPackage, explanation: String, dir: &Path) -> Result<(), Shortfall> {
     let Some(work_folder) = WorkFolder::try_lock(dir, &package.id).map_err(cannot_write(dir))?
     else {

@@ -156,7 +156,8 @@ pub fn colliding_on_a_mac<'a>(
 /// Returns whether any of `paths` lies inside `path`, which makes `path` a folder.
 fn is_folder(paths: &BTreeSet<String>, path: &str) -> bool {
     let prefix = format!("{path}/");
-    // The set is sorted. So if any path has the prefix, the first path from `prefix` on has it.
+    // The set is sorted. So if any path has the prefix, the first path from `prefix` on has the
+    // prefix too.
     let mut from_prefix = paths.range::<str, _>((Bound::Included(&*prefix), Bound::Unbounded));
     from_prefix
         .next()

@@ -55,7 +55,7 @@ struct ListedFolder {
     path: String,
 }
 
-/// Describes one file. It is read from the listing, and printed again by `--json`.
+/// Describes one file. The description is read from the listing, and printed again by `--json`.
 #[derive(Deserialize, Serialize)]
 struct ListedFile {
     id: String,
@@ -74,7 +74,8 @@ struct ListedFile {
 pub struct FetchedPackage {
     package_id: String,
     pub folder: String,
-    /// Is true if the package has a manifest, and every file in the manifest has matched it.
+    /// Is true if the package has a manifest, and every file in the manifest has matched its
+    /// checksum.
     verified: bool,
     files: Vec<ListedFile>,
     /// Lists the files that the sender never finished uploading. No later run can fetch them.
@@ -281,7 +282,7 @@ impl<'a> PackageFetch<'a> {
         };
         let no_checksum = None;
         let manifest = self.plan_download(file, no_checksum);
-        // An error is ignored here, because `fetch_all` makes the same check and reports it.
+        // An error is ignored here, because `fetch_all` makes the same check and reports the error.
         let is_on_disk = || manifest.is_already_fetched().unwrap_or(false);
         let was_already_on_disk = is_on_disk();
         self.fetch_all(&[(file, no_checksum)])?;

@@ -118,8 +118,8 @@ impl Environment<'_> {
     /// Returns a file that holds `proxy_root` and the roots from the file or directory `inherited`.
     /// Returns the bundle instead if `inherited` is `None` or holds no certificate.
     ///
-    /// `name` is the variable or setting whose value is `inherited`. It is used in the new file's
-    /// name and in a warning.
+    /// `name` is the variable or setting whose value is `inherited`. `name` is used in the new
+    /// file's name and in a warning.
     fn extend_roots(
         &self,
         name: &str,

@@ -11,7 +11,7 @@ const LOOPBACK: [&str; 3] = ["localhost", "127.0.0.1", "::1"];
 /// if some HTTP library could match it with such a host.
 ///
 /// A dropped entry such as `.test` may cover other hosts too, which the child then also calls
-/// through the proxy. That is safe: the proxy has inherited the same `no_proxy` list, so it
+/// through the proxy. The detour is safe: the proxy has inherited the same `no_proxy` list, so it
 /// connects to those hosts directly.
 pub fn entries<'a>(lists: &[&'a str], intercepted: &[String]) -> Vec<&'a str> {
     // Java separates entries with `|`. `may_match` is true for an empty entry, so the filter drops
@@ -59,8 +59,8 @@ pub fn for_java(entries: &[&str]) -> String {
     patterns.join("|")
 }
 
-/// Returns an entry in Java's form. An IPv6 address needs brackets there. A domain needs a second
-/// pattern for its subdomains, so `corp.test` becomes `corp.test|*.corp.test`.
+/// Returns an entry in Java's form. In that form, an IPv6 address needs brackets. A domain needs a
+/// second pattern for its subdomains, so `corp.test` becomes `corp.test|*.corp.test`.
 fn java_pattern(entry: &str) -> String {
     let host = entry.trim_start_matches('.');
     if host.parse::<Ipv6Addr>().is_ok() {

@@ -29,7 +29,8 @@ impl IdempotencyKey {
     /// and date of each selected file or folder.
     ///
     /// The key depends on whether there is a link password, but not on the password's value. The
-    /// key is not kept secret, so a key made from the password would let anyone test guesses at it.
+    /// key is not kept secret, so a key made from the password would let anyone test guesses at the
+    /// password.
     pub fn of(target: &str, headers: &HeaderMap, selection: &Selection) -> Self {
         let mut hash = digest::Context::new(&digest::SHA256);
         let has_password = headers.contains_key(LINK_PASSWORD);

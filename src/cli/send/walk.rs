@@ -248,7 +248,7 @@ impl Selection {
         }
         // The parent's entry is removed, because the tar needs an entry for a folder only if the
         // folder is empty. The walk yields a folder's contents directly after the folder. So the
-        // parent's entry is the last entry, unless an earlier child has removed it.
+        // parent's entry is the last entry, unless an earlier child has removed that entry.
         let (parent_with_slash, _) = path::split(&name);
         let parent = parent_with_slash.strip_suffix('/');
         self.entries
@@ -308,7 +308,7 @@ impl<'a> Root<'a> {
         })
     }
 
-    /// Returns the part of `path` below this root. It is empty for the root itself.
+    /// Returns the part of `path` below this root. The result is empty for the root itself.
     fn below<'p>(&self, path: &'p Path) -> &'p Path {
         path.strip_prefix(self.as_typed).unwrap_or(Path::new(""))
     }

@@ -20,7 +20,7 @@ const FILE_NAME: &str = "masv-proxy-check";
 
 impl RoundTrip<'_> {
     /// Creates a package on the portal, and uploads a small file into it. The package is never
-    /// finalized, because that would mail the portal's owners.
+    /// finalized, because finalizing would mail the portal's owners.
     pub(super) async fn upload_to_portal(&self, subdomain: &str) -> Option<()> {
         let hint =
             "--portal takes the portal's subdomain. Its access code goes in MASV_ACCESS_CODE.";
@@ -40,7 +40,7 @@ impl RoundTrip<'_> {
             fields.sender = Some("masv-proxy@example.com".into());
             Call::create_portal_package(&portal, &fields).with_headers(headers.clone())
         };
-        // The final clean-up looks for the package in this list, in order to delete it.
+        // The final clean-up looks for the package in this list, in order to delete the package.
         let listed_in = PackageListKind::Inbox;
         let package = self
             .create("portal, create", hint, listed_in, build_call)
@@ -57,8 +57,8 @@ impl RoundTrip<'_> {
             self.put_small(&package, "1 KiB with the write token"),
         )
         .await?;
-        // The observations answer unknowns about a portal's packages. They cannot fail, so only a
-        // signal gives `None` here.
+        // The observations answer unknowns about a portal's packages. An observation cannot fail,
+        // so only a signal gives `None` here.
         let observations = self.observe_portal(&package);
         self.stop.run_until_cancelled(observations).await
     }
@@ -134,8 +134,8 @@ impl RoundTrip<'_> {
         Ok((None, Finding::failed(detail).with_remedy(TRANSFER_REMEDY)))
     }
 
-    /// Cancels the transfer whose status `status_call` reads. The right call for that is not known,
-    /// so each guess is tried in turn.
+    /// Cancels the transfer whose status `status_call` reads. The call that cancels a transfer is
+    /// not known, so each guess is tried in turn.
     async fn cancel(&self, status_call: &Call<TransferInfo>) -> StepResult {
         let is_under_way = |transfer: &TransferInfo| {
             matches!(

@@ -47,8 +47,8 @@ impl RoundTrip<'_> {
     }
 
     /// Runs a step that creates a package with the call that `build_call` returns, and returns the
-    /// package's id. Returns `None` if the step failed, or if Ctrl+C came before it. `listing` says
-    /// where the clean-up will look for the package.
+    /// package's id. Returns `None` if the step failed, or if Ctrl+C came before the step.
+    /// `listing` says where the clean-up will look for the package.
     ///
     /// Unlike other steps, this step is not cut short by Ctrl+C. MASV could otherwise create the
     /// package after the clean-up, and the package would be left behind.
