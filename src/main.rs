@@ -1,7 +1,7 @@
 //! Runs masv-proxy, a local authenticating reverse proxy for the MASV file transfer API.
 //!
 //! `docs/architecture.md` puts the modules in an order. A module may use only the modules that come
-//! after it there.
+//! after it in that order.
 
 mod admin;
 mod bandwidth;

@@ -1,9 +1,9 @@
 //! Holds everything that the proxy knows about MASV's API: the routes, the kinds of token, the
 //! proxy's own calls, and the shapes of MASV's replies.
 //!
-//! The [`Table`] of routes says which credential each path takes, who may call it, and where its
-//! reply has tokens. A [`Call`] describes a request that the proxy makes itself, and [`Api`] sends
-//! that request.
+//! The [`Table`] of routes says which credential each path takes, who may call the path, and where
+//! the reply has tokens. A [`Call`] describes a request that the proxy makes itself, and [`Api`]
+//! sends that request.
 //!
 //! A [`Handle`] is the harmless name that replaces a token in a reply to a client. A [`Blueprint`]
 //! is a pre-signed request to storage.

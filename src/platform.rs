@@ -55,10 +55,10 @@ pub fn default_state_directory() -> Option<std::path::PathBuf> {
 
 /// Makes the allocator give the memory that has just been freed back to the system.
 ///
-/// The allocator, mimalloc, keeps freed memory for a second. After that, two events make it return
-/// the memory: it frees another page, or a thread ends. Neither happens in an idle process, and
-/// asking mimalloc directly would need unsafe code. So this function starts a thread that waits out
-/// the second and then ends.
+/// The allocator, mimalloc, keeps freed memory for a second. After that second, mimalloc returns
+/// the memory when it frees another page or when a thread ends. Neither happens in an idle process,
+/// and asking mimalloc directly would need unsafe code. So this function starts a thread that waits
+/// out the second and then ends.
 pub fn return_free_memory() {
     /// The wait must be longer than the second for which mimalloc keeps freed memory.
     const PURGE_WAIT: Duration = Duration::from_secs(2);

@@ -173,7 +173,8 @@ impl Catalog {
         while let Some((package, slots)) = packages.front() {
             if slots.values().any(is_needed) {
                 // Pruning stops at this package. A long download can keep a stale package in use.
-                // Such a package moves to the back, so that the next pruning gets past it.
+                // If this package is stale, it moves to the back, so that the next pruning gets
+                // past it.
                 let is_stale = slots.values().all(|slot| !slot.lock().has_cached_result());
                 if is_stale {
                     let package = package.clone();

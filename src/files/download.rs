@@ -260,7 +260,7 @@ impl Download {
         let Context { catalog, api, .. } = &self.context;
         let started = Instant::now();
         // The request is treated as if its path were missing from the cached list. If no list is
-        // cached, the first call fetches it, and the second call reuses that fetch.
+        // cached, `tree` fetches the list, and `tree_after_miss` reuses that fetch.
         catalog.tree(api, &self.package, catalog::MAX_AGE).await?;
         catalog.tree_after_miss(api, &self.package, started).await
     }
@@ -515,7 +515,7 @@ impl Download {
     }
 }
 
-/// Adds the likely cause to a failure that says that the package or its link is not there.
+/// Adds the likely cause to a failure that reports a missing package or link.
 fn with_expiry_hint(mut failure: Failure) -> Failure {
     if matches!(
         failure.reason,
@@ -544,8 +544,8 @@ fn unfinished_file_failure(path: &str) -> Failure {
     ))
 }
 
-/// Returns headers that make a browser save the body and never run it. Strangers write these files,
-/// and a file that ran as a page from the proxy's origin could use the account.
+/// Returns headers that make a browser save the body and never run it. Strangers write the files in
+/// a package, and a file that ran as a page from the proxy's origin could use the account.
 fn attachment_headers(content_type: &'static str) -> HeaderMap {
     HeaderMap::from_iter([
         (CONTENT_TYPE, HeaderValue::from_static(content_type)),

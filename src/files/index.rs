@@ -285,8 +285,8 @@ impl IndexQuery {
         target: &RequestTarget,
     ) -> Result<Self, Failure> {
         let portal = match target.value("portal")? {
-            // Only the inbox can be filtered by portal. A browser may send the field to either
-            // index, so the index of sent packages ignores it.
+            // Only the inbox can be filtered by portal. A browser may send the `portal` field to
+            // either index, so the index of sent packages ignores the field.
             Some(subdomain) if matches!(kind, PackageListKind::Inbox) => {
                 Some(find_portal(api, subdomain).await?)
             }
@@ -437,7 +437,8 @@ impl IndexQuery {
         let total = reply.metadata.total;
         let records = reply.records.unwrap_or_default();
         let end_offset = pages_before * PackageListKind::PAGE_SIZE + records.len();
-        // More records follow a full page, unless MASV's total shows that the list ends there.
+        // More records follow a full page, unless MASV's total shows that the list ends with that
+        // page.
         let is_full = records.len() >= PackageListKind::PAGE_SIZE;
         let has_more = is_full && total.is_none_or(|total| end_offset < total);
         Ok(FetchedList {

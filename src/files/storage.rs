@@ -209,7 +209,8 @@ impl Storage {
                     .map_err(StorageError::Transient);
             }
             let is_get = request.method() == Method::GET;
-            // `request` has the URL as MASV wrote it, and `url` has it as reqwest would send it.
+            // `request` has the URL as MASV wrote it, and `url` is the form that reqwest would
+            // send.
             let reqwest_keeps_url =
                 request.uri().path() == url.path() && request.uri().query() == url.query();
             let response: Response = if reqwest_keeps_url {

@@ -171,7 +171,7 @@ impl Transfer {
         });
     }
 
-    /// Counts bytes as done that an upload skips, because an earlier request has stored them.
+    /// Counts skipped bytes as done. An upload skips the bytes that an earlier request has stored.
     pub fn skip(&self, bytes: u64) {
         self.update(|status| status.progress.bytes += bytes);
     }

@@ -341,8 +341,8 @@ fn take_duplicates(sorted: &mut Vec<TreeItem>) -> Vec<TreeItem> {
     let mut group_end = 0;
     for group in sorted.chunk_by(|left, right| left.path() == right.path()) {
         group_end += group.len();
-        // If other items lie below this path, the path is a folder, and no file may keep it. Such
-        // items would directly follow the group, so only the next item is checked.
+        // If other items lie below this path, the path is a folder, and no file may keep the path.
+        // The items below it would directly follow the group, so only the next item is checked.
         let path = group[0].path();
         let has_contents = sorted
             .get(group_end)

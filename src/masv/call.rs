@@ -292,7 +292,7 @@ impl Call {
     }
 
     /// Builds the call that creates a link to a package. If `email` is given, MASV mails the link
-    /// there.
+    /// to that address.
     pub fn create_link(
         package: &str,
         email: Option<&str>,

@@ -1,8 +1,7 @@
 //! Writes and parses handles, which are the names that replace tokens in replies to clients.
 //!
-//! A client sends a handle back where it would send the token, and the proxy then knows which token
-//! is meant. A handle such as `masv-proxy.package.read.P1` is not a secret, and a person can type
-//! it.
+//! A client sends a handle back in place of the token, and the proxy then knows which token is
+//! meant. A handle such as `masv-proxy.package.read.P1` is not a secret, and a person can type it.
 
 use std::borrow::Cow;
 use std::fmt;

@@ -124,7 +124,7 @@ fn both_readings(raw: &str) -> Result<ApiPath<'static>, Failure> {
         .collect();
 
     // A `..` removes the segment before it. Servers that disagree on the segments may remove
-    // different segments. That gives more than two readings, so such a path is refused below.
+    // different segments. The path then has more than two readings, so it is refused below.
     let segments_differ = unresolved != literal;
     // A leading or trailing slash leaves an empty segment at that end, which is harmless.
     let inner_segments = unresolved.get(1..unresolved.len() - 1).unwrap_or_default();

@@ -41,7 +41,7 @@ pub struct Reply {
 /// Holds a token that was found in a reply.
 pub struct FoundToken {
     pub kind: TokenKind,
-    /// Identifies the token's package or transfer, if the reply names it.
+    /// Identifies the token's package or transfer, if the reply gives the id.
     pub id: Option<String>,
     pub secret: String,
 }

@@ -49,8 +49,9 @@ impl RequestBody {
     /// MASV does not bill.
     ///
     /// An import does not count against a quota, so a doubtful body must not pass as an import.
-    /// MASV might ignore an unusual spelling of `direction`, or might prefer it. So the documented
-    /// spelling must be present, and every spelling must ask for an import.
+    /// MASV might ignore an unusual spelling of `direction`, or might prefer that spelling to the
+    /// documented one. So the documented spelling must be present, and every spelling must ask for
+    /// an import.
     pub fn is_import(&self) -> bool {
         let is_spelled_as_documented = self.0.iter().any(|(key, _)| key == "direction");
         is_spelled_as_documented

@@ -103,7 +103,7 @@ impl Roles {
     }
 
     /// Returns the role under which a call is made, or `None` if none of the client's roles allows
-    /// the call. The function `allows_call` says whether a given role allows it.
+    /// the call. The function `allows_call` says whether a given role allows the call.
     ///
     /// If several roles allow the call, the order of [`Role::BY_PRECEDENCE`] decides.
     pub fn choose(&self, allows_call: impl Fn(Role) -> bool) -> Option<Role> {

@@ -168,8 +168,8 @@ pub struct Row {
     pub pattern: CallPattern,
     /// Holds the pattern as text. Metrics use it as a label, because it contains no id.
     pub template: Arc<str>,
-    /// Says what the path's first id identifies. If this is `None`, the call belongs to no team or
-    /// portal, so a confined client may not make it.
+    /// Says what the path's first id identifies. If the field is `None`, the call belongs to no
+    /// team or portal, so a confined client may not make the call.
     pub owner: Option<ResourceKind>,
     /// Lists the credentials that the route accepts, in order of preference.
     pub takes: Arc<[Accepts]>,
@@ -183,23 +183,24 @@ pub struct Row {
     /// role is `read-only` or `download`, because `upload` does not include the rights of those
     /// roles.
     pub upload_too: bool,
-    /// Says what the call does, if the proxy must act on that.
+    /// Names the call's effect, if the proxy must act on that effect.
     pub effect: Option<Effect>,
     /// Says what the roles `read-only`, `download` and `upload` must not see in the replies.
     pub redact: Redact,
-    /// Allows MASV's error messages to be logged. That is safe only if the calls carry no secret
-    /// except the proxy's credential, because an error message can quote the request.
+    /// Allows MASV's error messages to be logged. Logging them is safe only if the calls carry no
+    /// secret except the proxy's credential, because an error message can quote the request.
     pub log_message: bool,
     /// Says how the route is known to exist.
     pub evidence: Evidence,
 }
 
 impl Row {
-    /// Builds a row from its settings. The error is a message for the person who wrote them.
+    /// Builds a row from its settings. The error is a message for the person who wrote the
+    /// settings.
     ///
     /// `covering` is the row that would apply to the pattern's calls if the new row did not exist.
-    /// Fields that the settings leave out are inherited from it, so that a user who corrects one
-    /// field does not drop a safeguard in another field.
+    /// Fields that the settings leave out are inherited from `covering`, so that a user who
+    /// corrects one field does not drop a safeguard in another field.
     ///
     /// If `covering` has the same path, every field except `evidence` can be inherited. If its path
     /// is broader, the new row inherits only `takes`, and `role` if that is `admin`.

@@ -1,5 +1,5 @@
-//! Finds a call's row in the route table, which says which credential the call takes, where its
-//! reply has tokens, and who may make it.
+//! Finds a call's row in the route table. The row says which credential the call takes, where the
+//! reply has tokens, and who may make the call.
 //!
 //! The built-in rows are in `routes.toml`, and the user's `[[routes]]` settings add to them. A path
 //! that matches no row falls back to a shape: a broad pattern such as `/packages/{package}/**`,

@@ -194,8 +194,8 @@ impl ListSlot {
     /// such a failure too for a while.
     fn keep_failure(&mut self, error: &CallError) {
         let lifetime = match error {
-            // Other lists have taken the memory. That says nothing against this package's old list,
-            // so the old list stays.
+            // Other lists have taken the memory. The shortage is no reason to doubt this package's
+            // old list, so the old list stays.
             CallError::Refused(failure) if failure.reason == Reason::ListsBusy => REFRESH_INTERVAL,
             CallError::Refused(failure) => {
                 // The package may be gone or forbidden, so the old list must not be served either.

@@ -234,8 +234,8 @@ impl FolderListing<'_> {
 ///
 /// The exception is a page whose URL has `/./` in it. rclone asks for the folder `10:30` as
 /// `./10:30/`, and then follows a link only if its resolved path still has that `/./`. Resolving a
-/// relative link would remove the dot. So each link starts with the page's whole path. The dot is
-/// written there as `%2E`, which resolving leaves alone.
+/// relative link would remove the dot. So each link starts with the page's whole path. The dot in
+/// the link is written as `%2E`, which resolving leaves alone.
 fn href_prefix_for(url_path: &str) -> String {
     if url_path.contains("/./") {
         url_path.replace("/./", "/%2E/")

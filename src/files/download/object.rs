@@ -113,8 +113,8 @@ impl StoredObject {
                 }
                 Err(StorageError::Expired(failure)) => {
                     // The expired blueprint is dropped, so that the next attempt fetches a new
-                    // blueprint. If the read of another range has already replaced it, the
-                    // replacement stays.
+                    // blueprint. If the read of another range has already replaced the expired one,
+                    // the replacement stays.
                     let mut current = self.blueprint.lock().await;
                     current.take_if(|cached| Arc::ptr_eq(cached, &blueprint));
                     Err(Setback::ExpiredUrl(failure))

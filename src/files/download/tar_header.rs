@@ -2,8 +2,8 @@
 //! cannot hold.
 //!
 //! A pax record is a line of text such as `19 path=Räume.mov`, where 19 is the line's length in
-//! bytes. An entry's records go into an extra entry just before it, and override the fields of its
-//! ustar header.
+//! bytes. An entry's records go into an extra entry that comes just before the real entry. The
+//! records override the fields of the real entry's ustar header.
 
 use std::time::SystemTime;
 
@@ -124,8 +124,8 @@ fn pax_record(key: &str, value: impl std::fmt::Display) -> String {
     let rest = format!(" {key}={value}\n");
     let digits = |number: usize| number.ilog10() as usize + 1;
     // The digits are counted twice, because adding them can make the length one digit longer. For
-    // example, a `rest` of 99 bytes plus 2 digits is 101. That needs 3 digits, so the length is
-    // 102.
+    // example, a `rest` of 99 bytes plus 2 digits is 101. The number 101 has 3 digits, so the
+    // length is 102.
     let estimate = rest.len() + digits(rest.len());
     let length = rest.len() + digits(estimate);
     format!("{length}{rest}")

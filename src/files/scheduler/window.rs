@@ -182,7 +182,7 @@ impl InFlight {
     /// Ends a request whose bytes have all arrived, and resizes the window from the time it took.
     pub fn finish(self) {
         let mut state = self.window.state.lock();
-        // The time is at least a millisecond, because the estimate divides by it.
+        // The time is at least a millisecond, because the estimate divides by the time.
         let seconds = self.started.elapsed().as_secs_f64().max(0.001);
         // The total under way is known only for this request's start and end. The larger total
         // stands for the whole time.

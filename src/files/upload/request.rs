@@ -60,7 +60,7 @@ impl UploadRequest {
         length: Option<u64>,
     ) -> Result<Self, Failure> {
         let is_tar = target.flag("unpack")?;
-        // `repair` replaces unsafe names. It fails if the path leaves its folder or is too long.
+        // `repair` replaces unsafe names, and fails if the path leaves its folder or is too long.
         let path = path::repair(&target.path).map_err(|fault| {
             Reason::InvalidPath.because(format!(
                 "The path {} {fault}. Choose another.",

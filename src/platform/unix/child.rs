@@ -28,7 +28,8 @@ pub fn find_program(name: &OsStr) -> OsString {
     name.into()
 }
 
-/// Makes the command lead a new process group, so that its children can be killed with it.
+/// Makes the command lead a new process group, so that the command and its children can be killed
+/// together.
 pub fn start_process_group(command: &mut std::process::Command) {
     command.process_group(0);
 }
@@ -103,7 +104,8 @@ enum SentBy {
     /// The kernel has sent the signal, as it does for a key that is pressed at the terminal.
     Kernel,
     /// The sender cannot be determined, which is the case on every system but Linux. macOS reports
-    /// a sending process even for a signal from the terminal, so the two cases look alike there.
+    /// a sending process even for a signal from the terminal, so `Process` and `Kernel` look alike
+    /// on macOS.
     Unknown,
 }
 

@@ -64,10 +64,12 @@ impl Drop for UnixListener {
     }
 }
 
-/// Removes the socket at `path` if nobody listens on it. Fails if another kind of file is there.
+/// Removes the socket at `path` if nobody listens on it. Fails if the file at `path` is not a
+/// socket.
 fn remove_if_stale(path: &Path) -> io::Result<()> {
     let Ok(found) = fs::symlink_metadata(path) else {
-        // Usually no file is there. The `bind` that follows reports any other problem with `path`.
+        // Usually no file exists at `path`. The `bind` that follows reports any other problem with
+        // `path`.
         return Ok(());
     };
     if !found.file_type().is_socket() {

@@ -51,8 +51,9 @@ impl Paths {
 
     /// Adds the paths that are known before the body is read, and fails if any is taken.
     ///
-    /// These paths are the manifest's, if the request wants a manifest, and the file's, if the body
-    /// is a single file. A tar's paths are not known yet, so only its target folder is checked.
+    /// The manifest's path is known if the request wants a manifest. The file's path is known if
+    /// the body is a single file. A tar's paths are not known yet, so only its target folder is
+    /// checked.
     pub fn add_known_in_advance(&mut self, request: &UploadRequest) -> Result<(), Failure> {
         if request.wants_manifest {
             self.add_file(MANIFEST)?;

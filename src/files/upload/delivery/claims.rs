@@ -1,5 +1,5 @@
 //! Keeps two uploads, on any replicas, from writing to the same path of an open package. MASV's
-//! file list is not enough for that, because both uploads could see the path as free.
+//! file list cannot prevent such a clash, because both uploads could see the path as free.
 //!
 //! Before an upload uses a path, it stores a *claim* that names the upload's record. A claim is
 //! never released. Instead, a later upload may overwrite the claim if the first upload has ended,

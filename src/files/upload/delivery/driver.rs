@@ -9,7 +9,8 @@
 //! The [`Intake`] holds the request and its unread body.
 //!
 //! The driver changes the delivery's record in two ways. [`Lease::commit`] writes a change to the
-//! store at once. [`Lease::update`] changes the record in memory, and the next write stores it.
+//! store at once. [`Lease::update`] changes the record in memory, and the next write stores the
+//! change.
 
 mod report;
 
@@ -157,8 +158,9 @@ impl Driver {
     /// Loads the journal, which says what earlier requests have added to the package. Does nothing
     /// if the delivery has no package.
     ///
-    /// This method also seals the journal, so that those requests can no longer write to it. A
-    /// replay leaves the journal unsealed, because a replay only reads it to rebuild the receipt.
+    /// This method also seals the journal, so that the earlier requests can no longer write to it.
+    /// A replay leaves the journal unsealed, because a replay only reads the journal to rebuild the
+    /// receipt.
     pub async fn load_journal(&self, purpose: Purpose) -> Result<(), Failure> {
         let record = self.lease.record();
         let journal = self.lease.journal();
@@ -521,7 +523,8 @@ impl Driver {
         // The package is delivered, so the request succeeds even if the store fails or another
         // request has taken over the record.
         let _ = timeout(LAST_WRITE_WAIT, store_delivered).await;
-        // If the write has failed, the stage is set in memory, and releasing the lease stores it.
+        // If the write has failed, the stage is set in memory, and releasing the lease stores the
+        // stage.
         self.lease.update(|record| record.stage = Stage::Delivered);
         Ok(())
     }

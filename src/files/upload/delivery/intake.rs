@@ -1,5 +1,5 @@
-//! Takes in the body of one request: fills the package with it, or compares it with what the
-//! package holds.
+//! Takes in the body of one request: fills the package with the body, or compares the body with
+//! what the package holds.
 
 use std::collections::HashSet;
 use std::sync::Arc;

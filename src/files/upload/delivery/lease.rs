@@ -8,8 +8,8 @@
 //!
 //! The lease is also the delivery's [`Fence`], which is checked before each change to the package.
 //! If the delivery has a key, [`Lease::commit`] and the fence wait for the store and never go on
-//! without it. A delivery with no key goes on when the store fails, because no later request can
-//! continue that delivery.
+//! without the store. A delivery with no key goes on when the store fails, because no later request
+//! can continue that delivery.
 
 mod acquire;
 mod takeover;

@@ -36,7 +36,7 @@ pub async fn create_for_receipt(
             .map_or(CallEffect::NotTaken, CallEffect::Taken)
     };
     // An earlier request may have created the link without recording it. A `doubt` makes `once`
-    // search for the link before it sends anything.
+    // search for the link before sending anything.
     let is_repeat = record.request_count > 1;
     let doubt = is_repeat.then(earlier_call_in_doubt);
     let link = once(&api.retries, doubt, || api.send(&call), find_link).await?;

@@ -27,7 +27,7 @@ pub enum Stage {
     Finalizing,
     /// The package is finalized, and the proxy is mailing a password-protected link to each
     /// recipient. The number counts the recipients who have been mailed. The next recipient may
-    /// have been mailed too, if the proxy stopped before it recorded that.
+    /// have been mailed too, if the proxy stopped before recording that mail.
     Mailing(usize),
     Delivered,
     /// What the delivery added is being removed. A deletion may still arrive at MASV, so no request
@@ -175,7 +175,8 @@ pub fn next(situation: Situation, seen: PackageState) -> Action {
             Expired | Deleted | Unknown => Begin,
         },
 
-        // A delivery with no package has nothing to deliver, so the driver does not ask this.
+        // A delivery with no package has nothing to deliver, so the driver never asks with
+        // `Deliver` in these stages.
         (Deliver, New | Creating(_), Delivery | Client) => KeepAndReport,
         (Deliver, Mailing(_), Delivery | Client) => Mail,
         (Deliver, Delivered, Delivery | Client) => Finish,

@@ -1,8 +1,8 @@
 //! Sends calls that must take effect only once.
 //!
 //! A reply is *unclear* if it does not show whether MASV has acted, as after a timeout or a 5xx.
-//! Before such a call is retried, MASV is asked whether the effect is there, for example whether
-//! the package is finalized.
+//! Before such a call is retried, MASV is asked whether the call has taken effect, for example
+//! whether the package is finalized.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -55,8 +55,8 @@ where
             }
         }
         let error = match send().await {
-            // A reply that cannot be parsed gives the default value. It must not count as a
-            // failure, because the call has taken effect.
+            // A reply that cannot be parsed gives the default value. Such a reply must not count as
+            // a failure, because the call has taken effect.
             Ok(reply) => return Ok(serde_json::from_slice(&reply).unwrap_or_default()),
             Err(error) => error,
         };

@@ -162,7 +162,7 @@ impl Receipt {
 }
 
 /// Returns whether the file has the size, checksum and date that the journal has for its path, or
-/// `None` if the journal lacks them.
+/// `None` if the journal lacks those values.
 fn matches_journal(journal: &Journal, file: &ReadFile) -> Option<bool> {
     let stored = journal.get(&file.header.path)?;
     // The journal has a file's size and checksum only once the file is finalized.

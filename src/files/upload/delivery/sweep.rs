@@ -1,5 +1,5 @@
-//! Runs the *sweep*, a background task that deletes expired records and removes what interrupted
-//! uploads have left at MASV once no request can continue them.
+//! Runs the *sweep*, a background task that deletes expired records. Once no request can continue
+//! an interrupted upload, the sweep also removes what that upload has left at MASV.
 //!
 //! A running upload keeps *renewing* its record, which updates the record's timestamp. A record is
 //! *due* for the sweep when it has gone without renewal for the *retention* period. An abandoned

@@ -262,7 +262,8 @@ impl OpenFile {
                 reqwest::Body::wrap_stream(pieces.inspect(move |_| piece_sent.notify_one()));
         };
         // Bytes that have left the proxy may still wait in network buffers. Each retry allows more
-        // time for that, because the network may be slower than it was measured to be.
+        // time for the buffers to drain, because the network may be slower than it was measured to
+        // be.
         let stall_timeout = || {
             context.files.timeouts.stall
                 + in_flight.drain_time() * attempt_number.min(MAX_DRAIN_FACTOR)
@@ -360,7 +361,8 @@ impl OpenFile {
             async move {
                 match api.send(call).await {
                     Ok(_) => Ok(()),
-                    // A retry is safe, because it names the same parts. At worst, MASV refuses it.
+                    // A retry is safe, because it names the same parts. At worst, MASV refuses the
+                    // retry.
                     Err(CallError::Uncertain(failure)) => {
                         Err(Setback::Transient(self.add_path_to(failure)))
                     }
@@ -396,16 +398,17 @@ impl OpenFile {
             entry.origin == EntryOrigin::EarlierRequest && self.has_sent_a_part.load(Relaxed);
         match listed_as_finalized {
             // The file is sent again, because it may hold the wrong bytes. MASV has refused this
-            // request's only call to finalize it, so an earlier request must have finalized it.
-            // That request may have named other parts than this request has sent.
+            // request's only call to finalize the file, so an earlier request must have finalized
+            // the file. The earlier request may have named other parts than this request has sent.
             Some(true) if may_hold_other_parts && !is_retry => {
                 self.spoil();
                 Err(self.must_be_sent_again())
             }
             Some(true) => Ok(()),
-            // The previous attempt got no clear reply. It may have finalized the file, and so have
-            // caused the refusal. The list does not say, so the file is marked as in doubt. The
-            // mark keeps the failed upload from removing the file.
+            // The previous attempt got no clear reply. That attempt may have finalized the file,
+            // and so have caused the refusal. MASV's file list does not say whether the file is
+            // finalized, so the file is marked as in doubt. The mark keeps the failed upload from
+            // removing the file.
             None if is_retry => {
                 self.package.note_file_in_doubt();
                 let failure = Failure {

@@ -99,8 +99,8 @@ impl Limits {
         } else {
             PREFERRED_PART_BYTES
         };
-        // The file must fit in `max_parts` parts. The size needed for that is rounded up to whole
-        // MiB.
+        // The file must fit in `max_parts` parts. The smallest part size that makes the file fit is
+        // rounded up to whole MiB.
         let smallest_that_fits = length.div_ceil(self.max_parts).next_multiple_of(MIB);
         let part_bytes = within_limits(smallest_that_fits.max(preferred));
         Ok(self.layout_with_part_bytes(Some(length), part_bytes))

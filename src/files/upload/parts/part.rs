@@ -56,8 +56,8 @@ impl Part {
     ///
     /// The part is kept in memory if possible. It moves to a temporary file in `directory` if it is
     /// too large for the memory budget, or if its client is slow while another transfer waits for
-    /// memory. A client's bandwidth limit can also move the part there. The upload's `slot` gives
-    /// access to the memory budget, which all transfers share.
+    /// memory. A client's bandwidth limit can also move the part to the temporary file. The
+    /// upload's `slot` gives access to the memory budget, which all transfers share.
     pub async fn read(
         source: &mut Contents,
         limit: u64,

@@ -9,7 +9,7 @@ use crate::failure::Failure;
 use crate::files::dates;
 
 /// Limits a field of an extension header. The limit is far above the longest valid path. A path
-/// that is too long is thus usually still read, and its error can quote it.
+/// that is too long is thus usually still read, and the error can quote the path.
 const MAX_FIELD_BYTES: usize = 64 << 10;
 
 /// Holds the values from extension headers that replace the values in the next entry's header.

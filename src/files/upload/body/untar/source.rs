@@ -125,7 +125,7 @@ impl TarSource {
     }
 
     /// Returns the bytes before the next delimiter, which is any byte in `delimiters`. The
-    /// delimiter is consumed too. Fails if more than `limit` bytes come before it.
+    /// delimiter is consumed too. Fails if more than `limit` bytes come before the delimiter.
     pub async fn read_until(
         &mut self,
         delimiters: &[u8],
@@ -145,7 +145,8 @@ impl TarSource {
         }
     }
 
-    /// Reads a decimal number, and consumes the byte from `delimiters` that follows it.
+    /// Reads a decimal number, and consumes the delimiter after the number. The delimiter is any
+    /// byte in `delimiters`.
     pub async fn read_decimal(&mut self, delimiters: &[u8]) -> Result<u64, Failure> {
         let digits = self.read_until(delimiters, MAX_DECIMAL_DIGITS).await?;
         str::from_utf8(&digits)

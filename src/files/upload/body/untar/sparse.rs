@@ -31,8 +31,7 @@ pub struct SparseInfo {
     pub name: Option<Vec<u8>>,
     /// Holds the file's size including its holes, and is `None` for a file that is not sparse.
     pub size: Option<u64>,
-    /// Is 1 for version 1.0 of the format. It is 0 for the other three formats, and for a file that
-    /// is not sparse.
+    /// Is 1 for format 1.0. Is 0 for the other three formats, and for a file that is not sparse.
     pub version: u64,
     /// Holds two numbers for each extent: its offset and its length.
     map: Vec<u64>,

@@ -75,9 +75,10 @@ pub async fn lease_for(context: &Context, request: &UploadRequest) -> Result<Arc
         .map_err(store_unavailable)?;
     let stored = stored.as_deref().and_then(DeliveryRecord::parse);
     if stored.is_some_and(|stored| !stored.belongs_to(&new_record.teams)) {
-        // The stored record is from a different MASV account. That can happen because an account's
-        // name is only a label in the settings. Appending a team's id gives this account a separate
-        // record. The smallest id is the same in whatever order MASV lists the teams.
+        // The stored record is from a different MASV account. Two MASV accounts can have the same
+        // name, because an account's name is only a label in the settings. Appending a team's id
+        // gives this account a separate record. The smallest id is the same in whatever order MASV
+        // lists the teams.
         let smallest_team_id = new_record.teams.iter().min().map_or("", String::as_str);
         name = format!("{name}|{smallest_team_id}");
     }

@@ -1,6 +1,6 @@
 //! Takes a delivery's record over from an earlier request with the same `Idempotency-Key` (the
-//! *key*). The earlier request is the *holder*. It *renews* the record regularly, by writing the
-//! current time into it.
+//! *key*). The earlier request is the *holder*. The holder *renews* the record regularly, by
+//! writing the current time into the record.
 //!
 //! The new request writes its id into the record as the *successor*, and then polls the record
 //! until the holder has released it or has stopped renewing it.
