@@ -170,7 +170,7 @@ impl Server {
         (engine, api)
     }
 
-    /// Asks for a reload of the settings, and returns without waiting for it.
+    /// Asks for a reload of the settings, and returns without waiting for the reload.
     pub fn reload(&self) {
         self.reload_requested.notify_one();
     }
@@ -246,9 +246,9 @@ fn spawn_upkeep(store: Arc<StoreCache>, usage: Arc<Usage>) {
             tokio::time::sleep(UPKEEP_INTERVAL).await;
         }
     });
-    // Usage is saved in a separate task, so that a long write of the store's cache cannot delay it.
-    // Saving also renews the quota that this replica has reserved for running downloads. Those
-    // reservations expire after a few seconds without renewal.
+    // Usage is saved in a separate task, so that a long write of the store's cache cannot delay the
+    // saving. Saving also renews the quota that this replica has reserved for running downloads.
+    // Those reservations expire after a few seconds without renewal.
     tokio::spawn(async move {
         loop {
             usage.sync_with_store().await;

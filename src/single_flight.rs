@@ -105,7 +105,8 @@ where
     ///
     /// The key is locked while `is_done` runs, so no work for the key can end meanwhile. If the
     /// caller made that check before calling `run`, running work could end between the two steps,
-    /// and `run` would repeat it. `is_done` must not use this `SingleFlight`, or it may deadlock.
+    /// and `run` would repeat the work. `is_done` must not use this `SingleFlight`, or the call may
+    /// deadlock.
     pub fn run_unless(
         &self,
         is_done: impl FnOnce() -> bool,

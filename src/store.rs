@@ -1,8 +1,8 @@
 //! Keeps what MASV will not give again, such as write tokens and links, in SQLite or Redis.
 //!
-//! The place that holds the data is called the *backend*. An *entry* is one value in it, with a
-//! string key and an expiry time. Two types give access to the entries, and the second is built on
-//! the first.
+//! The place that holds the data is called the *backend*. An *entry* is one value in the backend,
+//! with a string key and an expiry time. Two types give access to the entries, and the second is
+//! built on the first.
 //!
 //! [`Store`] is strict: every operation reaches the backend within a timeout, or fails with a
 //! [`StoreError`]. Deliveries and usage counts use it. A [`Cell`] changes a single entry of that

@@ -65,7 +65,7 @@ pub fn start_logging(format: LogFormat, level: LogLevel) {
     };
     // The sink is a thread that writes the queued lines to standard error.
     sink::start();
-    // The access log has a fixed level, so that `level` cannot silence it.
+    // The access log has a fixed level, so that it cannot be silenced by `level`.
     let targets = Targets::new()
         .with_target(env!("CARGO_CRATE_NAME"), level)
         .with_target(exchange::ACCESS_LOG, Level::INFO);

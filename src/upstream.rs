@@ -169,7 +169,7 @@ impl Upstream {
             let clients = self.fresh_clients();
             let timeouts = clients.transport.timeouts;
             // A call that may not risk an idle connection, such as a POST, gets a new connection.
-            // That costs little, because the proxy's own POSTs are rare.
+            // The new connection costs little, because the proxy's own POSTs are rare.
             let client = if may_use_long_idle_connection(method, tries) {
                 &clients.own_calls
             } else {

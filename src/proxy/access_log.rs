@@ -63,7 +63,7 @@ fn note_reply(mut response: Response, entry: &Arc<LogEntry>) -> Response {
     entry.note(|fields| {
         fields.elapsed = Some(entry.started.elapsed());
         // The status is recorded only when the reply is complete, because an entry without a status
-        // is logged as a hang-up. For a streamed reply, `watch_body` records it.
+        // is logged as a hang-up. For a streamed reply, `watch_body` records the status.
         fields.status = is_in_memory.then_some(status);
         if status >= 400 {
             // The layers below attach the proxy's own failure, or MASV's error, as an extension.

@@ -78,8 +78,8 @@ async fn check_and_pass_on(
             .await?;
         plan.is_route_certain = is_route_certain(&path, &route, &literal_route);
         // If MASV might answer for either route, the reply is redacted by the stricter route's
-        // rule. Only the narrow roles have fields hidden from them, which are all roles but
-        // `manage` and `admin`.
+        // rule. Fields are hidden only from the narrow roles, which are all roles but `manage` and
+        // `admin`.
         if !plan.is_route_certain && role.is_narrow() {
             plan.redact = Redact::max(plan.redact, literal_route.row.redact);
         }
@@ -114,8 +114,9 @@ fn add_link_or_file_id(plan: &mut Plan, path: &ApiPath) {
 /// Returns whether the reply to a path with two readings can be trusted to belong to `route`, which
 /// is the route of the normal reading.
 ///
-/// That is so if both readings match the same row of the route table. It is also so if the table
-/// does not list the literal reading, unless a `..` segment could lead MASV elsewhere.
+/// The reply can be trusted if both readings match the same row of the route table. It can also be
+/// trusted if the table does not list the literal reading, unless a `..` segment could lead MASV
+/// elsewhere.
 fn is_route_certain(path: &ApiPath, route: &Route, literal_route: &Route) -> bool {
     let is_same_row = std::ptr::eq(literal_route.row, route.row);
     let has_parent_segment = path.literal.iter().flatten().any(|segment| segment == "..");

@@ -1,8 +1,8 @@
 //! Works out which of the configured clients a request comes from.
 //!
 //! A client is matched by its address, Unix user or certificate. A *trusted proxy* is a load
-//! balancer or reverse proxy that the setting `trusted_proxies` lists. It reports the address of
-//! the real caller, either in `X-Forwarded-For` or in a PROXY header at the start of the
+//! balancer or reverse proxy that the setting `trusted_proxies` lists. Such a proxy reports the
+//! address of the real caller, either in `X-Forwarded-For` or in a PROXY header at the start of the
 //! connection. Behind a trusted proxy, the reported address is matched.
 //!
 //! Two fields of [`Peer`] say how a connection arrived. `balancer` is set if the connection began
@@ -191,7 +191,7 @@ pub fn check_local(peer: &Peer, headers: &HeaderMap) -> Result<(), Failure> {
         let has_ignored_forwarded_for = may_be_forwarded_by_peer(peer, headers);
         let mut refusal = not_a_client(peer, peer.address, has_ignored_forwarded_for);
         // The refusal advises adding a client, which would replace the built-in client `local`.
-        // `KEEP_THE_NAME_LOCAL` warns of that.
+        // `KEEP_THE_NAME_LOCAL` warns of the replacement.
         refusal.detail = format!("{} {KEEP_THE_NAME_LOCAL}", refusal.detail);
         return Err(refusal);
     }

@@ -5,8 +5,8 @@
 //! connection. All other bytes stay as they are.
 //!
 //! A reply's body streams through two filters. The [`Scanner`] redacts, and finds tokens by their
-//! place in the JSON. It asks [`Handles`] what replaces each token. The [`EchoFilter`] then
-//! replaces any *echo*, which is the credential that the proxy sent, quoted back by MASV.
+//! place in the JSON. The scanner asks [`Handles`] what replaces each token. The [`EchoFilter`]
+//! then replaces any *echo*, which is the credential that the proxy sent, quoted back by MASV.
 
 mod context;
 mod echo;

@@ -68,7 +68,7 @@ impl Gateway {
     /// Builds the gateway for `config`, and applies `config` to the shared `resources`.
     ///
     /// On a reload, `previous` is the gateway that is being replaced. Its brokers and the state of
-    /// its clients carry over where the new settings allow that.
+    /// its clients carry over, as far as the new settings allow.
     pub fn new(config: &Config, resources: Resources, previous: Option<&Self>) -> Self {
         let settings = &config.settings;
         let mut brokers = Vec::new();

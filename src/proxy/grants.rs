@@ -84,8 +84,8 @@ async fn learn_sizes(
         // limit.
         body.gather().await?;
         let parsed = builder.push(&body.start).and_then(|()| builder.finish());
-        // A long or slow list is cut off there, and so fails to parse. An entry without sizes is
-        // then cached, which still shows that the client has listed the package.
+        // A long or slow list is cut off at one of those limits, and so fails to parse. An entry
+        // without sizes is then cached, which still shows that the client has listed the package.
         let list = parsed.unwrap_or_else(|_| SizeList::without_sizes());
         sizes.insert(&caller, &package, list);
     }

@@ -19,7 +19,7 @@ const MAX_HEAD_BYTES: usize = 64 << 10;
 static SEC_FETCH_SITE: HeaderName = HeaderName::from_static("sec-fetch-site");
 
 /// Holds the host names that the proxy answers to, and the origins of the web pages that may call
-/// it.
+/// the proxy.
 pub struct Guard {
     pub allowed_hosts: Vec<String>,
     pub allowed_origins: Vec<String>,
@@ -156,7 +156,8 @@ impl Guard {
 }
 
 /// Refuses a request whose connection exceeds `max_connections`, or whose head is too large. The
-/// admin listener is exempt from `max_connections`, so that a full proxy still answers there.
+/// admin listener is exempt from `max_connections`, so that a full proxy still answers on that
+/// listener.
 pub(super) fn check_limits<B>(request: &Request<B>, peer: &Peer) -> Result<(), Failure> {
     if let Some(limit) = peer.exceeded_limit
         && !peer.is_on_admin_listener

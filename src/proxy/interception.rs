@@ -139,8 +139,8 @@ impl Interception {
     /// Returns the TLS configuration for a handshake that asks for `server_name`, and marks `peer`
     /// if the connection is intercepted. Fails if the CA is needed but has not been loaded yet.
     ///
-    /// `listener_config` comes from the `[tls]` settings. If it is given, it serves every name that
-    /// is not intercepted. Without it, the proxy has only the certificate for the intercepted
+    /// `listener_config` comes from the `[tls]` settings. If given, it serves every name that is
+    /// not intercepted. If it is `None`, the proxy has only the certificate for the intercepted
     /// names, so every handshake counts as intercepted.
     pub fn tls_config(
         &self,

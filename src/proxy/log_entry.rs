@@ -45,7 +45,7 @@ pub struct LogFields {
     /// Names the kind of token that the call was sent with.
     pub token: Option<&'static str>,
     /// Says how the token was obtained. The value is `hit` for a cached token, `miss` if the call
-    /// waited for a token, and `replayed` if the call was sent again after MASV refused it.
+    /// waited for a token, and `replayed` if the call was sent again after MASV refused the token.
     pub cache: Option<&'static str>,
     /// Is true once the call has passed the proxy's checks.
     pub is_allowed: bool,

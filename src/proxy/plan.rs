@@ -46,7 +46,7 @@ pub struct Plan {
     pub token_locations: Arc<[TokenLocation]>,
     /// Lists the places in the reply's JSON that hold the URLs of blueprints, such as `[*].url`.
     pub blueprint_locations: Arc<[BlueprintLocation]>,
-    /// Says what the call does, such as deleting a package, if a layer must act on that.
+    /// Says what the call does, such as deleting a package, if a layer must act on that effect.
     pub effect: Option<Effect>,
     /// Tracks whether MASV may have acted on the call. The field is `None` unless `effect` says
     /// that the call changes something.
@@ -130,7 +130,7 @@ impl Plan {
             _ => false,
         };
         let changes_something = row.effect.is_some_and(Effect::is_change);
-        // Only the narrow roles have fields hidden from them.
+        // Fields are hidden only from the narrow roles.
         let redact = if role.is_narrow() {
             row.redact
         } else {

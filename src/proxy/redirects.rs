@@ -54,8 +54,9 @@ impl BaseUrl {
             }
             let Ok(text) = value.to_str() else { continue };
             // A `Link` header can hold several URLs, as in `<URL>; rel=next, <URL>; rel=last`.
-            // It is split after each bracket, so that each URL starts a piece. `rewrite` leaves the
-            // pieces between the URLs unchanged. `Location` and `Content-Location` are not split.
+            // The header is split after each bracket, so that each URL starts a piece. `rewrite`
+            // leaves the pieces between the URLs unchanged. `Location` and `Content-Location` are
+            // not split.
             let pieces =
                 text.split_inclusive(|character| name == LINK && matches!(character, '<' | '>'));
             let rewritten: String = pieces.map(|piece| self.rewrite(piece, upstream)).collect();

@@ -174,8 +174,9 @@ fn must_not_reach_masv(name: &str) -> bool {
 
 /// Returns whether a reply header of this name must be removed.
 ///
-/// Besides credentials and cookies, these are MASV's statements about CORS, ranges and TLS. They
-/// are true of MASV's address, but the client would apply them to the proxy's address.
+/// Besides credentials and cookies, the removed headers are MASV's statements about CORS, ranges
+/// and TLS. Those statements are true of MASV's address, but the client would apply them to the
+/// proxy's address.
 fn must_not_reach_client(name: &str) -> bool {
     is_credential(name)
         || name.starts_with("access-control-")

@@ -33,8 +33,8 @@ use crate::masv::PackageNames;
 
 /// Answers a request, and returns the request's log entry beside the response.
 ///
-/// The entry is written to the log when it is dropped. Before that, the server notes in the entry
-/// whether the client has hung up, which only the server knows.
+/// Dropping the entry writes it to the log. Only the server knows whether the client has
+/// hung up, so the server notes any hang-up in the entry before the drop.
 pub type Stack = Next<Received, (Response, Arc<LogEntry>), Infallible>;
 
 /// Builds the whole stack. A request that is for neither the `admin` router nor the `files` router

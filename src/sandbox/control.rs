@@ -149,7 +149,7 @@ async fn expire_storage_urls(State(app): State<AppState>, _: JsonBody<NoFields>)
     NoContent
 }
 
-/// Discards every open multipart upload, as if storage had expired it.
+/// Discards all open multipart uploads, as if storage had expired them.
 async fn expire_uploads(State(app): State<AppState>, _: JsonBody<NoFields>) -> NoContent {
     app.db().forget_multipart_uploads();
     NoContent

@@ -133,7 +133,7 @@ impl Database {
             .collect()
     }
 
-    /// Discards every open multipart upload, as if storage had expired them.
+    /// Discards all open multipart uploads, as if storage had expired them.
     pub fn forget_multipart_uploads(&mut self) {
         for package in self.packages.iter_mut() {
             for file in package.files.iter_mut() {

@@ -3,7 +3,7 @@
 //! A test adds a [`Fault`] through the control API. The middleware [`select`] attaches the fault to
 //! a matching request, and the middleware [`inject`] carries the fault out. The two steps are
 //! separate so that the sandbox can record the request between them. A test that sees the recorded
-//! request can then release it at once.
+//! request can then release that request at once.
 
 use std::collections::HashMap;
 use std::io;

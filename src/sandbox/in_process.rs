@@ -109,7 +109,7 @@ impl Sandbox {
         assert!(self.state.db().delete_package(id).is_ok());
     }
 
-    /// Discards every open multipart upload, as if storage had expired them.
+    /// Discards all open multipart uploads, as if storage had expired them.
     pub fn forget_multipart_uploads(&self) {
         self.state.db().forget_multipart_uploads();
     }

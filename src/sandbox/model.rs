@@ -34,7 +34,7 @@ static ZIPS: LazyLock<[File; 2]> = LazyLock::new(|| {
     })
 });
 
-/// MASV throttles the listing of a package that has more files than this.
+/// MASV throttles the listing of a package that has more than this many files.
 const LARGE_PACKAGE_FILES: usize = 10_000;
 /// Sets the shortest time between two listings of a large package.
 const LISTING_INTERVAL_SECONDS: u16 = 5;

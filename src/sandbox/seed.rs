@@ -17,7 +17,8 @@ pub const FILE: &str = "file-hello";
 /// Holds the id of the sample cloud connection.
 pub const CONNECTION: &str = "connection-s3";
 
-/// Returns a database with the main account, and a second account that shares no team with it.
+/// Returns a database with the main account, and a second account that shares no team with the main
+/// account.
 pub(super) fn database() -> Database {
     let mut db = Database::default();
     add_main_account(&mut db);

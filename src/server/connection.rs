@@ -67,7 +67,7 @@ static HTTP: LazyLock<auto::Builder<TokioExecutor>> = LazyLock::new(|| {
 });
 
 /// Holds the HTTP settings for intercepted connections. Header names are sent in title case, as
-/// most servers send them, because legacy apps may compare them case-sensitively.
+/// most servers send them, because legacy apps may compare the names case-sensitively.
 static INTERCEPTED_HTTP: LazyLock<auto::Builder<TokioExecutor>> =
     LazyLock::new(|| HTTP.clone().title_case_headers(true));
 

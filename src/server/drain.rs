@@ -1,7 +1,7 @@
 //! Reads and discards the rest of a request's body if the reply is ready before the body has ended.
 //!
-//! An HTTP/1 connection would otherwise close with unread data. That resets the connection, and the
-//! client gets a broken pipe in place of the reply.
+//! An HTTP/1 connection would otherwise close with unread data. Such a close resets the connection,
+//! and the client gets a broken pipe in place of the reply.
 
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
@@ -46,8 +46,8 @@ pub struct Drain {
 impl Drain {
     /// Replaces the request's body with a body that drains itself when it is dropped.
     ///
-    /// Returns `None` if no draining is needed. That is so if the request has no body, or if it
-    /// uses HTTP/2, which can drop one stream without closing the connection.
+    /// Returns `None` if the request needs no draining, because it has no body or uses HTTP/2.
+    /// HTTP/2 can drop one stream without closing the connection.
     pub fn wrap_body(request: &mut Request) -> Option<Self> {
         if request.body().is_end_stream() || request.version() == Version::HTTP_2 {
             return None;
@@ -95,8 +95,8 @@ struct DrainingBody {
     /// Tells the [`Drain`] that the body has ended. The field is `None` once the body has ended or
     /// failed.
     end_sender: Option<oneshot::Sender<()>>,
-    /// Is cancelled when the reply is ready, and draining waits for that. The field is `Some` only
-    /// while the body of a request with `Expect: 100-continue` is unread.
+    /// Is cancelled when the reply is ready. Draining waits for the cancellation. The field is
+    /// `Some` only while the body of a request with `Expect: 100-continue` is unread.
     ///
     /// The first read makes hyper send `100 Continue`, which would ask the client for a body that
     /// nobody wants. The body is still drained after the reply, because some clients send it

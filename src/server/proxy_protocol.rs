@@ -157,8 +157,8 @@ pub fn starts_with_header(bytes: &[u8]) -> bool {
     bytes.starts_with(V1_START) || bytes.starts_with(V2_START)
 }
 
-/// Logs that a header came where TLS or HTTP was expected, and says how to fix that. The error from
-/// TLS or HTTP would only say that the bytes make no sense.
+/// Logs that a header came where TLS or HTTP was expected, and says how to fix the mismatch. The
+/// error from TLS or HTTP would only say that the bytes make no sense.
 pub fn report_unexpected(peer: &Peer, callers: &Callers) {
     let remedy = if peer.is_on_admin_listener || peer.is_unix() {
         "admin_listen and Unix sockets take none, so turn it off for them"

@@ -100,8 +100,8 @@ impl Shared {
     /// Puts `gateway` in force for new calls. Calls under way finish on the earlier gateway.
     pub fn activate(&self, gateway: Gateway, config: &Config) {
         let earlier = self.active.load();
-        // The readiness probe needs a credential to have worked once. Only the brokers record that,
-        // and the reload may replace them, so their record is copied first.
+        // The readiness probe needs a credential to have worked once. Only the brokers record such
+        // a success, and the reload may replace the brokers, so their record is copied first.
         self.instance
             .readiness
             .remember_working_credential(&earlier.gateway);

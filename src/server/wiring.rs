@@ -73,8 +73,8 @@ pub(super) async fn resources(
     })
 }
 
-/// Returns the resources of a proxy that has interception off, and writes no access log unless the
-/// settings ask for it.
+/// Returns the resources of a proxy that has interception off, and that writes an access log only
+/// if the settings ask for one.
 pub fn basic_resources(config: &Config, api: Api, store: Arc<StoreCache>) -> Resources {
     let metrics = Arc::new(Metrics::new());
     Resources {

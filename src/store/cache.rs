@@ -1,9 +1,9 @@
 //! Implements the write-behind cache on top of the strict store, for tokens and links.
 //!
 //! A change is first staged, which means that it waits in memory to be written in a batch. While
-//! the store fails, changes stay staged, up to a limit, and reads are served from them. The most
-//! recently used entries stay in memory too, so that they can be restored if the store loses its
-//! data. That restoring is called a *write-back*.
+//! the store fails, changes stay staged, up to a limit, and reads are served from the staged
+//! changes. The most recently used entries stay in memory too, so that they can be restored if the
+//! store loses its data. That restoring is called a *write-back*.
 //!
 //! Deleting an entry also writes a tombstone: a separate entry which records that the deletion was
 //! deliberate. Without the tombstone, another process that still holds the entry in memory would
@@ -191,7 +191,8 @@ impl StoreCache {
     /// Marks an entry as recently used, so that it is written back after a data loss. An entry that
     /// is not in memory is loaded in the background.
     ///
-    /// This is for callers that keep a copy of the value, and so never read it from this cache.
+    /// This method is for callers that keep a copy of the value, and so never read the value from
+    /// this cache.
     pub fn touch(self: &Arc<Self>, key: String) {
         if self.held.lock().use_recent(&key).is_none() {
             let cache = self.clone();
@@ -203,8 +204,9 @@ impl StoreCache {
     /// Keeps a stored entry in memory permanently, so that it is always written back after a data
     /// loss.
     ///
-    /// If the entry was stored before an encryption key was set, this also encrypts it. A pinned
-    /// entry, such as the CA for interception, would otherwise stay in plain text for years.
+    /// If the entry was stored before an encryption key was set, this method also encrypts the
+    /// entry. A pinned entry, such as the CA for interception, would otherwise stay in plain text
+    /// for years.
     pub async fn pin(&self, key: &str, entry: Entry) -> Result<(), StoreError> {
         rotation::encrypt_if_plain(&self.store, key).await?;
         self.held.lock().pin(key, entry);
@@ -219,9 +221,9 @@ impl StoreCache {
 
     /// Writes the staged changes, and returns once they are in the store.
     ///
-    /// During an outage this returns at once. It also gives up if the write fails, or if earlier
-    /// writes take too long. In each case the changes stay staged, and `maintain` writes them
-    /// later.
+    /// During an outage this method returns at once. It also gives up if the write fails, or if
+    /// earlier writes take too long. In each case the changes stay staged, and `maintain` writes
+    /// them later.
     pub async fn flush(&self) {
         let version = self.held.lock().version();
         let should_write =

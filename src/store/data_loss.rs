@@ -81,8 +81,9 @@ impl DataLoss {
         // `None` compares as less than any loss.
         let is_worse_than_known = loss > observed.unrepaired;
         // The backend reports each loss only once, so a reported loss is always new. A wrong
-        // generation is found by every read, until the next write adopts a generation. It counts
-        // only the first time, or each read would move the time of the loss.
+        // generation is found by every read, until the next write adopts a generation. The wrong
+        // generation counts as new only the first time, or each read would move the time of the
+        // loss.
         let is_new_loss = reported_loss.is_some() || is_worse_than_known;
         if is_new_loss {
             observed.unrepaired = observed.unrepaired.max(loss);
@@ -106,9 +107,10 @@ impl DataLoss {
 
     /// Forgets the expected generation, as if this process had never opened the store.
     ///
-    /// The store calls this when the data turns out to have another encryption key. Otherwise this
-    /// process could later take that data's generation as a sign that its own data was lost. It
-    /// would then overwrite the marker, which is the entry that says which key the store uses.
+    /// The store calls this method when the data turns out to have another encryption key.
+    /// Otherwise this process could later take that data's generation as a sign that its own data
+    /// was lost. The process would then overwrite the marker, which is the entry that says which
+    /// key the store uses.
     pub fn forget_generation(&self) {
         self.0.lock().generation = None;
     }

@@ -140,7 +140,7 @@ impl Redis {
         begin.cmd("MULTI").ignore();
         let (found,): (Option<Vec<u8>>,) = begin.query_async(&mut connection).await?;
 
-        // If the entry holds another value, the transaction is ended with no change in it.
+        // If the entry holds another value, the transaction is ended without any change.
         let is_expected = found.as_deref() == Some(expected);
         let mut commit = redis::pipe();
         if is_expected {
@@ -191,8 +191,8 @@ impl Backend for Redis {
 
     /// Connects if necessary. `last_error` is `None` for the first operation.
     ///
-    /// After an error, the connection is replaced only if a new connection could help. That
-    /// includes a wrong password, because a new connection reads the password again.
+    /// After an error, the connection is replaced only if a new connection could help. A wrong
+    /// password is one such error, because a new connection reads the password again.
     async fn open(&self, last_error: Option<ErrorKind>) -> Result<(), StoreError> {
         match last_error {
             Some(ErrorKind::Unreachable | ErrorKind::Timeout | ErrorKind::WrongPassword) => {

@@ -336,7 +336,7 @@ impl Store {
     /// compare and swap.
     ///
     /// An error is not logged, so the caller must report it. Calling this method is optional.
-    /// Without it, the first operation opens the backend.
+    /// If it is not called, the first operation opens the backend.
     pub async fn open(&self) -> Result<(), StoreError> {
         let previous_failure = None;
         self.backend.open(previous_failure).await?;
@@ -385,7 +385,8 @@ impl Store {
         if self.status.allows(Access::Write) && self.needs_risk_check.swap(false, Relaxed) {
             self.log_risk().await;
         }
-        // If the rotation is locked, another task is using it, and this call does not advance it.
+        // If the rotation is locked, another task is using it, and this call does not advance the
+        // rotation.
         if self.status.allows(Access::Write)
             && let Ok(mut rotation) = self.rotation.try_lock()
             && let Err(error) = rotation.advance(self).await
@@ -497,8 +498,8 @@ impl Store {
 
     /// Checks the backend for a data loss, and writes the heartbeat.
     ///
-    /// Both are skipped if the backend can tell that nothing has touched its data. Only SQLite can
-    /// tell that, and SQLite needs no heartbeat because it has no replicas.
+    /// Both steps are skipped if the backend can tell that nothing has touched its data. Only
+    /// SQLite has that ability, and SQLite needs no heartbeat because it has no replicas.
     async fn send_heartbeat(&self) -> Result<(), StoreError> {
         if self.backend.is_untouched().await {
             *self.last_heartbeat.lock() = Some(Instant::now());
@@ -589,9 +590,9 @@ impl Store {
                 self.overwrite_marker().await
             }
             Err(error) if error.kind == ErrorKind::WrongKey => {
-                // If this process has seen the server emptied, its encryption key was the right key
-                // until then. The new marker must come from a process with a wrong key, which found
-                // no marker to stop it.
+                // If this process has seen the server emptied, this process's encryption key was
+                // the right key until then. The new marker must come from another process, which
+                // has a wrong key and found no marker to stop it.
                 let saw_server_emptied =
                     self.backend.is_server() && self.data_loss.unrepaired() == Some(Loss::Emptied);
                 if saw_server_emptied {
@@ -602,8 +603,8 @@ impl Store {
                     return self.overwrite_marker().await;
                 }
                 // The data belongs to another encryption key. This process forgets its expected
-                // generation. Otherwise a later change of the generation would count as its own
-                // data loss, and it would overwrite the marker.
+                // generation. Otherwise a later change of the generation would count as a loss of
+                // this process's data, and this process would overwrite the marker.
                 self.data_loss.forget_generation();
                 Err(error)
             }

@@ -136,7 +136,8 @@ pub struct RecentActivity {
 }
 
 impl RecentActivity {
-    /// Adds `refusal` to its list. An earlier entry for the same refusal is merged into it.
+    /// Adds `refusal` to the list of refusals. An earlier entry for the same refusal is merged into
+    /// the new entry.
     fn add_refusal(&mut self, mut refusal: RecentRequest) {
         let earlier_index = self
             .refusals

@@ -54,7 +54,8 @@ pub enum AuditEvent {
         /// Holds the id of the portal that receives the package, if there is such a portal.
         portal: Option<Arc<str>>,
     },
-    /// Holds the values that the call has set. A field is `None` if the call has not changed it.
+    /// Holds the values that the call has set. A field is `None` if the call has not changed that
+    /// value.
     PackageEdited {
         name: Option<String>,
         recipients: Option<Vec<String>>,
@@ -97,7 +98,7 @@ pub enum TransferKind {
 pub enum Outcome {
     /// MASV has confirmed the call.
     Done,
-    /// MASV may have acted on the call, but has not confirmed it.
+    /// MASV may have acted on the call, but has not confirmed doing so.
     Unknown,
 }
 

@@ -68,8 +68,8 @@ fn write_batch() {
     batch.clear();
 }
 
-/// Writes the lines that are left. This waits at most [`FLUSH_TIMEOUT`], so that a stuck reader
-/// cannot keep the process from ending.
+/// Writes the lines that are left. This function waits at most [`FLUSH_TIMEOUT`], so that a stuck
+/// reader cannot keep the process from ending.
 pub fn flush() {
     // A write cannot be given a timeout, so another thread writes while this thread waits.
     let (done_sender, done_receiver) = std::sync::mpsc::channel();

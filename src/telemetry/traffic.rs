@@ -11,7 +11,7 @@ use smart_default::SmartDefault;
 pub const HISTORY_INTERVAL: Duration = Duration::from_secs(15);
 /// Sets how many intervals the history has.
 pub const HISTORY_LENGTH: usize = 60;
-/// A reply counts as an error if its status is at least this.
+/// A reply counts as an error if its status is at least this value.
 const FIRST_ERROR_STATUS: u16 = 400;
 
 /// Counts requests, and the errors among them.

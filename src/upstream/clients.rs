@@ -31,8 +31,8 @@ const HTTP2_CLIENTS: usize = 16;
 /// Sets the HTTP/2 flow-control window of one stream, which is how many bytes of a reply MASV may
 /// send before the proxy has read them.
 const STREAM_WINDOW: u32 = 1 << 20;
-/// Sets the flow-control window of a whole connection. It is larger than the windows of all streams
-/// together, so that slow readers cannot hold up the other streams.
+/// Sets the flow-control window of a whole connection. This window is larger than the windows of
+/// all streams together, so that slow readers cannot hold up the other streams.
 const CONNECTION_WINDOW: u32 = STREAM_WINDOW * (CALLS_PER_HTTP2_CLIENT as u32 + 1);
 /// Limits the buffer of an HTTP/1 connection, and the reply headers and send buffer of an HTTP/2
 /// stream.
@@ -41,7 +41,7 @@ const BUFFER_BYTES: usize = 256 << 10;
 /// answer may take before the connection is closed.
 const PING_INTERVAL: Duration = Duration::from_secs(5);
 /// Limits how long the kernel waits for sent data to be acknowledged. HTTP/1 has no PING, so this
-/// timeout is how a dead connection is noticed there.
+/// timeout is how a dead HTTP/1 connection is noticed.
 const ACK_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Sends forwarded requests. Each call holds a clone of the `Arc` until its reply has ended, so the

@@ -61,8 +61,8 @@ pub fn tcp<R>(transport: &Transport, resolver: R) -> HttpConnector<R> {
     tcp.enforce_http(false);
     tcp.set_nodelay(true);
     tcp.set_keepalive(Some(TCP_KEEPALIVE));
-    // hyper-util divides this timeout among a host's addresses. Without it, one dead address could
-    // use up the overall timeout that `new` sets.
+    // hyper-util divides this timeout among a host's addresses. Without this timeout, one dead
+    // address could use up the overall timeout that `new` sets.
     tcp.set_connect_timeout(Some(transport.timeouts.connect));
     tcp
 }

@@ -157,8 +157,8 @@ impl EgressProxy {
         if !scheme.eq_ignore_ascii_case("http") {
             return Err(EgressError::Scheme(variable));
         }
-        // The text is split by hand at its last `@`. A URL parser would misread it, because people
-        // leave backslashes and `@` signs in their user names and passwords unescaped.
+        // The text is split by hand at its last `@`. A URL parser would misread the text, because
+        // people leave backslashes and `@` signs in their user names and passwords unescaped.
         let (user_info, address) = match rest.rsplit_once('@') {
             Some((user_info, address)) => (Some(user_info), address),
             None => (None, rest),
@@ -171,8 +171,8 @@ impl EgressProxy {
     }
 }
 
-/// Turns `host[:port]` into an `http://` URL, and ignores any path after it. Returns `None` if the
-/// host or the port is invalid.
+/// Turns `host[:port]` into an `http://` URL, and ignores any path after the host and port. Returns
+/// `None` if the host or the port is invalid.
 fn proxy_uri(address: &str) -> Option<Uri> {
     let without_path = address.split('/').next()?;
     let authority: Authority = without_path.parse().ok()?;

@@ -48,7 +48,8 @@ impl EffectWatch {
         self.0.fetch_add(1, Relaxed);
     }
 
-    /// Takes the last try off the count, because it did not reach MASV whole or MASV refused it.
+    /// Takes the last try off the count, because that try did not reach MASV whole or was refused
+    /// by MASV.
     pub(super) fn note_no_effect(&self) {
         self.0.fetch_sub(1, Relaxed);
     }
@@ -112,9 +113,9 @@ impl SendError {
 
 /// Returns whether it is certain that MASV has not acted on a try.
 ///
-/// That is certain if MASV has answered with a 3xx or 4xx status, or cannot have received the whole
-/// request. A 5xx status gives no such certainty, because it may come from a load balancer that has
-/// already passed the request on to MASV.
+/// MASV has certainly not acted if it has answered with a 3xx or 4xx status, or cannot have
+/// received the whole request. A 5xx status gives no such certainty, because it may come from a
+/// load balancer that has already passed the request on to MASV.
 pub fn had_no_effect(outcome: &Result<Response<Incoming>, SendError>) -> bool {
     match outcome {
         Ok(response) => response.status().is_redirection() || response.status().is_client_error(),
@@ -225,7 +226,7 @@ async fn send_watched(
         .is_some_and(|connection| connection.is_negotiated_h2());
     // An HTTP/1 connection that has carried a large body is poisoned, which keeps the pool from
     // reusing it. MASV may answer without reading that body, and the next call would then be stuck
-    // behind the rest of it.
+    // behind the rest of the body.
     if payload.is_large()
         && !is_http2
         && let Some(connection) = connection.as_ref()

@@ -4,7 +4,7 @@
 //! hosts file. That entry would apply to the proxy too, so the proxy looks the name up in DNS only.
 //!
 //! If a connection still leads back to the proxy, the proxy recognises its own CA in the server's
-//! certificate chain. That works whatever addresses or replicas lie on the way.
+//! certificate chain. This check works whatever addresses or replicas lie on the way.
 
 use std::io;
 use std::net::SocketAddr;
@@ -79,8 +79,8 @@ impl LoopGuard {
     /// Builds a resolver that ignores the hosts file.
     ///
     /// Each look-up builds a new resolver, in order to follow changes to the system's settings.
-    /// That costs little, because only a new connection needs a look-up, and a connection lasts for
-    /// minutes.
+    /// Building a resolver costs little, because only a new connection needs a look-up, and a
+    /// connection lasts for minutes.
     fn resolver(&self) -> Result<TokioResolver, NetError> {
         let mut builder = if self.nameservers.is_empty() {
             platform::system_resolver()?

@@ -83,8 +83,8 @@ impl SendProgress {
             if let Some(reply) = timeout_awake(wait, &mut reply).await {
                 return Some(reply);
             }
-            // The wait has run out. It goes on if the delay is the client's, or if the body has
-            // moved since the wait began.
+            // The wait has run out. The wait is extended if the client is causing the delay, or if
+            // the body has moved since the wait began.
             wait = match *self.0.lock() {
                 BodyState::WaitingForClient => limit,
                 BodyState::Moved(at) if at.elapsed() < limit => limit.saturating_sub(at.elapsed()),

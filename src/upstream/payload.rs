@@ -226,8 +226,8 @@ impl Payload {
         let mut pace = Pace::Unreserved;
         while buffer.bytes.len() <= buffer_limit {
             let next_piece = match pace {
-                // A prompt body is not watched for eviction. It becomes slow after `MAX_PAUSE`,
-                // which is shorter than `EVICTABLE_AFTER`.
+                // A prompt body is not watched for eviction. The body becomes slow after
+                // `MAX_PAUSE`, which is shorter than `EVICTABLE_AFTER`.
                 Pace::Prompt { fill_deadline } => {
                     let deadline = fill_deadline.min(Instant::now() + MAX_PAUSE);
                     let Ok(next_piece) = timeout_at(deadline, rest.try_next()).await else {

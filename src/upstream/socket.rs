@@ -13,7 +13,7 @@ use hyper_util::client::legacy::connect::{Connected, Connection};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
-/// Wraps a TCP stream, and discards what is written after the server has closed it.
+/// Wraps a TCP stream, and discards what is written after the server has closed the stream.
 pub struct UpstreamSocket(pub TcpStream);
 
 /// Reports all `length` bytes as written if a write has failed because the server closed the

@@ -53,7 +53,7 @@ pub struct Transport {
     /// Keeps the proxy from connecting to itself. Only a proxy that intercepts MASV's host name
     /// runs that risk, so any other proxy has `None`.
     pub loop_guard: Option<Arc<LoopGuard>>,
-    /// Answers all requests in place of the network, if a test sets it.
+    /// Answers all requests in place of the network, if a test sets this field.
     #[cfg(test)]
     pub simulated: Option<super::simulated::Network>,
 }
@@ -71,7 +71,8 @@ impl Transport {
         loop_guard: Option<Arc<LoopGuard>>,
     ) -> Result<Self, TransportError> {
         let system_roots = rustls_native_certs::load_native_certs().certs;
-        // Windows fetches a root CA only when a program first needs it, so its list may lack some.
+        // Windows fetches a root CA only when a program first needs it, so the system's list may
+        // lack some roots.
         let may_be_incomplete = cfg!(windows);
         let mut roots = public_roots(system_roots, may_be_incomplete);
         for root in extra_roots {
@@ -103,8 +104,8 @@ impl Transport {
 
     /// Describes the egress proxy on the way to `origin`, for use in a message.
     ///
-    /// The result looks like `" through HTTPS_PROXY (host:3128)"`, and never holds the password. It
-    /// is empty if `origin` is reached directly.
+    /// The result looks like `" through HTTPS_PROXY (host:3128)"`, and never holds the password.
+    /// The result is empty if `origin` is reached directly.
     pub fn describe_egress_to(&self, origin: &Origin) -> String {
         self.describe_egress_to_host(origin.scheme(), origin.host())
     }

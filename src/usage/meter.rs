@@ -280,9 +280,9 @@ impl Meter {
         self.state.lock().stored = Some((month, record));
     }
 
-    /// Remembers the record that the store has accepted, and takes the counts that were added to it
-    /// off the unsaved counts. Both changes happen under one lock, so that no reader sees a count
-    /// twice or misses it. As in `remember_stored`, this process's lease is left out.
+    /// Remembers the record that the store has accepted, and takes the counts that were added to
+    /// the record off the unsaved counts. Both changes happen under one lock, so that no reader
+    /// sees a count twice or misses it. As in `remember_stored`, this process's lease is left out.
     fn mark_saved(&self, month: Month, MergedRecord { mut record, added }: MergedRecord) {
         record.reserved.remove(&self.lease_id);
         let mut state = self.state.lock();

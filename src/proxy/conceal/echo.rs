@@ -138,9 +138,9 @@ impl<H: Display> EchoFilter<H> {
 /// Returns where `credential` first occurs in `text`.
 fn find(text: &[u8], credential: &[u8]) -> Option<Range<usize>> {
     // A search for the whole credential is slow to set up. So a quick search for a few bytes comes
-    // first, and nearly always shows that the credential is absent. It uses the last bytes, because
-    // all JWTs start alike. `EchoFilter::new` ignores a credential that is too short for this
-    // slice.
+    // first, and nearly always shows that the credential is absent. The quick search uses the last
+    // bytes, because all JWTs start alike. `EchoFilter::new` ignores a credential that is too short
+    // to supply `last_bytes`.
     let last_bytes = &credential[credential.len() - MIN_CREDENTIAL_BYTES..];
     if credential.len() > text.len() || memmem::find(text, last_bytes).is_none() {
         return None;

@@ -496,9 +496,9 @@ impl Scanner {
 /// stand for a letter of that word.
 fn may_spell_token(body: &[u8]) -> bool {
     // This first pass rules out most bodies. It looks for a backslash, or for an `o` followed by a
-    // `k`, as in `token`. It has no early exit, so the compiler can check 16 bytes at a time. The
-    // exact search below is slower, because it stops at every `k`, and file lists and ids are full
-    // of that letter.
+    // `k`, as in `token`. The pass has no early exit, so the compiler can check 16 bytes at a time.
+    // The exact search below is slower, because it stops at every `k`, and file lists and ids are
+    // full of that letter.
     let mut has_o_k_or_backslash = false;
     for (first, second) in body.iter().zip(body.get(1..).unwrap_or_default()) {
         let is_o_k = (first | LOWERCASE_BIT == b'o') & (second | LOWERCASE_BIT == b'k');

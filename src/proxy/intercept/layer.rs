@@ -142,7 +142,7 @@ pub fn is_for_another_host(logged: &Logged) -> bool {
     }
     match Endpoint::of_url(request.uri()) {
         Ok(endpoint) => !names_the_proxy(&endpoint, gateway, interception),
-        // A malformed URL counts as another host's, so that this layer refuses it.
+        // A malformed URL counts as a request for another host, so that this layer refuses it.
         Err(_) => true,
     }
 }
@@ -219,8 +219,8 @@ async fn serve_for_another_host(
         // The `CONNECT` itself is not logged. The calls inside it are logged, and count against the
         // rate limit.
         entry.note(|fields| fields.is_skipped = true);
-        // The caller's address is taken from the `CONNECT` itself. The caller could forge
-        // `X-Forwarded-For` in the requests inside, so that header is ignored there.
+        // The caller's address is taken from the `CONNECT` itself. In the requests inside the
+        // `CONNECT`, `X-Forwarded-For` is ignored, because the caller could forge it.
         let address = gateway
             .callers
             .source_address(&entry.peer, request.headers());

@@ -111,7 +111,7 @@ impl Ca {
 }
 
 /// Makes `params` describe a CA that can sign only for `hosts`, and for no IP address.
-/// `path_length` limits the number of CAs below it.
+/// `path_length` limits the number of CAs below this CA.
 fn constrain_ca(params: &mut CertificateParams, hosts: &[String], path_length: BasicConstraints) {
     params.is_ca = IsCa::Ca(path_length);
     params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];

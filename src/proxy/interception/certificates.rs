@@ -155,8 +155,8 @@ impl Certificates {
         Ok(())
     }
 
-    /// Prepares a new CA for use: exports its trust files, tells the loop guard about it, and logs
-    /// the change.
+    /// Prepares a new CA for use: exports its trust files, tells the loop guard about the CA, and
+    /// logs the change.
     fn adopt(&self, ca: Ca, now: SystemTime) -> Result<Arc<Ca>, BoxError> {
         // The CA has two certificates. Apps trust the root, and the intermediate signs the server
         // certificate.

@@ -1,9 +1,9 @@
 //! Creates, shows, edits and deletes a single package.
 //!
 //! A package has three kinds of token: a write token to upload, a read token to download, and a
-//! management token for the team that owns it. The extractor [`PackageToken`] accepts any kind, and
-//! gives the token's *grant*, whose `subject` is the package's id. The extractor [`ManagedPackage`]
-//! demands a management token, and gives the package's id.
+//! management token for the team that owns the package. The extractor [`PackageToken`] accepts any
+//! kind, and gives the token's *grant*, whose `subject` is the package's id. The extractor
+//! [`ManagedPackage`] demands a management token, and gives the package's id.
 
 use axum::Json;
 use axum::extract::{Path, State};

@@ -38,7 +38,7 @@ pub fn package(package: &SandboxPackage) -> Value {
         "total_files": package.files.iter().len(),
         "size": objects.map(|object| object.size).sum::<usize>(),
     });
-    // `package.fields` holds what the sender chose, and the server's fields override it.
+    // `package.fields` holds what the sender chose, and the server's fields override those choices.
     merged(&package.fields, server_fields)
 }
 

@@ -2,8 +2,8 @@
 //!
 //! Memory holds three collections. A *staged* change waits to be written to the store. A *recent*
 //! value was read or changed lately, and stays until newer values evict it. A *pinned* entry is
-//! never evicted. If the store loses its data, the recent values and the pinned entries are
-//! restored to it from memory.
+//! never evicted. If the store loses its data, the recent values and the pinned entries are written
+//! back to the store from memory.
 
 use std::collections::HashMap;
 use std::sync::Arc;

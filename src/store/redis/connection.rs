@@ -49,7 +49,7 @@ pub(in crate::store) struct Connection {
 impl Connection {
     /// Checks the store's URL and TLS settings, without connecting yet.
     pub fn new(url: &SecretString, secrets: &StoreSecrets) -> Result<Self, ConfigError> {
-        // The URL may hold a password, so no message repeats it.
+        // The URL may hold a password, so no message repeats the URL.
         const INVALID_URL: &str =
             "store must be a URL such as redis://host:6379/0 or rediss://host:6380";
         let mut server = url
@@ -283,8 +283,9 @@ async fn query<T: FromRedisValue>(
 /// Connects and logs in with `password`.
 ///
 /// A password from a file or a command often has a line ending that is not meant as part of it. So
-/// the password is first tried without the line ending. If that is refused, it is tried as given,
-/// because the server may have been configured with the line ending too.
+/// the password is first tried without the line ending. If the server refuses that form, the
+/// password is tried as given, because the server may have been configured with the line ending
+/// too.
 async fn connect(
     server: ConnectionInfo,
     password: &Password,

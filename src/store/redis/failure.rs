@@ -100,7 +100,7 @@ impl Cause {
     /// Classifies an error reply by its code and its text.
     fn of_reply(code: &str, details: &str) -> Self {
         // The text is searched for the code too. For an aborted transaction, or a script on an
-        // older server, the real code appears only there.
+        // older server, the real code appears only in the text.
         let mentions = |wanted: &str| code == wanted || details.contains(wanted);
         if mentions("NOAUTH") || mentions("WRONGPASS") {
             Self::WrongPassword

@@ -1,8 +1,9 @@
 //! Creates, opens and checks the SQLite file.
 //!
-//! The file uses a write-ahead log (WAL) if the disk supports that, so that a backup which reads
+//! The file uses a write-ahead log (WAL) if the disk supports one, so that a backup which reads
 //! the file blocks no writer. A WAL needs an index, which is a further file that SQLite maps into
-//! memory. On a disk that cannot do so, the file uses SQLite's default, a rollback journal.
+//! memory. On a disk that does not allow such mapping, the database file uses SQLite's default, a
+//! rollback journal.
 
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
@@ -45,8 +46,8 @@ impl StateFile {
         let path = self.path();
         if !path.exists() {
             platform::create_private_directory(&self.directory)?;
-            // SQLite would make the file readable by everyone, so it is created here. The WAL and
-            // the rollback journal inherit the file's mode. It is no error if another thread or
+            // The file is created here, because SQLite would make it readable by everyone. The WAL
+            // and the rollback journal inherit the file's mode. It is no error if another thread or
             // process has just created the file.
             if let Err(error) = platform::create_private_file(&path)
                 && error.kind() != io::ErrorKind::AlreadyExists
@@ -84,7 +85,7 @@ impl StateFile {
     /// Opens the file without writing to the disk.
     ///
     /// With a WAL, even a reader normally creates a file for the WAL's index. SQLite has two ways
-    /// to avoid that, and the choice depends on whether the WAL holds data.
+    /// to avoid creating that file, and the choice depends on whether the WAL holds data.
     fn open_without_wal_index(&self) -> Result<Connection, SqliteFailure> {
         let wal = self.directory.join(format!("{FILE_NAME}-wal"));
         let wal_holds_data = wal.metadata().is_ok_and(|metadata| metadata.len() > 0);
