@@ -62,7 +62,7 @@ fn update_accounts(gateway: &Gateway) {
 }
 
 fn update_quotas(gateway: &Gateway) {
-    let usage = &gateway.resources.metrics.usage;
+    let usage = &gateway.metrics().usage;
     usage.quota.clear();
     usage.quota_used.clear();
     for caller in &gateway.callers.all {
@@ -77,7 +77,7 @@ fn update_quotas(gateway: &Gateway) {
 }
 
 fn update_client_certificates(gateway: &Gateway) {
-    let expiries = &gateway.resources.metrics.client_certificate_expiry;
+    let expiries = &gateway.metrics().client_certificate_expiry;
     expiries.clear();
     for caller in &gateway.callers.all {
         if let Some(expiry) = caller.activity.cert_expiry() {

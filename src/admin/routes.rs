@@ -139,7 +139,7 @@ async fn metrics(
         }
     }
     gauges::update(&admin.gateway, &admin.instance);
-    let text = admin.gateway.resources.metrics.encode();
+    let text = admin.gateway.metrics().encode();
     Ok(([(CONTENT_TYPE, OPEN_METRICS_CONTENT_TYPE)], text))
 }
 

@@ -237,7 +237,7 @@ impl Status {
             ready,
             sandbox: instance.is_sandbox,
             uptime_seconds: instance.uptime().as_secs(),
-            upstream: gateway.resources.api.upstream.origin().to_string(),
+            upstream: gateway.upstream().origin().to_string(),
             client: viewer.map(|viewer| ViewingClient {
                 name: viewer.client.name.to_string(),
                 role: viewer.client.roles.to_string(),

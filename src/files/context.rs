@@ -170,6 +170,15 @@ impl RouterState {
 }
 
 impl Context {
+    /// Returns the `[files]` section of the settings.
+    pub(super) fn settings(&self) -> &FileSettings {
+        &self.files.settings
+    }
+
+    pub(super) fn timeouts(&self) -> Timeouts {
+        self.files.timeouts
+    }
+
     /// Lists a transfer on the status page and in the metrics, until the returned value is dropped.
     pub fn start_transfer(
         &self,

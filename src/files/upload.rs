@@ -74,7 +74,7 @@ async fn upload_and_respond(
         access.creates_package = !matches!(destination, Destination::Package(_));
     }
     let (head, body) = request.into_parts();
-    let mut body = Incoming::new(body, context.files.timeouts.stall);
+    let mut body = Incoming::new(body, context.timeouts().stall);
     let request = UploadRequest::new(&target, &head, destination, body.length())?;
     // If the headers give checksums, the body is checked against them as it is read.
     body.digests = Digests::of(&head.headers)?;

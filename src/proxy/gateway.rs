@@ -18,7 +18,7 @@ use crate::config::{Account, BrokerSettings, Client, Config, TunnelRule};
 use crate::masv::Api;
 use crate::store::StoreCache;
 use crate::telemetry::{Activity, AuditLog, Metrics};
-use crate::upstream::ReplayBudget;
+use crate::upstream::{ReplayBudget, Upstream};
 use crate::usage::Usage;
 
 /// Holds the parts of the proxy that outlast a reload.
@@ -135,6 +135,15 @@ impl Gateway {
             recorder: recorder.into(),
             tunnel_rules: settings.intercept.tunnel.clone(),
         }
+    }
+
+    /// Returns what sends requests to MASV.
+    pub fn upstream(&self) -> &Arc<Upstream> {
+        &self.resources.api.upstream
+    }
+
+    pub fn metrics(&self) -> &Metrics {
+        &self.resources.metrics
     }
 }
 

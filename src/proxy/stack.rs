@@ -78,7 +78,7 @@ pub struct ApiService {
 
 impl ApiService {
     pub fn new(gateway: Arc<Gateway>) -> Self {
-        let upstream = gateway.resources.api.upstream.clone();
+        let upstream = gateway.upstream().clone();
         let file_size_cache = Arc::default();
         let audit_log = gateway.resources.audit.clone();
         let layers = ServiceBuilder::new()

@@ -100,7 +100,7 @@ fn report_failed_handshake(
         .and_then(|inner| inner.downcast_ref::<rustls::Error>())
         .map(classify);
     if let Some(refusal) = refusal {
-        gateway.resources.metrics.count_refused_handshake(refusal);
+        gateway.metrics().count_refused_handshake(refusal);
     }
     // An error with no specific advice is taken to be about the peer's certificate.
     let remedy = tls_remedy(error)

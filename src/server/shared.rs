@@ -87,7 +87,7 @@ impl Shared {
 
     pub fn upstream(&self) -> Arc<Upstream> {
         let gateway = self.gateway();
-        gateway.resources.api.upstream.clone()
+        gateway.upstream().clone()
     }
 
     /// Refuses each request whose body has gone silent while the proxy buffers it for a replay. The

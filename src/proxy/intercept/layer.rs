@@ -195,7 +195,7 @@ async fn serve_for_another_host(
         let scheme = if is_tls { "https" } else { "http" };
         let tunnel =
             open_tunnel(interception, &gateway, access_watch, entry, &target, scheme).await?;
-        let upstream = &gateway.resources.api.upstream;
+        let upstream = gateway.upstream();
         let tls = is_tls.then(|| upstream.transport().http1_tls());
         return plain::forward(*request, tunnel, tls).await;
     }
@@ -266,7 +266,7 @@ async fn open_tunnel(
         // Under `masv-proxy run` there is no list of storage hosts, and every host is allowed.
         None => (Reach::Anywhere, IDLE_TIMEOUT_UNDER_RUN),
     };
-    let upstream = &gateway.resources.api.upstream;
+    let upstream = gateway.upstream();
     let dial = Dial {
         transport: upstream.transport(),
         endpoint,

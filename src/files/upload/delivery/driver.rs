@@ -456,7 +456,7 @@ impl Driver {
         call: &AnyCall,
         intent: Stage,
     ) -> Result<Bytes, CallError> {
-        let timeouts = self.context.files.timeouts;
+        let timeouts = self.context.timeouts();
         let record_before = self.lease.record();
         // The record has only one deadline for all calls in doubt. An earlier call may stay in
         // doubt for longer than this call, so the later of the two deadlines is recorded.

@@ -68,7 +68,7 @@ impl<'a> Intake<'a> {
         let limits = Limits::fetch(&context.api, is_resumable).await;
         if !request.is_tar {
             // The layout is computed only to refuse a file that is too large for MASV.
-            limits.layout(&request.path, length, &context.files.settings)?;
+            limits.layout(&request.path, length, context.settings())?;
         }
         Ok(Self {
             context,

@@ -114,7 +114,7 @@ impl OpenFile {
         new: NewFile,
         limits: &mut Limits,
     ) -> Result<Self, Failure> {
-        let settings = &package.context.files.settings;
+        let settings = package.context.settings();
         let layout = limits.layout(&new.path, new.length, settings)?;
         let mut file = Self::new(package, new, layout);
         let (entry, named_limits) = file.add().await?;
@@ -265,8 +265,7 @@ impl OpenFile {
         // time for the buffers to drain, because the network may be slower than it was measured to
         // be.
         let stall_timeout = || {
-            context.files.timeouts.stall
-                + in_flight.drain_time() * attempt_number.min(MAX_DRAIN_FACTOR)
+            context.timeouts().stall + in_flight.drain_time() * attempt_number.min(MAX_DRAIN_FACTOR)
         };
         // This future ends when no bytes have moved for `stall_timeout()`. A pause that the proxy's
         // own bandwidth limit causes does not count.

@@ -177,7 +177,7 @@ impl Writer {
             return Ok((file.into(), resumption));
         }
         let file = if self.has_added_a_file {
-            let settings = &self.package.context.files.settings;
+            let settings = self.package.context.settings();
             let layout = self
                 .limits
                 .layout(&new_file.path, new_file.length, settings)?;
