@@ -77,7 +77,7 @@ fn package_routes() -> Router<AppState> {
     Router::new()
         .route(
             "/v1/teams/{team}/packages",
-            get(lists::of_team).post(packages::create),
+            get(lists::sent_unpaged).post(packages::create),
         )
         .route("/v1.1/teams/{team}/packages", get(lists::sent))
         .route(

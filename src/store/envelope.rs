@@ -42,7 +42,7 @@ pub(super) fn random_id() -> Vec<u8> {
 }
 
 /// Encodes a number as an id, so that it is stored without encryption.
-pub(super) fn number_as_id(number: u64) -> Vec<u8> {
+pub(super) fn unencrypted_number(number: u64) -> Vec<u8> {
     [&[ID_PREFIX], &number.to_be_bytes()[..]].concat()
 }
 

@@ -1,8 +1,9 @@
 //! Implements the backend as one SQLite file, which several processes may share.
 //!
-//! Every operation opens the file again. So no connection keeps using a file that someone has
-//! deleted or replaced. And SQLite moves its write-ahead log into the file when the last connection
-//! closes, so between operations the file alone holds all the data.
+//! Every operation opens the file again, which has two effects. First, no connection keeps using a
+//! file that someone has deleted or replaced. Second, between operations the file alone holds all
+//! the data, because SQLite moves its write-ahead log into the file when the last connection
+//! closes.
 //!
 //! Every write increments the number in the entry `revision`. If that number is lower than this
 //! process has seen before, an older copy of the file was put back.
@@ -22,7 +23,7 @@ use tokio::sync::Semaphore;
 
 use super::backend::{Backend, Change, FOREVER, KeyPage, StoredBytes};
 use super::data_loss::Loss;
-use super::envelope::number_as_id;
+use super::envelope::unencrypted_number;
 use super::error::{ErrorKind, StoreError};
 use crate::clock::{unix_now, unix_seconds};
 use failure::SqliteFailure;
@@ -37,9 +38,9 @@ const OPERATION_TIMEOUT: Duration = Duration::from_secs(6);
 /// Sets the size of a batch of deletions or compare-and-swaps. A transaction rewrites every disk
 /// page that it touches, so a few large transactions write far less than many small transactions.
 const CHANGES_PER_TRANSACTION: usize = 5000;
-/// Limits the keys in one [`KeyPage`] of a listing. The pages may be read on different blocking
-/// threads, and the allocator keeps the memory that each thread has used. With large pages, every
-/// such thread would keep a large block.
+/// Limits the keys in one [`KeyPage`] of a listing. Each call of `key_page` may run on another
+/// blocking thread, and the allocator keeps each thread's peak of memory. A small limit keeps that
+/// peak low.
 const KEYS_PER_PAGE: usize = 200;
 /// Limits SQLite's cache of disk pages during a read. A read seldom needs a disk page twice. With
 /// the default size, the allocator would keep megabytes for each thread that has read.
@@ -81,12 +82,12 @@ impl Revisions {
     /// is lower than a revision seen before.
     ///
     /// Call this method before any other read in the transaction. A transaction sees the file as it
-    /// was at its first read. After an earlier read, another thread could raise `highest_seen`, and
-    /// this transaction's older view would look like an older copy of the file.
+    /// was at its first read. Otherwise another thread could raise `highest_seen` after that first
+    /// read, and this transaction's lower revision would be mistaken for a rollback.
     fn observe(&self, connection: &Connection) -> rusqlite::Result<u64> {
         let highest_seen = self.highest_seen.load(Relaxed);
         let stored = select(connection, REVISION)?;
-        // The number is in the last eight bytes, after the prefix that `number_as_id` adds.
+        // The number is in the last eight bytes, after the prefix that `unencrypted_number` adds.
         let number = stored.and_then(|stored| stored.value.last_chunk().copied());
         let revision = number.map_or(0, u64::from_be_bytes);
         if revision < highest_seen {
@@ -163,9 +164,9 @@ impl Sqlite {
         &self,
         work: impl Fn(&Connection) -> rusqlite::Result<T> + Send + 'static,
     ) -> Result<T, StoreError> {
-        // Forget the last stamp, which describes the file before this write. If a copy from that
-        // time were put back, it could have the same stamp. `is_untouched` would then miss that
-        // this write was lost.
+        // The store skips its check for lost data while the file's stamp is unchanged. Restoring a
+        // copy from before this write could restore the stamp too. So the stamp is forgotten, which
+        // forces the next check.
         *self.last_stamp.lock() = None;
         let revisions = self.revisions.clone();
         let write = move |file: &StateFile| {
@@ -175,7 +176,7 @@ impl Sqlite {
             let next_revision = revisions.observe(&transaction)? + 1;
             let outcome = work(&transaction)?;
             if transaction.total_changes() > 0 {
-                let increment = Change::set(REVISION, number_as_id(next_revision), FOREVER);
+                let increment = Change::set(REVISION, unencrypted_number(next_revision), FOREVER);
                 apply(&transaction, &increment)?;
                 transaction.execute("DELETE FROM entries WHERE expires <= ?", [unix_now()])?;
                 transaction.commit()?;

@@ -7,6 +7,8 @@ use tokio::time::Instant;
 
 const FIRST_BACKOFF: Duration = Duration::from_secs(2);
 const MAX_BACKOFF: Duration = Duration::from_secs(300);
+/// If no refresh is wanted for this long after a backoff has ended, the backoff starts anew.
+const QUIET_PERIOD: Duration = MAX_BACKOFF;
 
 /// Spaces out refreshes with an exponential backoff.
 #[derive(Default)]
@@ -31,10 +33,10 @@ impl RefreshSchedule {
             Some((last, backoff)) if last.elapsed() < backoff => return false,
             // The trouble is still going on, so the backoff doubles. Reading a new secret does not
             // reset the backoff, because a command may print a different wrong secret each time.
-            Some((last, backoff)) if last.elapsed() < backoff + MAX_BACKOFF => {
+            Some((last, backoff)) if last.elapsed() < backoff + QUIET_PERIOD => {
                 MAX_BACKOFF.min(backoff * 2)
             }
-            // Either no refresh has run yet, or the last backoff ended at least `MAX_BACKOFF` ago.
+            // Either no refresh has run yet, or the last backoff ended at least `QUIET_PERIOD` ago.
             // No refresh was wanted in that time, so the trouble is new.
             _ => FIRST_BACKOFF,
         };

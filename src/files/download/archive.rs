@@ -9,10 +9,10 @@ use super::tar_header::{END_OF_ARCHIVE, TarHeader};
 use crate::failure::{Failure, Reason};
 use crate::files::tree::{Folder, Node};
 
-/// Limits the depth down to which *implied* folders get entries in the tar. An implied folder is a
-/// folder that MASV does not list, but that occurs in a path, such as `a` in `a/b.mov`. Without the
-/// limit, a few very deep paths would make a huge tar. Nothing is lost, because tar creates missing
-/// folders when it unpacks.
+/// An *implied* folder occurs in a path, as `a` does in `a/b.mov`, but MASV does not list it.
+/// Implied folders that lie deeper than this get no entry in the tar. Without the limit, a few very
+/// deep paths would make a huge tar. Nothing is lost, because tar creates missing folders when it
+/// unpacks.
 const MAX_IMPLIED_DEPTH: usize = 8;
 
 /// Describes the tar of one folder.
@@ -26,6 +26,7 @@ impl Archive {
     /// size.
     pub async fn new(folder: Folder) -> Result<Self, Failure> {
         if let Some((path, file)) = folder.totals().first_infected {
+            // This call always fails here, because the file is infected.
             refuse_infected(&path, &file)?;
         }
         let entries = folder.clone().walk(MAX_IMPLIED_DEPTH);

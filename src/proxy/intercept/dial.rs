@@ -18,9 +18,10 @@ use crate::proxy::interception::Reach;
 use crate::upstream::loop_guard::{self, Loop, is_loop};
 use crate::upstream::{Endpoint, Host, Transport, connector};
 
-/// Limits the DNS look-up that checks a host's addresses before a tunnel through an egress proxy.
-/// On a network with such a proxy, the machine's own DNS may never answer.
-const ADVISORY_LOOKUP_TIMEOUT: Duration = Duration::from_secs(1);
+/// Before the proxy tunnels through an egress proxy, it resolves the host to check the addresses.
+/// This limits the wait for that look-up, because on such a network the machine's own DNS may never
+/// answer.
+const ADDRESS_CHECK_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Describes a connection that is to be opened for a tunnel.
 pub struct Dial<'a> {
@@ -96,19 +97,23 @@ impl Dial<'_> {
                 .boxed()
                 .await;
         };
-        // The egress proxy resolves the name itself, so this look-up is only advisory. The tunnel
-        // is refused if all of the host's addresses are forbidden, which gives a `Failure`. A DNS
-        // error or a timeout lets the tunnel go ahead.
+        // The egress proxy resolves the name itself, so this check is best effort. The tunnel is
+        // refused only if the name resolves here and every address is forbidden.
+        // `allowed_addresses` reports that case as a `Failure`.
         if self.reach != Reach::Anywhere
-            && let Ok(Err(error)) = timeout(ADVISORY_LOOKUP_TIMEOUT, self.allowed_addresses()).await
+            && let Ok(Err(error)) = timeout(ADDRESS_CHECK_TIMEOUT, self.allowed_addresses()).await
             && error.is::<Failure>()
         {
             return Err(error);
         }
-        let tcp = connector::resolving_tcp(&self.transport)
+        let to_egress_proxy = connector::resolving_tcp(&self.transport)
             .map_err(BoxError::from)
             .and_then(refuse_loop);
-        Ok(proxy.tunnel(tcp).oneshot(destination).boxed().await?)
+        Ok(proxy
+            .tunnel(to_egress_proxy)
+            .oneshot(destination)
+            .boxed()
+            .await?)
     }
 
     /// Resolves the host, and returns the addresses that `reach` includes. Fails with a [`Failure`]

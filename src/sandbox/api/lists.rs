@@ -200,7 +200,7 @@ fn unpaged(
 }
 
 /// Lists the packages that a team has sent, without paging.
-pub async fn of_team(
+pub async fn sent_unpaged(
     State(app): State<AppState>,
     Team(team): Team,
     Query(states): Query<States>,

@@ -27,8 +27,9 @@ impl SqliteFailure {
         self.kind() == ErrorKind::Busy
     }
 
-    /// Returns whether the cause may be a failed write, in which case the file may still be
-    /// readable. `ErrorKind::Refused` counts too, because every unclassified error has that kind.
+    /// Returns whether a write to the disk may be what failed. Opening the file normally writes
+    /// too, so an open for reading only is then worth a try. An unclassified error
+    /// (`ErrorKind::Refused`) may be such a failure.
     pub fn may_be_failed_write(&self) -> bool {
         matches!(
             self.kind(),

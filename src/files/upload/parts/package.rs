@@ -32,6 +32,8 @@ const PARALLEL_REMOVALS: usize = 8;
 /// Each call that adds, finalizes or removes an entry passes the fence first. Sending a part does
 /// not pass the fence. At worst, a late part overwrites a part of the newer request. Storage then
 /// refuses to finalize the file, because the part's ETag no longer matches.
+///
+/// An upload with no `Idempotency-Key` cannot be taken over, so its fence does nothing.
 #[async_trait]
 pub trait Fence: Send + Sync {
     /// Waits until the journal is stored up to `position` and the request is sure that it still
@@ -115,16 +117,16 @@ impl OpenPackage {
         }
         let adding_event = self.journal.note(path, Event::Adding);
         if self.is_created_by_delivery {
-            // Every unknown entry of the delivery's own package is a stray, so the event need not
-            // be stored first.
+            // Only this delivery adds to this package, so any entry that the journal lacks is a
+            // stray. Strays can thus be found without the `Adding` event, and only the lease is
+            // checked.
             self.fence.pass(Position::START).await?;
         } else {
-            // In the client's package, the event must be stored first. After a crash, nothing else
-            // shows that an unknown entry at this path is a stray and not another upload's entry.
+            // In the client's package, the event must be stored first. After a crash, only this
+            // event tells our stray from another upload's entry.
             //
-            // The flush is for an upload with no `Idempotency-Key`, whose fence does nothing. An
-            // error is ignored, because such an upload goes on without the store. For an upload
-            // with a key, the fence retries the flush.
+            // With an `Idempotency-Key`, the fence stores the event. Without a key the fence does
+            // nothing, so the event is flushed here, and the upload goes on if that flush fails.
             let _ = self.journal.flush_to(adding_event).await;
             self.fence.pass(adding_event).await?;
         }
@@ -213,11 +215,12 @@ impl OpenPackage {
         });
         self.remove_strays(list).await?;
 
-        // MASV's list may omit folders and unfinished files, so only a finalized file counts as
-        // gone when it is not listed.
         let is_gone = |file: &StoredFile| match &file.id {
+            // MASV's list may omit folders and unfinished files, so absence proves nothing for
+            // them.
             Some(id) => file.finalized.is_some() && !listed_ids.contains(id),
-            // If MASV had made this unconfirmed entry, it has just been removed as a stray.
+            // MASV never confirmed this entry. If MASV lists it, it has just been removed as a
+            // stray. Otherwise the proxy cannot find it, and forgets it.
             None => true,
         };
         let gone_paths = self
@@ -295,8 +298,8 @@ impl OpenPackage {
 
     /// Removes an entry that the journal knows.
     ///
-    /// The entry is first recorded as *spoiled*, so that no later request relies on it. Otherwise
-    /// an interrupted removal could take effect while a later request is using the entry.
+    /// The entry is first recorded as *spoiled*, so that no later request relies on it. Otherwise a
+    /// later request could reuse the entry while the call to remove it is still on its way to MASV.
     async fn remove(&self, path: &Arc<str>, id: &str) -> Result<(), CallError> {
         let spoiled_event = self.journal.note(path, Event::Spoiled);
         self.remove_id(id, spoiled_event).await?;
@@ -323,9 +326,9 @@ impl OpenPackage {
         let call = Call::remove_entry(&self.id, id);
         match self.context.api.send(&call).await {
             Ok(_) => Ok(()),
-            // A 404 may mean that an earlier try has removed the entry, or that MASV has no route
-            // for removals. The removal has failed only if the file list still shows the entry. If
-            // the list is refused, the entry is taken to be gone.
+            // A 404 may mean that an earlier try has removed the entry, or that MASV does not offer
+            // this call, whose path is a guess. The removal has failed only if the file list still
+            // shows the entry. If the list is refused, the entry is taken to be gone.
             Err(CallError::Refused(failure)) if failure.reason == Reason::NotFound => {
                 match self.list().await {
                     Ok(list) if list.iter().any(|item| item.id == id) => {
