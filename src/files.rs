@@ -78,7 +78,7 @@ pub fn router(engine: Arc<FileEngine>, service: ApiService) -> Router {
         EXACT,
         post(link::open_with_form),
     );
-    add_routes(&mut router, "/files", OPTIONAL_SLASH, get(index::top));
+    add_routes(&mut router, "/files", OPTIONAL_SLASH, get(index::root));
     add_routes(
         &mut router,
         "/files/inbox",

@@ -1,7 +1,7 @@
 //! Prints the start-up message, which gives the proxy's address, its status page and its store.
 //!
-//! With `--intercept`, the proxy answers under MASV's own host names, which are the *intercepted
-//! hosts*. Their certificates come from the proxy's own CA.
+//! The message's URLs depend on `--intercept`. With that flag, the proxy answers under MASV's own
+//! host names, which are the *intercepted hosts*. Their certificates come from the proxy's own CA.
 
 use std::net::Ipv4Addr;
 
@@ -20,7 +20,8 @@ pub(super) struct Announcement {
     /// Says whether the settings give a TLS certificate. Otherwise a TLS listener uses a
     /// certificate from the CA of `--intercept`.
     has_configured_certificate: bool,
-    /// Says whether the proxy admits curl on this machine without a client certificate.
+    /// Says whether the proxy would admit the message's example curl commands, which come from this
+    /// machine and have no client certificate.
     admits_local_curl: bool,
 }
 
@@ -67,6 +68,8 @@ impl Announcement {
         let line = format!(
             "The proxy is at {address} and keeps its state in {store}. The status page is at {page}"
         );
+        // The message has three forms: lines in a JSON log, a text with examples for the sandbox,
+        // and otherwise one plain line.
         if self.output == OutputFormat::Json {
             if self.mentions_sandbox {
                 tracing::info!("{NOTICE}");
@@ -100,7 +103,7 @@ impl Announcement {
             (Listen::Tls(address), Some(host)) if !self.has_configured_certificate => {
                 format!("https://{host}:{}/_proxy/", address.port())
             }
-            (address, _) => format!("{address}/_proxy/"),
+            (listener_url, _) => format!("{listener_url}/_proxy/"),
         }
     }
 }
@@ -132,14 +135,15 @@ fn example_calls(proxy: &Listen, intercepted_host: Option<String>) -> String {
             )
         }
         // A listener without TLS intercepts the `CONNECT` that curl sends to its `--proxy`.
-        (address, Some(host)) => {
-            fetch_ca = format!("curl -o ca.pem {address}/_proxy/ca.pem\n  ");
+        // `--noproxy` overrides any `NO_PROXY` variable, which could make curl bypass the proxy.
+        (listener_url, Some(host)) => {
+            fetch_ca = format!("curl -o ca.pem {listener_url}/_proxy/ca.pem\n  ");
             (
-                format!("curl --cacert ca.pem --proxy {address} --noproxy localhost"),
+                format!("curl --cacert ca.pem --proxy {listener_url} --noproxy localhost"),
                 format!("https://{host}"),
             )
         }
-        (address, None) => ("curl".to_owned(), address.to_string()),
+        (listener_url, None) => ("curl".to_owned(), listener_url.to_string()),
     };
     let team = seed::TEAM;
     let package = seed::PACKAGE;

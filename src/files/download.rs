@@ -141,7 +141,7 @@ impl DownloadOptions {
             // Unknown query fields are refused. If `?zip` were ignored, for example, a tool would
             // save the listing as if it were an archive. A browser is exempt, because its user sees
             // the mistake.
-            target.allow_only_unless_browser(headers, &["tar", "recursive"])?;
+            target.refuse_unknown_fields_except_from_browser(headers, &["tar", "recursive"])?;
         }
         Ok(Self {
             wants_tar,

@@ -1,10 +1,10 @@
 //! Handles `GET /files/`, `/files/inbox/` and `/files/sent/`, which help a client to find a
 //! package.
 //!
-//! An *index* is the inbox or the sent packages, as [`PackageListKind`] says. MASV keeps a separate
-//! *list* of packages for each team and portal, and calls each package in a list a *record*. An
-//! index merges those lists, newest first. The lists come from ordinary API calls in the client's
-//! name, so the client's role applies. Reading an index creates no download link at MASV.
+//! There are two *indexes*: the inbox and the sent packages. MASV keeps a separate *list* of
+//! packages for each team and portal, and an index merges those lists, newest first. The lists come
+//! from ordinary API calls in the client's name, so the client's role applies. MASV calls each
+//! package in a list a *record*. Reading an index creates no download link at MASV.
 //!
 //! The query field `after` is the cursor for paging. The cursor holds an offset into each list. For
 //! example, `after=50-3` skips 50 packages of the first list and 3 of the second.
@@ -41,7 +41,7 @@ struct Index {
 }
 
 /// Serves `/files/`, which links to the indexes that the client may read.
-pub async fn top(context: Context, headers: HeaderMap) -> Response {
+pub async fn root(context: Context, headers: HeaderMap) -> Response {
     let mut kinds = vec![PackageListKind::Inbox, PackageListKind::Sent];
     kinds.retain(|kind| check_may_list(&context.api, *kind).is_ok());
     if page::accepts(&headers, "application/json") {
@@ -50,7 +50,7 @@ pub async fn top(context: Context, headers: HeaderMap) -> Response {
             .map(|kind| (url_name(kind), location(kind)));
         return json_reply(Value::from_iter(locations));
     }
-    (page::HEADERS, pages::top(&kinds)).into_response()
+    (page::HEADERS, pages::root(&kinds)).into_response()
 }
 
 /// Serves `/files/inbox/`, which shows the packages that portals have received.
@@ -82,7 +82,7 @@ async fn serve_index(
         PackageListKind::Inbox => &["since", "team", "after", "portal"],
         PackageListKind::Sent => &["since", "team", "after"],
     };
-    target.allow_only_unless_browser(headers, allowed_fields)?;
+    target.refuse_unknown_fields_except_from_browser(headers, allowed_fields)?;
     check_may_list(api, kind)?;
     let query = IndexQuery::from_request(api, kind, &target).await?;
     let owners = owners_of_lists(api, kind, &target).await?;
@@ -285,8 +285,8 @@ impl IndexQuery {
         target: &RequestTarget,
     ) -> Result<Self, Failure> {
         let portal = match target.value("portal")? {
-            // Only the inbox can be filtered by portal. A browser may send the `portal` field to
-            // either index, so the index of sent packages ignores the field.
+            // Only the inbox can be filtered by portal. A browser's unknown fields are not refused,
+            // so `portal` can arrive for the sent packages too. It is ignored there.
             Some(subdomain) if matches!(kind, PackageListKind::Inbox) => {
                 Some(find_portal(api, subdomain).await?)
             }
@@ -378,13 +378,13 @@ impl IndexQuery {
         offset: usize,
     ) -> Result<FetchedList, Failure> {
         match owner {
-            ListOwner::Team(team) => self.team_page(api, team, offset).await,
-            ListOwner::Portal(id) => self.portal_page(api, id, offset).await,
+            ListOwner::Team(team) => self.fetch_team_list(api, team, offset).await,
+            ListOwner::Portal(id) => self.fetch_portal_list(api, id, offset).await,
         }
     }
 
     /// Returns a portal's list from `offset` to its end. MASV gives that list whole, without pages.
-    async fn portal_page(
+    async fn fetch_portal_list(
         &self,
         api: &ClientApi,
         id: &str,
@@ -416,7 +416,7 @@ impl IndexQuery {
     }
 
     /// Returns a team's list from `offset` to the end of MASV's page that holds that offset.
-    async fn team_page(
+    async fn fetch_team_list(
         &self,
         api: &ClientApi,
         team: &str,

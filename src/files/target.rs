@@ -79,7 +79,7 @@ impl RequestTarget {
     /// The `utm_` fields that mail programs add to links are dropped for every caller. A browser
     /// that opens the URL as a page may send any other field too, because its user sees the result
     /// and will notice a mistake.
-    pub fn allow_only_unless_browser(
+    pub fn refuse_unknown_fields_except_from_browser(
         &mut self,
         headers: &HeaderMap,
         allowed: &[&str],

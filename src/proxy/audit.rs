@@ -81,7 +81,7 @@ fn on_behalf(call: &Outgoing) -> Option<&OnBehalf> {
 /// Returns the audit event for a call, or `None` if the call is not recorded. Only the fields that
 /// are named here are copied from the body, so no password can reach the log.
 fn event_of(effect: Effect, call: &Outgoing) -> Option<AuditEvent> {
-    let body = RequestBody::parse(call.payload.start());
+    let body = RequestBody::parse(call.payload.buffered_bytes());
     Some(match effect {
         Effect::CreatesPackage => AuditEvent::PackageCreated {
             name: body.text("name"),

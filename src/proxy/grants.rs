@@ -45,7 +45,7 @@ pub fn count_grants(
         return Ok(next.run(call));
     };
     let is_import = || {
-        let buffered_body = call.payload.start();
+        let buffered_body = call.payload.buffered_bytes();
         RequestBody::parse(buffered_body).is_import()
     };
     Ok(match call.plan.effect {

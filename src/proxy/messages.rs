@@ -79,7 +79,7 @@ impl Outgoing {
     /// query and the body. In the body, only the top-level fields of a JSON object are searched.
     pub fn carries_client_secret(&self) -> bool {
         let query = self.head.uri.query().unwrap_or_default();
-        let buffered_bytes = self.payload.start();
+        let buffered_bytes = self.payload.buffered_bytes();
         // Bytes that are not a whole JSON object count as a body with no fields.
         let body: Map<String, Value> = serde_json::from_slice(buffered_bytes).unwrap_or_default();
 

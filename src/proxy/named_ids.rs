@@ -14,10 +14,10 @@ pub fn check_named_ids(
     next: &Next<Outgoing, Unconcealed>,
 ) -> Result<Pending<Unconcealed>, Failure> {
     let is_confined = call.caller.scope.is_some();
-    // The steps of an upload, which take a write token, are not searched. They name nothing outside
-    // their package, and their bodies can be too large to hold in memory.
-    let is_upload_step = call.plan.takes.contains(&Accepts::Write);
-    if !is_confined || is_upload_step {
+    // Calls that accept a write token, such as the calls of an upload, are not checked for ids.
+    // They name nothing outside their package, and their bodies can be too large to hold in memory.
+    let accepts_write_token = call.plan.takes.contains(&Accepts::Write);
+    if !is_confined || accepts_write_token {
         return Ok(next.run(call));
     }
     let mut named_ids = NamedId::in_query(call.head.uri.query().unwrap_or_default());
@@ -26,7 +26,7 @@ pub fn check_named_ids(
     let next = next.clone();
     Ok(Box::pin(async move {
         for NamedId { kind, id } in named_ids {
-            // If the id is a transfer's, the transfer's package is not known here.
+            // `check_access` can be told a transfer's package, but only the id is known here.
             let package_of_transfer = None;
             if let Err(mut failure) = caller.check_access(kind, &id, package_of_transfer).await {
                 if failure.reason == Reason::OutOfScope {
@@ -39,7 +39,7 @@ pub fn check_named_ids(
     }))
 }
 
-/// Returns the ids in the call's body. Refuses a body that cannot be searched, because MASV might
+/// Returns the ids in the call's body. Refuses a body that cannot be checked, because MASV might
 /// still find an id in that body.
 fn ids_in_body(call: &Outgoing) -> Result<Vec<NamedId>, Failure> {
     let client = &call.caller.client;
@@ -47,7 +47,7 @@ fn ids_in_body(call: &Outgoing) -> Result<Vec<NamedId>, Failure> {
         let fault = "The ids in a body of this size cannot be checked. Send at most 1 MiB";
         return Err(out_of_scope(client, fault));
     }
-    let whole_body = call.payload.start();
+    let whole_body = call.payload.buffered_bytes();
     NamedId::in_body(whole_body).map_err(|_| {
         out_of_scope(
             client,

@@ -98,7 +98,7 @@ fn set_body_length(head: &mut Parts, payload: &Payload, declared_length: Option<
     let headers = &mut head.headers;
     let whole_body_is_in_memory = payload.is_fully_buffered();
     if whole_body_is_in_memory {
-        let whole_body = payload.start();
+        let whole_body = payload.buffered_bytes();
         let length = whole_body.len();
         // An empty body gets `Content-Length: 0` only if the client declared a length, or if the
         // method normally has a body.
@@ -252,7 +252,7 @@ fn refuse_method_override(request: &Parts, payload: &Payload) -> Result<(), Fail
     let query = request.uri.query();
     let is_in_query = query.is_some_and(|query| has_method_field(query.as_bytes()));
     // Only the part of the body that is in memory is searched.
-    if is_in_query || (has_form && has_method_field(payload.start())) {
+    if is_in_query || (has_form && has_method_field(payload.buffered_bytes())) {
         let detail = "The proxy does not pass _method. Send the call with the method itself.";
         return Err(Reason::MethodNotAllowed.because(detail));
     }
@@ -270,7 +270,7 @@ fn is_form(content_type: &HeaderValue) -> bool {
 /// Returns whether the body is empty, or starts like a JSON object or array.
 fn is_json_or_empty(payload: &Payload) -> bool {
     matches!(
-        payload.start().trim_ascii_start().first(),
+        payload.buffered_bytes().trim_ascii_start().first(),
         None | Some(b'{' | b'[')
     )
 }

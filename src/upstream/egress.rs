@@ -1,6 +1,7 @@
 //! Chooses the egress proxy, which is an HTTP proxy that outgoing connections tunnel through.
 //!
-//! The choice comes from the same environment variables that curl reads, and follows curl's rules.
+//! The choice comes from the same environment variables that curl reads. Unlike curl, the proxy
+//! never sends plain HTTP through an egress proxy.
 
 use std::ffi::OsString;
 use std::net::IpAddr;
@@ -72,9 +73,10 @@ impl Egress {
         };
         match EgressProxy::parse(name, &value) {
             Ok(proxy) => egress.proxy = Some(proxy),
-            // MASV is reached over plain HTTP, which never goes through an egress proxy.
+            // If the upstream is plain HTTP, calls to it never use an egress proxy, so the error
+            // does not matter.
             Err(_) if !upstream.is_tls() => {}
-            // MASV is reached directly, so the invalid egress proxy only gets a warning.
+            // If `no_proxy` covers the upstream, the invalid egress proxy only gets a warning.
             Err(error) if egress.is_in_no_proxy(upstream.host()) => {
                 tracing::warn!("ignoring the egress proxy: {error}");
             }

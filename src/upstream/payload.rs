@@ -304,7 +304,7 @@ impl Payload {
     }
 
     /// Returns as much of the body as has been read.
-    pub fn start(&self) -> &[u8] {
+    pub fn buffered_bytes(&self) -> &[u8] {
         &self.start
     }
 }

@@ -25,7 +25,7 @@ impl Network {
         origin: &Origin,
         call: Forwarded,
     ) -> Result<Response<ReplyBody>, Failure> {
-        let mut request = Request::new(Bytes::copy_from_slice(call.payload.start()));
+        let mut request = Request::new(Bytes::copy_from_slice(call.payload.buffered_bytes()));
         *request.method_mut() = call.head.method.clone();
         *request.uri_mut() = origin.uri(call.head.uri.path_and_query().cloned());
         *request.headers_mut() = call.head.headers.clone();

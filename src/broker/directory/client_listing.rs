@@ -55,19 +55,19 @@ impl ListCall {
     /// MASV may use another page size than the client asked for. Every page but the last is full,
     /// so the number of packages on this page is normally taken as the page size.
     ///
-    /// The requested size is used in two cases. The first is when this page is the last page by
-    /// that size. The second is when the list's length is unknown, so that a last page cannot be
-    /// recognized.
+    /// A last page may be short, so there the requested size is used instead. A page counts as the
+    /// last if, at the requested size, it ends exactly at the list's end. If the list's length is
+    /// unknown, any page may be the last.
     fn first_position(&self, list: &PackageList) -> usize {
         let count = list.records.len();
         let earlier_pages = self.page - 1;
         let position_as_asked = earlier_pages.saturating_mul(self.page_size);
         let end_as_asked = position_as_asked.saturating_add(count);
-        let is_presumed_full = list.total.is_some_and(|total| end_as_asked != total);
-        if is_presumed_full {
-            earlier_pages.saturating_mul(count)
-        } else {
+        let may_be_last_page = list.total.is_none_or(|total| end_as_asked == total);
+        if may_be_last_page {
             position_as_asked
+        } else {
+            earlier_pages.saturating_mul(count)
         }
     }
 }
@@ -129,8 +129,9 @@ impl ClientListing {
     fn write_notes(&mut self) {
         // The reply has only been scanned for tokens so far, and reading the dates means parsing it
         // as JSON. So the reply is parsed only if a package could get a more precise note than it
-        // has. When an app polls the same page, no package could. An empty list stands in for a
-        // reply that is not parsed or was too long to buffer.
+        // has. A note is more precise if it has a date or a more exact place. An app that polls the
+        // same page therefore causes no parsing. An empty list stands in for a reply that is not
+        // parsed or was too long to buffer.
         let could_improve = |id: &Arc<str>| self.notes.could_improve(id, &self.call.place);
         let list = match &self.body {
             Some(body) if self.ids.iter().any(could_improve) => PackageList::from_bytes(body),

@@ -11,14 +11,13 @@ const LOOPBACK: [&str; 3] = ["localhost", "127.0.0.1", "::1"];
 /// if some HTTP library could match it with such a host.
 ///
 /// A dropped entry such as `.test` may cover other hosts too, which the child then also calls
-/// through the proxy. The detour is safe: the proxy has inherited the same `no_proxy` list, so it
-/// connects to those hosts directly.
+/// through the proxy. The proxy then applies its own `no_proxy` list to those hosts.
 pub fn entries<'a>(lists: &[&'a str], intercepted: &[String]) -> Vec<&'a str> {
-    // Java separates entries with `|`. `may_match` is true for an empty entry, so the filter drops
-    // empty entries too.
     let listed = lists
         .iter()
+        // Java separates entries with `|`.
         .flat_map(|list| list.split([',', '|', ' ', '\t', '\n']))
+        // An empty entry is a suffix of every host, so this filter drops it too.
         .filter(|entry| !intercepted.iter().any(|name| may_match(entry, name)));
     let mut kept = Vec::new();
     for entry in listed.chain(LOOPBACK) {
@@ -29,27 +28,28 @@ pub fn entries<'a>(lists: &[&'a str], intercepted: &[String]) -> Vec<&'a str> {
     kept
 }
 
-/// Returns whether any common HTTP library could take `entry` to cover the host `name`.
+/// Returns whether any common HTTP library could take `entry` to cover `host`.
 ///
 /// The match is as loose as the loosest library. Python's requests takes any suffix, so `asv.test`
 /// covers `api.masv.test`. httpx accepts a URL as an entry, and Java accepts a final `*`.
-fn may_match(entry: &str, name: &str) -> bool {
+fn may_match(entry: &str, host: &str) -> bool {
     let entry = entry.to_ascii_lowercase();
     let without_scheme = match entry.split_once("://") {
         Some((_, rest)) => rest,
         None => &entry,
     };
     let authority = without_scheme.trim_end_matches('/');
-    let host = match authority.split_once(':') {
+    let pattern = match authority.split_once(':') {
         // The port is dropped. With a second colon, the text is an IPv6 address and has no port.
-        Some((host, port)) if !port.contains(':') => host,
+        Some((pattern, port)) if !port.contains(':') => pattern,
         _ => authority,
     };
-    let without_wildcards = host.trim_matches(['*', '.']);
-    if host.ends_with('*') {
-        name.contains(without_wildcards)
+    let without_wildcards = pattern.trim_matches(['*', '.']);
+    if pattern.ends_with('*') {
+        // The pattern may start with `*` too, as `*.masv.*` does.
+        host.contains(without_wildcards)
     } else {
-        name.ends_with(without_wildcards)
+        host.ends_with(without_wildcards)
     }
 }
 

@@ -26,7 +26,7 @@ fn description(listing: PackageListKind) -> &'static str {
 
 /// Renders `/files/`, with a link to each index in `listings`. The caller passes only the indexes
 /// that the client may read.
-pub fn top(listings: &[PackageListKind]) -> String {
+pub fn root(listings: &[PackageListKind]) -> String {
     let body = html! {
         nav aria-label="Breadcrumbs" { a href="/_proxy/" { "masv-proxy" } }
         h1 { "Packages" }
