@@ -143,11 +143,7 @@ impl Launch {
 
     /// Returns where the state is kept if the settings do not say.
     pub fn default_store(&self) -> DefaultStore {
-        if self.has_sandbox() {
-            DefaultStore::InMemory
-        } else {
-            DefaultStore::OnDisk
-        }
+        DefaultStore::for_proxy(&self.inputs, &self.config)
     }
 
     /// Sets the lifetime of the tokens that the sandbox issues. `None` keeps the default. The call

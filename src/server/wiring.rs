@@ -30,12 +30,7 @@ pub(super) async fn resources(
         // The file is created now, so that a wrong path stops the start.
         destination.create()?;
     }
-    // The sandbox and `check --write` are only trials, so by default they keep no state on disk.
-    let default_store = if inputs.sandbox.is_some() || config.is_write_check {
-        store::DefaultStore::InMemory
-    } else {
-        store::DefaultStore::OnDisk
-    };
+    let default_store = store::DefaultStore::for_proxy(inputs, config);
     let strict_store = store::configured(&config.settings, &config.store, default_store)?;
     // Only an error that waiting cannot fix stops the start. After any other error, such as an
     // outage, the proxy starts anyway and uses the store once it works.

@@ -10,7 +10,7 @@ use super::memory::Memory;
 use super::redis::{Connection, Redis};
 use super::sqlite::{self, FILE_NAME, Sqlite};
 use super::strict::Store;
-use crate::config::{ConfigError, Settings, StoreSecrets};
+use crate::config::{Config, ConfigError, Inputs, Settings, StoreSecrets};
 use crate::platform;
 
 /// Says where the state is kept if the settings name neither a store nor a directory.
@@ -21,6 +21,18 @@ pub enum DefaultStore {
     /// The state is kept in memory. Memory suits the sandbox. The sandbox forgets its packages when
     /// it stops, so stored tokens and links would be useless afterwards.
     InMemory,
+}
+
+impl DefaultStore {
+    /// Returns the default for a proxy that starts with `config`, which was loaded from `inputs`.
+    /// The sandbox and `check --write` are only trials, so they keep no state on disk.
+    pub fn for_proxy(inputs: &Inputs, config: &Config) -> Self {
+        if inputs.sandbox.is_some() || config.is_write_check {
+            Self::InMemory
+        } else {
+            Self::OnDisk
+        }
+    }
 }
 
 /// Returns the store that the settings name, without touching disk or network yet.
