@@ -45,7 +45,7 @@ use crate::page;
 use crate::proxy::LogEntry;
 use archive::Archive;
 use listing::{Audience, FolderListing};
-use object::{DownloadSource, StoredObject, refuse_infected};
+use object::{DownloadSource, StoredObject, file_infected};
 use range::Selection;
 use read_ahead::{ReadAhead, Segment};
 
@@ -337,8 +337,8 @@ impl Download {
         file: &File,
         request_headers: &HeaderMap,
     ) -> Result<Response, Failure> {
-        if let Err(infected) = refuse_infected(&self.path, file) {
-            return self.refuse_unless_head(infected);
+        if file.is_infected {
+            return self.refuse_unless_head(file_infected(&self.path));
         }
         // A package's file never changes, so its id can serve as a strong ETag.
         let etag = header_value(format!("\"{}\"", encode(&file.id)));

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use super::object::{DownloadSource, StoredObject, refuse_infected};
+use super::object::{DownloadSource, StoredObject, file_infected};
 use super::read_ahead::Segment;
 use super::tar_header::{END_OF_ARCHIVE, TarHeader};
 use crate::failure::{Failure, Reason};
@@ -25,9 +25,8 @@ impl Archive {
     /// Measures the tar of `folder`. Fails if a file in the folder has a virus or an impossible
     /// size.
     pub async fn new(folder: Folder) -> Result<Self, Failure> {
-        if let Some((path, file)) = folder.totals().first_infected {
-            // This call always fails here, because the file is infected.
-            refuse_infected(&path, &file)?;
+        if let Some(path) = folder.totals().first_infected {
+            return Err(file_infected(&path));
         }
         let entries = folder.clone().walk(MAX_IMPLIED_DEPTH);
         // Measuring 100,000 entries on an async thread would hold up other requests.

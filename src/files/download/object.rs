@@ -228,14 +228,11 @@ fn overlap<'a>(piece: &'a [u8], position: u64, range: &Range<u64>) -> &'a [u8] {
     &piece[index_of(range.start)..index_of(range.end)]
 }
 
-/// Fails if MASV has found a virus in `file`.
-pub fn refuse_infected(path: &str, file: &File) -> Result<(), Failure> {
-    if !file.is_infected {
-        return Ok(());
-    }
-    Err(Reason::FileInfected.because(format!(
+/// Builds the refusal to serve the file at `path`, in which MASV has found a virus.
+pub fn file_infected(path: &str) -> Failure {
+    Reason::FileInfected.because(format!(
         "MASV found a virus in {}, so the proxy serves neither it nor a tar that would hold it. \
          The other files can be fetched one by one.",
         path::quoted(path)
-    )))
+    ))
 }

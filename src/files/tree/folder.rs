@@ -27,8 +27,8 @@ pub struct Folder {
 pub struct Totals {
     pub files: usize,
     pub bytes: u64,
-    /// Holds the path and the description of the first file that has a virus.
-    pub first_infected: Option<(String, File)>,
+    /// Holds the path of the first file that has a virus.
+    pub first_infected: Option<String>,
 }
 
 impl Folder {
@@ -71,11 +71,8 @@ impl Folder {
             }
             // A folder's item has the size 0.
             totals.bytes = totals.bytes.saturating_add(item.size);
-            if item.is_infected
-                && totals.first_infected.is_none()
-                && let Node::File(file) = item.node()
-            {
-                totals.first_infected = Some((self.relative_path(item).to_owned(), file));
+            if item.is_infected && totals.first_infected.is_none() {
+                totals.first_infected = Some(self.relative_path(item).to_owned());
             }
         }
         totals
