@@ -12,7 +12,7 @@ use crate::proxy::Gateway;
 
 /// Sets every gauge that is read from the proxy's state.
 pub(super) fn update(gateway: &Gateway, instance: &Instance) {
-    let metrics = &gateway.resources.metrics;
+    let metrics = gateway.metrics();
     let store_health = gateway.resources.store.health();
     update_accounts(gateway);
     update_quotas(gateway);
@@ -31,7 +31,7 @@ pub(super) fn update(gateway: &Gateway, instance: &Instance) {
 }
 
 fn update_accounts(gateway: &Gateway) {
-    let metrics = &gateway.resources.metrics;
+    let metrics = gateway.metrics();
     metrics.cached_tokens.clear();
     metrics.user_token_seconds_left.clear();
     metrics.credential_working.clear();
@@ -90,7 +90,7 @@ fn update_client_certificates(gateway: &Gateway) {
 }
 
 fn update_settings(gateway: &Gateway, settings: &SettingsState) {
-    let metrics = &gateway.resources.metrics;
+    let metrics = gateway.metrics();
     // This gauge is always 1. Its label carries the information.
     metrics.settings_info.clear();
     let labels = [("hash", settings.hash.clone())];

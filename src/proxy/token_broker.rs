@@ -21,7 +21,7 @@ use crate::broker::{
     Attempt, Learner, LinkCredentials, ListCall, Need, ReplyContext, Sending, Subject,
 };
 use crate::failure::Failure;
-use crate::masv::{Accepts, Effect, Role, date_of};
+use crate::masv::{Accepts, Effect, LINK_PASSWORD, Role, date_of};
 use crate::upstream::{Forwarded, ReplyBody};
 use local_answer::LocalAnswer;
 
@@ -213,7 +213,7 @@ fn link_credentials(id: &str, request: &Parts) -> LinkCredentials {
     let secret = form_urlencoded::parse(query.as_bytes())
         .find(|(name, _)| name == "secret")
         .map(|(_, secret)| secret.into_owned());
-    let password = request.headers.get("x-link-password");
+    let password = request.headers.get(LINK_PASSWORD);
     LinkCredentials {
         id: id.to_owned(),
         secret: secret.unwrap_or_default(),
