@@ -127,6 +127,10 @@ reasons! {
     IdempotencyKeyReused "idempotency_key_reused" 422 "http_request_error",
     /// A newer request with the same `Idempotency-Key` has taken over the delivery.
     UploadSuperseded "upload_superseded" 409 "proxy_internal_response",
+    /// The delivery cannot be deleted, because its files have been handed over.
+    AlreadyDelivered "already_delivered" 409 "proxy_internal_response",
+    /// The delivery cannot be deleted, because MASV may have been asked to finalize its package.
+    MaybeDelivered "maybe_delivered" 409 "proxy_internal_response",
     /// The client must repeat its upload. Either the proxy skipped bytes that it took to be stored
     /// already, and needs them after all. Or the package must not change yet, because an earlier
     /// call to finalize it may still reach MASV.
@@ -135,7 +139,8 @@ reasons! {
     TooManyTransfers "too_many_transfers" 503 "connection_limit_reached",
     /// An uploaded tar is damaged or over a limit, or holds a link, a device or an unsafe path.
     InvalidTar "invalid_tar" 400 "http_request_error",
-    /// The package has no such file or folder, or MASV knows no such link, portal or team.
+    /// The package has no such file or folder, the client has no such delivery, or MASV knows no
+    /// such link, portal or team.
     NotFound "not_found" 404 "proxy_internal_response",
     /// The package already has the uploaded path, or a tar holds the path twice.
     FileExists "file_exists" 409 "proxy_internal_response",

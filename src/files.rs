@@ -41,9 +41,12 @@ pub use api::{CallError, ClientApi, encode};
 pub use catalog::Details;
 pub use context::FileEngine;
 use context::RouterState;
-pub use download::tar_header::{END_OF_ARCHIVE, TarHeader};
+pub use download::tar_header::{END_OF_ARCHIVE, KeptFile, TarHeader};
 pub use transfers::{TransferProgress, TransferStatus};
-pub use upload::{MANIFEST, NOT_DELIVERED_YET};
+pub use upload::{
+    DeliveryState, MANIFEST, MAX_FILE_BYTES, MAX_TAR_ENTRIES, MAX_TAR_PATH_BYTES,
+    NOT_DELIVERED_YET, check_upload_query,
+};
 
 /// Builds the router of the file endpoints, and starts the sweep that cleans up abandoned uploads.
 ///
@@ -66,6 +69,10 @@ pub fn router(engine: Arc<FileEngine>, service: ApiService) -> Router {
     );
     let in_package = get(download::get).put(upload::to_package);
     add_routes(&mut router, "/files/packages/{id}", ANY_PATH, in_package);
+    let delivery = get(upload::show_delivery).delete(upload::delete_delivery);
+    add_routes(&mut router, "/files/deliveries/{key}", EXACT, delivery);
+    let package_state = get(upload::show_package_state);
+    add_routes(&mut router, "/files/state/{id}", EXACT, package_state);
     add_routes(
         &mut router,
         "/files/links/{id}",
@@ -144,7 +151,8 @@ async fn fill_log_entry(State(route): State<Arc<str>>, request: Request, next: N
 /// Tells a client that used a wrong path or method which file endpoints exist.
 pub const USAGE: &str = "Upload with PUT /files/new/PATH, /files/portals/SUBDOMAIN/PATH or \
                          /files/packages/ID/PATH. Download with GET /files/packages/ID/PATH or \
-                         /files/links/LINK?secret=SECRET. Find a package with GET /files/.";
+                         /files/links/LINK?secret=SECRET. Find a package with GET /files/. \
+                         Follow an upload with GET /files/deliveries/KEY.";
 
 async fn wrong_method(method: Method) -> Response {
     let mut response = Reason::MethodNotAllowed

@@ -47,7 +47,7 @@ pub use named_ids::NamedId;
 pub use names::PackageNames;
 pub use objects::{
     AddedEntry, LinkInfo, OpenedLink, PackageInfo, PackagePage, PackageState, PartLimits, Portal,
-    Resource, TransferInfo, TransferState,
+    PortalRules, Resource, TransferInfo, TransferState,
 };
 pub use package_list::{CreatedAt, PackageList};
 pub use path::{ApiPath, is_usable_id, is_version};

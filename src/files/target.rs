@@ -43,8 +43,7 @@ impl<S: Send + Sync> FromRequestParts<S> for RequestTarget {
             return Err(Reason::InvalidPath
                 .because("The id in the path is empty, too long or has a slash. Check it."));
         }
-        let query = form_urlencoded::parse(parts.uri.query().unwrap_or_default().as_bytes());
-        let query: Vec<_> = query.into_owned().collect();
+        let Self { query, .. } = Self::of_query(parts.uri.query().unwrap_or_default());
         if query.iter().any(|(name, _)| name == "password") {
             return Err(Reason::InvalidQuery.because(
                 "A password does not go in the URL, where logs keep it. Send it as the header \
@@ -60,6 +59,17 @@ impl<S: Send + Sync> FromRequestParts<S> for RequestTarget {
 }
 
 impl RequestTarget {
+    /// Decodes a query into a target that has no id and no path.
+    pub fn of_query(query: &str) -> Self {
+        Self {
+            id: String::new(),
+            path: String::new(),
+            query: form_urlencoded::parse(query.as_bytes())
+                .into_owned()
+                .collect(),
+        }
+    }
+
     /// Fails if the query has a field that is not in `allowed`. Ignoring unknown fields would hide
     /// mistakes. For example, an upload with a misspelt `to=` would succeed and be sent to nobody.
     pub fn allow_only(&self, allowed: &[&str]) -> Result<(), Failure> {

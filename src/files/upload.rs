@@ -14,7 +14,7 @@ mod request;
 
 use axum::extract::Request;
 use axum::response::{IntoResponse, Response};
-use http::StatusCode;
+use http::{HeaderMap, StatusCode};
 
 use super::context::Context;
 use super::json_line::JsonLine;
@@ -23,11 +23,15 @@ use super::target::RequestTarget;
 use super::transfers::Direction;
 use crate::failure::{Failure, Reason};
 use crate::proxy::LogEntry;
-pub use body::MANIFEST;
 use body::{Digests, Incoming};
+pub use body::{MANIFEST, MAX_TAR_ENTRIES, MAX_TAR_PATH_BYTES};
+pub use delivery::{
+    DeliveryState, NOT_DELIVERED_YET, delete_delivery, show_delivery, show_package_state,
+    sweep_regularly,
+};
 use delivery::{Intake, Receipt};
-pub use delivery::{NOT_DELIVERED_YET, sweep_regularly};
 use destination::Destination;
+pub use parts::MAX_FILE_BYTES;
 use request::UploadRequest;
 
 /// Uploads the body as a new package of a team.
@@ -58,6 +62,20 @@ pub async fn to_package(
 ) -> Result<Response, Failure> {
     let destination = Destination::package(&target, request.headers())?;
     upload_and_respond(context, target, destination, request).await
+}
+
+/// Fails if the proxy would refuse the query of an upload to `path_and_query`. With this check, a
+/// command finds a mistake in its flags before it makes any call.
+pub fn check_upload_query(path_and_query: &str) -> Result<(), Failure> {
+    let (path, query) = path_and_query.split_once('?').unwrap_or_default();
+    let target = RequestTarget::of_query(query);
+    let headers = HeaderMap::new();
+    match path.split('/').nth(2) {
+        Some("portals") => Destination::portal(&target, &headers)?,
+        Some("packages") => Destination::package(&target, &headers)?,
+        _ => Destination::team(&target, &headers)?,
+    };
+    Ok(())
 }
 
 /// Runs the upload in a separate task, and responds with its receipt.

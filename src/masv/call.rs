@@ -250,6 +250,14 @@ impl Call {
         )
     }
 
+    /// Reads a portal's settings, which only the portal's own account may do.
+    pub fn portal(portal: &str) -> Call {
+        Call::get(
+            "read the portal",
+            format!("/v1/portals/{}", encode_id(portal)),
+        )
+    }
+
     pub fn create_team_package(team: &str, fields: &NewPackage) -> Call<PackageInfo> {
         Call::post(
             "create the package",

@@ -5,13 +5,15 @@
 //! absence.
 
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Deserializer};
+use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::Value;
 
 use super::Blueprint;
+use super::path::encode_id;
 
 /// Says what has become of a package.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum PackageState {
     /// The package still accepts files, and nobody has been mailed.
     Open,
@@ -130,6 +132,16 @@ pub struct LinkInfo {
     pub email: Option<String>,
 }
 
+impl LinkInfo {
+    /// Returns the URL at which people open the link, or `None` if MASV has left out the link's id
+    /// or secret. MASV's replies hold no such URL.
+    pub fn url(&self) -> Option<String> {
+        let id = encode_id(self.id.as_ref()?);
+        let secret = encode_id(self.download_secret.as_ref()?);
+        Some(format!("https://get.massive.io/{id}?secret={secret}"))
+    }
+}
+
 /// Holds MASV's reply to opening a link.
 #[derive(Deserialize)]
 pub struct OpenedLink {
@@ -190,6 +202,85 @@ pub struct Portal {
     pub id: String,
     #[serde(default, deserialize_with = "lenient")]
     pub name: Option<String>,
+    #[serde(flatten)]
+    pub rules: PortalRules,
+}
+
+/// Holds what a portal asks of its senders. A field is `None` or empty if MASV does not state it.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct PortalRules {
+    #[serde(deserialize_with = "lenient")]
+    pub has_access_code: Option<bool>,
+    #[serde(deserialize_with = "lenient")]
+    user_authentication_required: Option<bool>,
+    #[serde(deserialize_with = "lenient")]
+    access_level: Option<String>,
+    #[serde(deserialize_with = "lenient")]
+    file_type_restriction_enabled: Option<bool>,
+    /// Is true if `file_types` lists the forbidden types instead of the allowed ones.
+    #[serde(deserialize_with = "lenient")]
+    file_type_restriction_exclude: bool,
+    /// Lists extensions, such as `.mov`.
+    #[serde(deserialize_with = "lenient")]
+    file_types: Vec<String>,
+    /// Switches the three limits below on or off.
+    #[serde(deserialize_with = "lenient")]
+    package_size_restriction_enabled: Option<bool>,
+    #[serde(deserialize_with = "lenient")]
+    max_file_count: Option<u64>,
+    #[serde(deserialize_with = "lenient")]
+    max_file_size: Option<u64>,
+    #[serde(deserialize_with = "lenient")]
+    max_package_size: Option<u64>,
+}
+
+impl PortalRules {
+    /// Returns whether the portal says that it takes packages only from signed-in users.
+    pub fn wants_sign_in(&self) -> bool {
+        self.user_authentication_required == Some(true)
+            || self.access_level.as_deref() == Some("private")
+    }
+
+    /// Returns whether the portal takes a file of this name. Letter case is ignored.
+    pub fn allows_type_of(&self, name: &str) -> bool {
+        if self.file_type_restriction_enabled == Some(false) || self.file_types.is_empty() {
+            return true;
+        }
+        let name = name.to_lowercase();
+        let is_listed = self.file_types.iter().any(|extension| {
+            let extension = extension.trim().trim_start_matches('.').to_lowercase();
+            name.ends_with(&format!(".{extension}"))
+        });
+        is_listed != self.file_type_restriction_exclude
+    }
+
+    /// Returns the rule on file types, in words that follow "The portal".
+    pub fn describe_types(&self) -> String {
+        let verb = if self.file_type_restriction_exclude {
+            "refuses"
+        } else {
+            "takes only"
+        };
+        format!("{verb} the types {}", self.file_types.join(", "))
+    }
+
+    pub fn max_files(&self) -> Option<u64> {
+        self.if_enforced(self.max_file_count)
+    }
+
+    pub fn max_file_bytes(&self) -> Option<u64> {
+        self.if_enforced(self.max_file_size)
+    }
+
+    pub fn max_package_bytes(&self) -> Option<u64> {
+        self.if_enforced(self.max_package_size)
+    }
+
+    /// Returns `limit`, unless it is zero or the portal has switched its limits off.
+    fn if_enforced(&self, limit: Option<u64>) -> Option<u64> {
+        positive(limit).filter(|_| self.package_size_restriction_enabled != Some(false))
+    }
 }
 
 /// Describes any MASV object, such as a file or a portal, when the proxy only needs to identify it.

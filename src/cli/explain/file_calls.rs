@@ -5,7 +5,7 @@ use http::Method;
 use percent_encoding::percent_decode_str;
 
 use super::UNNAMED_TEAM;
-use crate::masv::{AnyCall, Call, PackageListKind, UploadCalls};
+use crate::masv::{AnyCall, Call, NewEntry, PackageListKind, UploadCalls};
 
 /// Returns the method and path of each API call, or `None` if no file endpoint takes the request.
 ///
@@ -29,6 +29,7 @@ pub(super) fn file_calls(
         .map(|name| percent_decode_str(name).decode_utf8_lossy());
     let endpoint = segments.next()?;
     let id = segments.next().filter(|id| !id.is_empty());
+    let add_a_file = || Call::add_entry("PACKAGE", &NewEntry::default()).into();
     let calls: Vec<AnyCall> = match (method.as_str(), &*endpoint, id.as_deref()) {
         ("PUT", "new", _) => {
             let team = query_field("team").unwrap_or(UNNAMED_TEAM.into());
@@ -52,6 +53,12 @@ pub(super) fn file_calls(
             }
             calls
         }
+        // Reading a delivery makes no call, but is open only to a client that may add a file.
+        ("GET" | "HEAD", "deliveries", Some(_)) => vec![add_a_file()],
+        ("DELETE", "deliveries", Some(_)) => {
+            vec![add_a_file(), Call::delete_package("PACKAGE").into()]
+        }
+        ("GET" | "HEAD", "state", Some(package)) => vec![Call::package(package).into()],
         // Only the call's path is returned, so the link needs no secret and no password here.
         ("GET" | "HEAD", "links", Some(link)) => vec![Call::open_link(link, "", None).into()],
         ("GET" | "HEAD", "inbox", None) => {

@@ -39,6 +39,7 @@ fn header(entry: &TarEntry) -> TarHeader<'_> {
         path: &entry.name,
         size: entry.size,
         modified: entry.modified,
+        kept: None,
     }
 }
 

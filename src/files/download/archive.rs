@@ -100,11 +100,13 @@ fn header_for<'a>(path: &'a str, node: &Node) -> TarHeader<'a> {
             path,
             size: None,
             modified: SystemTime::now(),
+            kept: None,
         },
         Node::File(file) => TarHeader {
             path,
             size: Some(file.size),
             modified: file.modified.unwrap_or_else(SystemTime::now),
+            kept: None,
         },
     }
 }

@@ -28,6 +28,30 @@ pub struct TarHeader<'a> {
     /// Holds the file's size, or `None` for a folder.
     pub size: Option<u64>,
     pub modified: SystemTime,
+    /// Describes the finished file that the entry stands for. The entry's `size` is then zero.
+    pub kept: Option<KeptFile>,
+}
+
+/// Describes a file that a delivery has finished. In an upload with `?keep`, an entry with no data
+/// can stand for such a file, so that the client need not read the file again.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct KeptFile {
+    pub size: u64,
+    pub xxh64: u64,
+}
+
+impl KeptFile {
+    /// Names the pax record whose value is the size, a space, and the XXH64 in hexadecimal.
+    pub const PAX_KEY: &str = "MASV.keep";
+
+    /// Parses the value of the pax record.
+    pub fn parse(value: &[u8]) -> Option<Self> {
+        let (size, xxh64) = str::from_utf8(value).ok()?.split_once(' ')?;
+        Some(Self {
+            size: size.parse().ok()?,
+            xxh64: u64::from_str_radix(xxh64, 16).ok()?,
+        })
+    }
 }
 
 impl TarHeader<'_> {
@@ -114,6 +138,9 @@ impl TarHeader<'_> {
         if !(0..=MAX_NUMBER as i64).contains(&seconds) {
             records += &pax_record("mtime", seconds);
         }
+        if let Some(KeptFile { size, xxh64 }) = self.kept {
+            records += &pax_record(KeptFile::PAX_KEY, format_args!("{size} {xxh64:016x}"));
+        }
         records
     }
 }
@@ -145,6 +172,7 @@ mod tests {
             path: "Räume.mov",
             size: Some(1),
             modified,
+            kept: None,
         }
         .to_bytes();
         assert!(header[BLOCK..].starts_with("19 path=Räume.mov\n12 mtime=-5\n\0".as_bytes()));
@@ -160,7 +188,7 @@ mod tests {
         ) {
             let path = make_safe(&raw);
             let modified = SystemTime::UNIX_EPOCH;
-            let written = TarHeader { path: &path, size: Some(size), modified };
+            let written = TarHeader { path: &path, size: Some(size), modified, kept: None };
             let bytes = written.to_bytes();
             let mut archive = tar::Archive::new(&bytes[..]);
             let entry = archive.entries().unwrap().next().unwrap().unwrap();

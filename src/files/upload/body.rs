@@ -7,7 +7,7 @@ mod incoming;
 mod paths;
 mod untar;
 
-pub use contents::{Contents, NewFile, ReadFile};
+pub use contents::{Contents, MAX_TAR_ENTRIES, MAX_TAR_PATH_BYTES, NewFile, ReadFile};
 pub use digests::Digests;
 pub use incoming::{Incoming, cut_off};
 pub use paths::{MANIFEST, Paths, path_taken};

@@ -7,8 +7,8 @@
 //! replaces the request that was working on the delivery.
 //!
 //! `machine` makes every decision about a stage, and `driver` carries the decisions out. `sweep`
-//! runs the driver for deliveries that no request continues. The other modules each do one job for
-//! the driver. Only the driver sets a stage or deletes a package. `docs/architecture.md` has the
+//! runs the driver for deliveries that no request continues, and `resource` shows a delivery to its
+//! client or cancels it. The other modules each do one job for the driver. Only the driver sets a stage or deletes a package. `docs/architecture.md` has the
 //! diagram and the rules that must hold.
 
 mod claims;
@@ -22,9 +22,11 @@ mod observe;
 mod once;
 mod receipt;
 mod record;
+mod resource;
 mod sweep;
 
 pub use driver::{NOT_DELIVERED_YET, deliver};
 pub use intake::Intake;
 pub use receipt::Receipt;
+pub use resource::{DeliveryState, delete_delivery, show_delivery, show_package_state};
 pub use sweep::sweep_regularly;

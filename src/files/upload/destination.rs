@@ -1,7 +1,7 @@
 //! Parses an upload's path, query and headers into its [`Destination`].
 //!
-//! The query parameters `unpack` and `manifest` are allowed here, but are read elsewhere. `unpack`
-//! says that the body is a tar of files, and `manifest` adds a file of checksums to the package.
+//! The query parameters `unpack`, `manifest` and `keep` are allowed here. They describe the body, so
+//! the module `request` reads them.
 
 use std::num::NonZeroU32;
 use std::time::{Duration, SystemTime};
@@ -75,6 +75,7 @@ impl Destination {
             "downloads",
             "unpack",
             "manifest",
+            "keep",
         ])?;
         let mut recipients = Vec::new();
         for text in target.values("to").flat_map(|list| list.split(',')) {
@@ -109,7 +110,7 @@ impl Destination {
     /// Reads the destination of an upload to `/files/portals/SUBDOMAIN`. `target.id` is the
     /// subdomain.
     pub fn portal(target: &RequestTarget, headers: &HeaderMap) -> Result<Self, Failure> {
-        target.allow_only(&["from", "name", "message", "unpack", "manifest"])?;
+        target.allow_only(&["from", "name", "message", "unpack", "manifest", "keep"])?;
         refuse_password(headers)?;
         let sender = target
             .value("from")?
@@ -131,7 +132,7 @@ impl Destination {
 
     /// Reads the destination of an upload to `/files/packages/ID`, which names an open package.
     pub fn package(target: &RequestTarget, headers: &HeaderMap) -> Result<Self, Failure> {
-        target.allow_only(&["unpack", "manifest"])?;
+        target.allow_only(&["unpack", "manifest", "keep"])?;
         refuse_password(headers)?;
         Ok(Self::Package(target.id.clone()))
     }
@@ -300,13 +301,20 @@ fn parse_email(field: &str, text: &str) -> Result<String, Failure> {
     // Decoding a query turns the plus of `me+tag@example.com` into a space, so the plus is put
     // back. No domain contains a plus, so an address with a plus in its domain is refused.
     let address = text.trim().replace(' ', "+");
-    match address.split('@').collect::<Vec<_>>()[..] {
-        [user, host] if !user.is_empty() && !host.is_empty() && !host.contains('+') => Ok(address),
-        _ => Err(invalid(format!(
-            "{field} holds {}, which is not one email address. Correct it.",
-            quoted(text)
-        ))),
+    // Angle brackets come with a display name, as in `Editor <editor@example.com>`.
+    let has_display_name = address.contains(['<', '>']);
+    if let [user, host] = address.split('@').collect::<Vec<_>>()[..]
+        && !user.is_empty()
+        && !host.is_empty()
+        && !host.contains('+')
+        && !has_display_name
+    {
+        return Ok(address);
     }
+    Err(invalid(format!(
+        "{field} holds {}, which is not one email address. Correct it.",
+        quoted(text)
+    )))
 }
 
 /// Fails if the request has a link password. Ignoring the password would let the sender believe

@@ -19,6 +19,6 @@ mod writer;
 #[cfg(test)]
 pub use journal::Event;
 pub use journal::{FlushError, Journal, Position};
-pub use layout::Limits;
+pub use layout::{Limits, MAX_FILE_BYTES};
 pub use package::{Fence, OpenPackage};
 pub use writer::{PathClaims, Writer};

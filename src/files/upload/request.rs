@@ -41,6 +41,8 @@ pub struct UploadRequest {
     pub is_tar: bool,
     /// Says whether `?manifest` was given, which adds a file of checksums to the package.
     pub wants_manifest: bool,
+    /// Says whether `?keep` was given, so that a tar's entry may stand for a finished file.
+    pub may_keep: bool,
     /// Holds the time from `Last-Modified`, which applies only to a single file.
     pub modified: Option<SystemTime>,
     /// Holds a hash of the `Idempotency-Key`, or `None` if the request has no such header.
@@ -77,8 +79,17 @@ impl UploadRequest {
         check_plain_body(&head.headers, length)?;
 
         let key = idempotency_key(&head.headers)?;
-        // The query is sorted, so that the order of its fields does not change the fingerprint.
+        let may_keep = target.flag("keep")?;
+        if may_keep && (!is_tar || key.is_none()) {
+            return Err(Reason::InvalidQuery.because(
+                "keep continues the upload of a tar. Add ?unpack and the delivery's \
+                 Idempotency-Key, or leave out keep.",
+            ));
+        }
         let mut query = target.query.clone();
+        // A repeat may add `keep`, which changes nothing that is delivered.
+        query.retain(|(name, _)| name != "keep");
+        // The query is sorted, so that the order of its fields does not change the fingerprint.
         query.sort();
         // The segment after `/files/` is `new`, `portals` or `packages`.
         let destination_kind = head.uri.path().split('/').nth(2);
@@ -99,6 +110,7 @@ impl UploadRequest {
             path,
             is_tar,
             wants_manifest: target.flag("manifest")?,
+            may_keep,
             modified: last_modified(&head.headers)?,
             idempotency_key_hash: key.map(hash),
             fingerprint: hash(fingerprinted.to_string().as_bytes()),
@@ -130,10 +142,7 @@ fn idempotency_key(headers: &HeaderMap) -> Result<Option<&[u8]>, Failure> {
     let Some(value) = values.next() else {
         return Ok(None);
     };
-    let key = value
-        .strip_prefix(b"\"")
-        .and_then(|rest| rest.strip_suffix(b"\""))
-        .unwrap_or(value);
+    let key = without_quotes(value);
     let fault = if values.next().is_some() {
         "is given twice"
     } else if key.is_empty() {
@@ -146,6 +155,14 @@ fn idempotency_key(headers: &HeaderMap) -> Result<Option<&[u8]>, Failure> {
     Err(Reason::InvalidHeader.because(format!(
         "Idempotency-Key {fault}. Give one key of 1 to 255 bytes that names this delivery."
     )))
+}
+
+/// Removes the quotes that the header's specification puts around a key, and that most clients
+/// leave out.
+pub fn without_quotes(key: &[u8]) -> &[u8] {
+    key.strip_prefix(b"\"")
+        .and_then(|rest| rest.strip_suffix(b"\""))
+        .unwrap_or(key)
 }
 
 /// Returns the time in `Last-Modified`, or `None` if the header is absent.

@@ -5,7 +5,7 @@
 
 use std::fmt::Write;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use xxhash_rust::xxh64::Xxh64;
@@ -14,13 +14,14 @@ use super::incoming::{Incoming, take_up_to};
 use super::paths::{MANIFEST, Paths};
 use super::untar::{self, Tar};
 use crate::failure::{Failure, Reason};
+use crate::files::download::tar_header::KeptFile;
 use crate::files::path;
 use crate::files::upload::request::UploadRequest;
 
 /// Limits the number of files in a tar. The same limit applies to the number of folders.
-const MAX_TAR_ENTRIES: usize = 100_000;
+pub const MAX_TAR_ENTRIES: usize = 100_000;
 /// Limits the total length of a tar's paths, because an upload keeps them in memory.
-const MAX_PATH_BYTES: usize = 16 << 20;
+pub const MAX_TAR_PATH_BYTES: usize = 16 << 20;
 /// Seeds the checksums as `xxhsum` does, so that `xxhsum -c` can check the manifest.
 const XXH64_SEED: u64 = 0;
 
@@ -33,6 +34,8 @@ pub struct NewFile {
     /// Holds the file's size, or `None` for a body whose length the client has not given.
     pub length: Option<u64>,
     pub modified: Option<SystemTime>,
+    /// Describes the finished file that this one stands for, if the body has no bytes for it.
+    pub kept: Option<KeptFile>,
 }
 
 /// Describes a file that has been read to its end.
@@ -43,13 +46,27 @@ pub struct ReadFile {
     pub xxh64: u64,
 }
 
+impl ReadFile {
+    /// Returns the failure for a file that was to be kept, but that the delivery does not have.
+    pub fn cannot_be_kept(&self) -> Failure {
+        let detail = format!(
+            "The delivery has no finished file {} with that size, date and XXH64, so the file has \
+             to be sent with its data.",
+            path::quoted(&self.header.path)
+        );
+        Reason::SendAgain
+            .because(detail)
+            .retry_after(Duration::from_secs(1))
+    }
+}
+
 /// Says where the bytes of the current file come from.
 enum Reading {
     /// The body is a single file.
     File {
         body: Incoming,
         /// Describes the file, and is `None` once `Contents::next` has returned the file.
-        unopened: Option<NewFile>,
+        unopened: Option<Box<NewFile>>,
     },
     Tar(Box<Tar>),
     /// Holds the bytes of the manifest that have not been read yet.
@@ -67,6 +84,8 @@ pub struct Contents {
     pub paths: Paths,
     /// Is true if the upload has an `Idempotency-Key`, so that a later request can continue it.
     pub is_resumable: bool,
+    /// Is true if `?keep` lets a tar's entry stand for a finished file.
+    may_keep: bool,
     /// Is true if the client wants a manifest, until `next` has returned the manifest.
     is_manifest_pending: bool,
     /// Counts the tar's entries for folders.
@@ -93,10 +112,11 @@ impl Contents {
                 renamed_from: request.renamed_from.clone(),
                 length: body.length(),
                 modified: request.modified,
+                kept: None,
             };
             Reading::File {
                 body,
-                unopened: Some(file),
+                unopened: Some(file.into()),
             }
         };
         let mut paths = Paths::default();
@@ -107,6 +127,7 @@ impl Contents {
             tar_folder: request.path.clone(),
             paths,
             is_resumable: request.idempotency_key_hash.is_some(),
+            may_keep: request.may_keep,
             is_manifest_pending: request.wants_manifest,
             folder_entries: 0,
             path_bytes: 0,
@@ -123,7 +144,7 @@ impl Contents {
         let file = match &mut self.reading {
             Reading::File { body, unopened } if unopened.is_some() => {
                 refuse_empty_pipe(body).await?;
-                unopened.take()
+                unopened.take().map(|file| *file)
             }
             Reading::Tar(_) => self.next_in_tar().await?,
             // The single file or the manifest has been returned already.
@@ -145,6 +166,7 @@ impl Contents {
             renamed_from: None,
             length,
             modified: None,
+            kept: None,
         }))
     }
 
@@ -168,10 +190,14 @@ impl Contents {
     pub fn end_file(&mut self, new: NewFile) -> &ReadFile {
         let hasher = std::mem::replace(&mut self.current_hasher, Xxh64::new(XXH64_SEED));
         let size = std::mem::take(&mut self.current_size);
+        let (size, xxh64) = match new.kept {
+            Some(kept) => (kept.size, kept.xxh64),
+            None => (size, hasher.digest()),
+        };
         self.files.push_mut(ReadFile {
             header: new,
             size,
-            xxh64: hasher.digest(),
+            xxh64,
         })
     }
 
@@ -198,6 +224,13 @@ impl Contents {
                 self.check_tar_limits(self.files.len())?;
                 continue;
             };
+            if entry.kept.is_some() && (!self.may_keep || size > 0) {
+                return Err(untar::invalid(format!(
+                    "has a {} record for {}. Such an entry must have no data, and needs ?keep",
+                    KeptFile::PAX_KEY,
+                    path::quoted(&path)
+                )));
+            }
             self.paths.add_file(&path)?;
             // The new file counts too, although it joins `files` only once it has been read.
             self.check_tar_limits(self.files.len() + 1)?;
@@ -206,6 +239,7 @@ impl Contents {
                 renamed_from: entry.renamed_from,
                 length: Some(size),
                 modified: Some(entry.modified),
+                kept: entry.kept,
             }));
         }
         if self.files.is_empty() {
@@ -228,7 +262,7 @@ impl Contents {
                 "has over 100,000 files, or as many folders. Send it as several packages",
             ));
         }
-        if self.path_bytes > MAX_PATH_BYTES {
+        if self.path_bytes > MAX_TAR_PATH_BYTES {
             return Err(untar::invalid(
                 "has over 16 MiB of paths. Send it as several packages",
             ));

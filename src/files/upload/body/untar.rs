@@ -23,6 +23,7 @@ use bytes::Bytes;
 
 use super::incoming::Incoming;
 use crate::failure::{Failure, Reason};
+use crate::files::download::tar_header::KeptFile;
 use crate::files::path;
 use block::{BLOCK, Block, kind};
 use names::{AssignedPath, AssignedPaths};
@@ -45,6 +46,8 @@ pub struct TarEntry {
     /// Holds a file's size, including any holes, and is `None` for a folder.
     pub size: Option<u64>,
     pub modified: SystemTime,
+    /// Describes the finished file that the entry stands for, if it has no data of its own.
+    pub kept: Option<KeptFile>,
 }
 
 /// Reads a tar entry by entry, as its bytes arrive.
@@ -209,12 +212,26 @@ impl Tar {
                 renamed_from,
                 size: None,
                 modified,
+                kept: None,
             }));
         }
         self.current_file = overrides
             .sparse
             .into_reader(&mut self.source, stored_bytes)
             .await?;
+        self.count_holes(utf8_name)?;
+        Ok(Some(TarEntry {
+            path,
+            renamed_from,
+            size: Some(self.current_file.size()),
+            modified,
+            kept: overrides.kept,
+        }))
+    }
+
+    /// Adds the holes of the current file to those of the whole tar, and fails if there are too
+    /// many. `name` is the file's name, for the error message.
+    fn count_holes(&mut self, name: &str) -> Result<(), Failure> {
         self.hole_bytes = self
             .hole_bytes
             .saturating_add(self.current_file.hole_bytes());
@@ -222,15 +239,10 @@ impl Tar {
             return Err(Reason::FileTooLarge.because(format!(
                 "With the sparse file {}, the tar has over 16 GiB of holes. Use masv-proxy send, \
                  leave out GNU tar's --sparse, or give bsdtar --no-read-sparse.",
-                path::quoted(utf8_name)
+                path::quoted(name)
             )));
         }
-        Ok(Some(TarEntry {
-            path,
-            renamed_from,
-            size: Some(self.current_file.size()),
-            modified,
-        }))
+        Ok(())
     }
 
     /// Sets `next_header` to the position after the next `size` bytes and their padding. Fails if

@@ -39,7 +39,7 @@ use crate::files::upload::destination::{Destination, Sharing};
 use crate::files::upload::parts::OpenPackage;
 use crate::files::upload::request::UploadRequest;
 use crate::masv::{AnyCall, Call, NewPackage, PackageState};
-pub use report::{NOT_DELIVERED_YET, log_refused_cleanup};
+pub use report::{NOT_DELIVERED_YET, log_refused_cleanup, not_cancelled};
 
 /// Limits how long the response waits for the store to record that a package was delivered. If that
 /// write is lost, a repeat can still learn the outcome from MASV.
@@ -599,6 +599,21 @@ impl Driver {
             Ok(_) | Err(_) => self.lease.update(forget_package),
         }
         outcome
+    }
+
+    /// Removes what an unfinished delivery has left at MASV, and frees its key. Fails if the files
+    /// were or may have been handed over.
+    pub async fn cancel(&mut self) -> Result<(), Failure> {
+        self.load_journal(Purpose::Cancel).await?;
+        match self.decide(Purpose::Cancel).await? {
+            Action::TryLater => return Err(report::state_not_shown(&self.package_id())),
+            action @ (Action::KeepDelivered | Action::KeepAndReport) => {
+                return Err(report::not_cancelled(action, &self.package_id()));
+            }
+            action => self.remove(action).await?,
+        };
+        self.lease.update(forget_package);
+        Ok(())
     }
 
     /// Finishes a clean-up that was interrupted, so that the request can begin anew.

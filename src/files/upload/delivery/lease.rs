@@ -30,9 +30,9 @@ use crate::failure::{Failure, Reason};
 use crate::files::delivery_store::DeliveryStore;
 use crate::files::upload::parts::{Fence, FlushError, Journal, Position};
 use crate::store::{StoreError, Update};
-pub use acquire::{attempt_timeout, lease_for, lease_terms};
+pub use acquire::{KeyedRecord, attempt_timeout, lease_for, lease_terms};
 use takeover::{TAKE_OVER_AFTER, superseded};
-pub use takeover::{key_reused, store_unavailable};
+pub use takeover::{key_reused, store_unavailable, unreadable};
 
 /// Sets how often the holder of a delivery with a key renews the record.
 const RENEWAL_INTERVAL: Duration = Duration::from_millis(500);
@@ -304,6 +304,7 @@ impl Lease {
     async fn save(&self) -> Result<(), SaveError> {
         let mut write_state = self.write_state.lock().await;
         let began = Moment::now();
+        let stored_bytes = self.journal().stored_bytes();
         // The closure returns the update for the store, and whether the lease is still held.
         let save_if_held = |text: Option<String>| {
             let mut local = self.record.lock();
@@ -324,6 +325,7 @@ impl Lease {
                 }
             }
             local.renewed_at = unix_now();
+            local.stored_bytes = Some(stored_bytes);
             (Update::Set(local.text()), true)
         };
         let cell = self.terms.deliveries.cell(&self.record_name);

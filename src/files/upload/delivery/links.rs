@@ -4,12 +4,8 @@
 use super::once::{CallEffect, earlier_call_in_doubt, once};
 use super::record::DeliveryRecord;
 use crate::failure::{Failure, Reason};
-use crate::files::api::{ClientApi, encode};
+use crate::files::api::ClientApi;
 use crate::masv::{Call, LinkInfo};
-
-/// Starts the URL at which people open a link. The proxy builds the URL itself, because MASV's
-/// reply holds only the link's id and secret.
-const LINK_ORIGIN: &str = "https://get.massive.io";
 
 /// Creates a link that is mailed to nobody, and returns its URL.
 pub async fn create_for_receipt(
@@ -29,7 +25,7 @@ pub async fn create_for_receipt(
         // If the links cannot be read, the call is repeated. A second link that nobody is told of
         // does no harm.
         let links = list(api, package).await.unwrap_or_default();
-        let is_usable = |link: &LinkInfo| is_mailed_to_nobody(link) && url_of(link).is_some();
+        let is_usable = |link: &LinkInfo| is_mailed_to_nobody(link) && link.url().is_some();
         links
             .into_iter()
             .find(is_usable)
@@ -40,7 +36,7 @@ pub async fn create_for_receipt(
     let is_repeat = record.request_count > 1;
     let doubt = is_repeat.then(earlier_call_in_doubt);
     let link = once(&api.retries, doubt, || api.send(&call), find_link).await?;
-    url_of(&link).ok_or_else(|| {
+    link.url().ok_or_else(|| {
         Reason::UpstreamError.because("MASV gave no id or secret for the link. Report this.")
     })
 }
@@ -76,11 +72,4 @@ fn is_mailed_to(link: &LinkInfo, email: &str) -> bool {
 
 fn is_mailed_to_nobody(link: &LinkInfo) -> bool {
     link.email.as_deref().is_none_or(str::is_empty)
-}
-
-/// Returns the URL that opens `link`, or `None` if MASV has left out the link's id or secret.
-fn url_of(link: &LinkInfo) -> Option<String> {
-    let id = encode(link.id.as_ref()?);
-    let secret = encode(link.download_secret.as_ref()?);
-    Some(format!("{LINK_ORIGIN}/{id}?secret={secret}"))
 }

@@ -64,6 +64,8 @@ pub enum Purpose {
     Deliver,
     /// A request has failed, and no repeat can continue it.
     Abandon,
+    /// The client has asked to delete the delivery.
+    Cancel,
     /// The sweep, which cleans up after interrupted uploads, has found that the delivery's record
     /// is due for clean-up.
     Sweep,
@@ -95,7 +97,9 @@ pub enum Action {
     RemoveUnfinishedFiles,
     /// Change nothing at MASV, and say that the outcome is not known.
     KeepAndReport,
-    /// Change nothing at MASV, and let a later sweep decide.
+    /// Change nothing, and say that the files have been handed over already.
+    KeepDelivered,
+    /// Change nothing at MASV, and let a later sweep or request decide.
     TryLater,
     /// Change nothing at MASV, and drop the record.
     Forget,
@@ -125,7 +129,7 @@ pub fn next(situation: Situation, seen: PackageState) -> Action {
     use FinalizeCall::{Lapsed, MayArrive, NotSent};
     use PackageOwner::{Client, Delivery};
     use PackageState::{Deleted, Expired, Finalized, Open, OutOfReach, Unknown};
-    use Purpose::{Abandon, Continue, Deliver, Sweep};
+    use Purpose::{Abandon, Cancel, Continue, Deliver, Sweep};
     use Stage::{Abandoned, Creating, Delivered, Filling, Finalizing, Mailing, New};
 
     let Situation {
@@ -200,6 +204,22 @@ pub fn next(situation: Situation, seen: PackageState) -> Action {
         (Deliver, Abandoned, Delivery) => match seen {
             Finalized => Mail,
             Open | Expired | Deleted | Unknown | OutOfReach => KeepAndReport,
+        },
+
+        // A cancelled delivery loses its record, which frees its key. So the record is kept wherever
+        // the files may have been handed over, or else a repeat would deliver them twice.
+        (Cancel, New | Creating(_), Delivery | Client) => Forget,
+        (Cancel, Mailing(_) | Delivered, Delivery | Client) => KeepDelivered,
+        (Cancel, Filling | Finalizing | Abandoned, Client) => RemoveOwnFiles,
+        (Cancel, Finalizing, Delivery) => match seen {
+            Finalized => KeepDelivered,
+            Open | Expired | Deleted | Unknown | OutOfReach => KeepAndReport,
+        },
+        (Cancel, Filling | Abandoned, Delivery) => match seen {
+            Open | OutOfReach => delete_unless_asked_to_finalize,
+            Finalized => KeepDelivered,
+            Expired | Deleted => Forget,
+            Unknown => TryLater,
         },
 
         // The delivery either has no known package or has already handed its files over, so nothing

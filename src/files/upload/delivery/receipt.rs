@@ -27,8 +27,9 @@ pub struct Receipt {
     pub is_replayed: bool,
 }
 
+/// Describes a file that is whole in the package.
 #[derive(Serialize)]
-struct ReceiptFile {
+pub(super) struct ReceiptFile {
     id: String,
     path: Arc<str>,
     size: u64,
@@ -36,9 +37,29 @@ struct ReceiptFile {
     /// Holds the path as the client gave it, if the path had to be repaired.
     #[serde(skip_serializing_if = "Option::is_none")]
     renamed_from: Option<String>,
-    /// Holds the modification time, which only `as_listed` needs.
+    /// Holds the modification time, which a receipt does not show.
     #[serde(skip)]
-    modified: Option<SystemTime>,
+    pub modified: Option<SystemTime>,
+}
+
+impl ReceiptFile {
+    /// Returns the finalized files of a journal that was read from the store, sorted by path.
+    pub fn all_in(journal: &Journal) -> Vec<Self> {
+        let mut files = journal.select(|path, file| {
+            let checksum = file.finalized?;
+            let seconds = file.upload.as_ref()?.shape.modified;
+            Some(Self {
+                id: file.id.clone()?,
+                path: path.clone(),
+                size: checksum.size,
+                xxh64: format!("{:016x}", checksum.xxh64),
+                renamed_from: file.renamed_from.as_deref().map(str::to_owned),
+                modified: seconds.and_then(dates::from_seconds),
+            })
+        });
+        files.sort_by(|left, right| left.path.cmp(&right.path));
+        files
+    }
 }
 
 /// Says what counts as proof that a file of a repeat is the same as the file in the package.
@@ -56,6 +77,16 @@ impl Receipt {
     pub(super) fn new(package: &OpenPackage, files: Vec<ReadFile>) -> Self {
         let id_of = |path: &str| package.journal.get(path)?.id;
         Self::build(package, files, id_of)
+    }
+
+    /// Returns the receipt of an earlier request, from a journal that was read from the store.
+    pub(super) fn recorded(package_id: String, link: Option<String>, journal: &Journal) -> Self {
+        Self {
+            package_id,
+            files: ReceiptFile::all_in(journal),
+            link,
+            is_replayed: true,
+        }
     }
 
     /// Reads the body, and returns the receipt if the body holds exactly the files of the package.
@@ -77,7 +108,7 @@ impl Receipt {
             let file = contents.end_file(new_file);
             // `file.new` holds what was known before the bytes were read, such as the path.
             let path = &file.header.path;
-            let is_same = match matches_journal(journal, file) {
+            let is_same = match journal.has_same_file(file) {
                 Some(is_same) => is_same,
                 None if may_use_list => {
                     if list.is_none() {
@@ -87,6 +118,10 @@ impl Receipt {
                 }
                 None => false,
             };
+            // The client may be wrong about a file that it has not sent, so its data must decide.
+            if !is_same && file.header.kept.is_some() {
+                return Err(file.cannot_be_kept());
+            }
             if !is_same {
                 return Ok(None);
             }
@@ -159,17 +194,6 @@ impl Receipt {
             .map(|file| (file.path.to_string(), listed(file)))
             .collect()
     }
-}
-
-/// Returns whether the file has the size, checksum and date that the journal has for its path, or
-/// `None` if the journal lacks those values.
-fn matches_journal(journal: &Journal, file: &ReadFile) -> Option<bool> {
-    let stored = journal.get(&file.header.path)?;
-    // The journal has a file's size and checksum only once the file is finalized.
-    let checksum = stored.finalized?;
-    let stored_date = stored.upload?.shape.modified;
-    let has_same_date = stored_date == file.header.modified.map(dates::seconds);
-    Some(checksum.size == file.size && checksum.xxh64 == file.xxh64 && has_same_date)
 }
 
 /// Returns whether the body and the journal have the same empty folders.

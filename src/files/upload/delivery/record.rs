@@ -57,6 +57,9 @@ pub struct DeliveryRecord {
     pub last_call: Option<CallOutcome>,
     /// Holds the time at which the sweep is to try again, if a clean-up has been put off.
     pub next_sweep: Option<f64>,
+    /// Counts the bytes that storage had at the last renewal. While a request holds the lease, the
+    /// field spares a reader the whole journal.
+    pub stored_bytes: Option<u64>,
 }
 
 /// Says what is known of a call that cannot be undone.
@@ -96,6 +99,7 @@ impl DeliveryRecord {
             successor: None,
             renewed_at: unix_now(),
             next_sweep: None,
+            stored_bytes: None,
             ..self
         }
     }

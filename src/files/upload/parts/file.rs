@@ -375,7 +375,11 @@ impl OpenFile {
             }
         };
         api.retries.run(attempt).await?;
-        self.note(Event::Finalized { size, xxh64 });
+        self.note(Event::Finalized {
+            size,
+            xxh64,
+            renamed_from: self.header.renamed_from.as_deref().map(Box::from),
+        });
         Ok(())
     }
 

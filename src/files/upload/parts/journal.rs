@@ -13,21 +13,26 @@
 //! an empty segment. The previous request then finds that its next segment number is taken, so it
 //! cannot add an event that its successor has not read.
 
+mod stored_file;
 #[cfg(test)]
 mod tests;
 
 use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep_until};
 
+use crate::files::dates;
 use crate::files::delivery_store::DeliveryStore;
+use crate::files::upload::body::ReadFile;
 use crate::store::StoreError;
+use stored_file::Detail;
+pub use stored_file::{Checksum, Event, Shape, StoredFile};
 
 /// Limits the number of events in one segment.
 const EVENTS_PER_SEGMENT: usize = 500;
@@ -39,79 +44,6 @@ const SEAL: &str = "[]";
 
 /// Lists events, each paired with the path of its file or folder.
 type Segment = Vec<(Arc<str>, Event)>;
-
-/// Holds the properties of a file that are fixed before its bytes are sent. A file whose shape has
-/// changed needs a new entry.
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub struct Shape {
-    /// Holds the file's size in bytes, or `None` if the size is not known in advance.
-    pub length: Option<u64>,
-    /// Holds the modification time in Unix seconds.
-    pub modified: Option<i64>,
-    /// Holds the size of the parts into which the file is cut.
-    pub part_bytes: u64,
-}
-
-/// Describes one step in the upload of a file or folder.
-#[derive(Clone, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Event {
-    /// The proxy is about to ask MASV for an entry. If the reply is lost, the entry's id stays
-    /// unknown.
-    Adding,
-    /// MASV has confirmed the entry.
-    Added { id: String, is_folder: bool },
-    /// Storage has started the file's multipart upload.
-    Started { upload_id: String, shape: Shape },
-    /// Storage has accepted a part. The fields are the part's index, its XXH64 and its ETag.
-    Stored(u64, u64, String),
-    /// The part with this index is about to be overwritten.
-    Replacing(u64),
-    /// MASV has finalized the file.
-    Finalized { size: u64, xxh64: u64 },
-    /// The entry may still exist at MASV, but no request may continue or rely on it. The entry can
-    /// only be removed.
-    Spoiled,
-    /// The delivery has no entry at this path any more.
-    Removed,
-}
-
-/// Holds what the journal knows of one file or folder.
-#[derive(Clone, Default)]
-pub struct StoredFile {
-    /// Holds the entry's id, and is `None` until MASV has confirmed the entry.
-    pub id: Option<String>,
-    pub is_folder: bool,
-    /// Describes the file's multipart upload, once storage has started it.
-    pub upload: Option<MultipartUpload>,
-    /// Holds the parts that an earlier request has sent to storage, by their index. A part that is
-    /// missing is `None`.
-    parts: Vec<Option<StoredPart>>,
-    /// Holds the file's checksum once the file is finalized.
-    pub finalized: Option<Checksum>,
-}
-
-/// Identifies a multipart upload at storage, and says for which shape of file it was started.
-#[derive(Clone)]
-pub struct MultipartUpload {
-    pub id: String,
-    pub shape: Shape,
-}
-
-/// Describes a part that storage has accepted.
-#[derive(Clone)]
-pub struct StoredPart {
-    /// Holds the proxy's hash of the part, which shows whether a later request has the same bytes.
-    pub xxh64: u64,
-    pub etag: String,
-}
-
-/// Identifies a file's content by its size and its XXH64 hash.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Checksum {
-    pub size: u64,
-    pub xxh64: u64,
-}
 
 /// Marks a place in the log, as the number of events that this request has noted up to that place.
 #[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd)]
@@ -142,6 +74,8 @@ pub struct Journal {
     deliveries: Arc<DeliveryStore>,
     id: u64,
     files: Mutex<HashMap<Arc<str>, StoredFile>>,
+    /// Holds the sum of all files' `stored_bytes`. It changes only while `files` is locked.
+    stored_bytes: AtomicU64,
     /// Queues the events for the store, and is `None` in a journal that is kept only in memory.
     backlog: Mutex<Option<Backlog>>,
     /// Tracks the end of the stored log. The lock is held during a write, which keeps the events in
@@ -186,6 +120,7 @@ impl Journal {
             deliveries: deliveries.clone(),
             id,
             files: Mutex::default(),
+            stored_bytes: AtomicU64::new(0),
             backlog: Mutex::default(),
             tail: Default::default(),
             last_write: Mutex::default(),
@@ -231,7 +166,7 @@ impl Journal {
                 // read.
                 let events: Segment = serde_json::from_str(&segment.text).unwrap_or_default();
                 for (path, event) in events {
-                    self.apply(path, event);
+                    self.apply(&path, event, Detail::Full);
                 }
                 tail.next_segment += 1;
             }
@@ -245,22 +180,7 @@ impl Journal {
             backlog.unwritten.push((path.clone(), event.clone()));
             self.changed.notify_one();
         }
-        // To save memory, `files` gets less detail than the store. Events about parts are left out,
-        // because only a later request needs them. A finalized file keeps only its id and its
-        // checksum.
-        match event {
-            Event::Stored(..) | Event::Replacing(_) => {}
-            Event::Finalized { size, xxh64 } => {
-                if let Some(file) = self.files.lock().get_mut(path) {
-                    *file = StoredFile {
-                        id: file.id.take(),
-                        finalized: Some(Checksum { size, xxh64 }),
-                        ..StoredFile::default()
-                    };
-                }
-            }
-            event => self.apply(path.clone(), event),
-        }
+        self.apply(path, event, Detail::Brief);
         self.end()
     }
 
@@ -273,39 +193,32 @@ impl Journal {
     }
 
     /// Updates the state of the file at `path` with an event.
-    fn apply(&self, path: Arc<str>, event: Event) {
+    fn apply(&self, path: &Arc<str>, event: Event, detail: Detail) {
         let mut files = self.files.lock();
+        let is_removal = matches!(event, Event::Removed);
         let file = files.entry(path.clone()).or_default();
-        match event {
-            Event::Adding => *file = StoredFile::default(),
-            Event::Added { id, is_folder } => {
-                *file = StoredFile {
-                    id: Some(id),
-                    is_folder,
-                    ..StoredFile::default()
-                }
-            }
-            Event::Started { upload_id, shape } => {
-                file.upload = Some(MultipartUpload {
-                    id: upload_id,
-                    shape,
-                })
-            }
-            Event::Stored(index, xxh64, etag) => {
-                file.set_part(index, Some(StoredPart { xxh64, etag }))
-            }
-            Event::Replacing(index) => file.set_part(index, None),
-            Event::Finalized { size, xxh64 } => file.finalized = Some(Checksum { size, xxh64 }),
-            Event::Spoiled => {
-                *file = StoredFile {
-                    id: file.id.take(),
-                    ..StoredFile::default()
-                }
-            }
-            Event::Removed => {
-                files.remove(&path);
-            }
+        let bytes_before = file.stored_bytes;
+        file.apply(event, detail);
+        let total = self.stored_bytes() - bytes_before + file.stored_bytes;
+        self.stored_bytes.store(total, Relaxed);
+        if is_removal {
+            files.remove(path);
         }
+    }
+
+    /// Returns how many bytes of all files storage has.
+    pub fn stored_bytes(&self) -> u64 {
+        self.stored_bytes.load(Relaxed)
+    }
+
+    /// Returns whether the journal has a finalized file with the path, size, checksum and date of
+    /// `file`. Returns `None` if the journal has no finalized file at that path.
+    pub fn has_same_file(&self, file: &ReadFile) -> Option<bool> {
+        let stored = self.get(&file.header.path)?;
+        let checksum = stored.finalized?;
+        let stored_date = stored.upload?.shape.modified;
+        let has_same_date = stored_date == file.header.modified.map(dates::seconds);
+        Some(checksum.size == file.size && checksum.xxh64 == file.xxh64 && has_same_date)
     }
 
     /// Stores the events up to `position`. The last segment that is written also takes any later
@@ -457,23 +370,5 @@ impl Journal {
             .iter()
             .filter_map(|(path, file)| choose(path, file))
             .collect()
-    }
-}
-
-impl StoredFile {
-    pub fn part(&self, index: u64) -> Option<&StoredPart> {
-        self.parts.get(index as usize)?.as_ref()
-    }
-
-    fn set_part(&mut self, index: u64, part: Option<StoredPart>) {
-        let index = index as usize;
-        if self.parts.is_empty() {
-            // Most files have one part, and a `Vec` would otherwise reserve room for several.
-            self.parts.reserve_exact(1);
-        }
-        if self.parts.len() <= index {
-            self.parts.resize(index + 1, None);
-        }
-        self.parts[index] = part;
     }
 }

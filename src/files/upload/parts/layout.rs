@@ -16,7 +16,7 @@ const PREFERRED_PART_BYTES: u64 = 8 * MIB;
 /// send again.
 const SHORT_FILE_BYTES: u64 = 256 * MIB;
 /// Limits the size of one file, whatever MASV's limits on parts would allow.
-const MAX_FILE_BYTES: u64 = 15 * TB;
+pub const MAX_FILE_BYTES: u64 = 15 * TB;
 
 /// Holds what the choice of a part size depends on: MASV's limits on the number and size of a
 /// file's parts, and whether the upload can be resumed.

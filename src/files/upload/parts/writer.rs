@@ -26,7 +26,7 @@ use super::resume::Resumption;
 use crate::failure::{Failure, Reason};
 use crate::files::scheduler::{InFlight, TransferSlot, Turn};
 use crate::files::transfers::Transfer;
-use crate::files::upload::body::{Contents, NewFile, cut_off};
+use crate::files::upload::body::{Contents, NewFile, ReadFile, cut_off};
 use crate::masv::EntryKind;
 
 /// Tells the scheduler that a turn is for a call with no part, such as finalizing a file.
@@ -81,7 +81,11 @@ impl Writer {
     /// Writes all files and empty folders of the body. Returns once every file is finalized.
     pub async fn write(&mut self, contents: &mut Contents) -> Result<(), Failure> {
         while let Some(new_file) = self.unless_job_fails(contents.next()).await? {
-            self.write_file(new_file, contents).await?;
+            if new_file.kept.is_some() {
+                self.keep_file(contents.end_file(new_file)).await?;
+            } else {
+                self.write_file(new_file, contents).await?;
+            }
         }
         for path in contents.paths.empty_folders() {
             self.claims.claim(&path, EntryKind::Folder).await?;
@@ -104,6 +108,19 @@ impl Writer {
             });
         }
         self.wait_for_jobs().await
+    }
+
+    /// Leaves a file in the package that an earlier request has finalized. Fails unless that file
+    /// is the one that the client describes.
+    async fn keep_file(&mut self, file: &ReadFile) -> Result<(), Failure> {
+        if self.package.journal.has_same_file(file) != Some(true) {
+            return Err(file.cannot_be_kept());
+        }
+        self.claims
+            .claim(&file.header.path, EntryKind::File)
+            .await?;
+        self.transfer.skip(file.size);
+        Ok(())
     }
 
     /// Reads one file, and starts a job for each part that storage lacks. The last jobs may still

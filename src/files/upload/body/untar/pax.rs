@@ -7,6 +7,7 @@ use super::sparse::SparseInfo;
 use super::{damaged, invalid};
 use crate::failure::Failure;
 use crate::files::dates;
+use crate::files::download::tar_header::KeptFile;
 
 /// Limits a field of an extension header. The limit is far above the longest valid path. A path
 /// that is too long is thus usually still read, and the error can quote the path.
@@ -21,6 +22,7 @@ pub struct Overrides {
     pub size: Option<u64>,
     pub modified: Option<SystemTime>,
     pub sparse: SparseInfo,
+    pub kept: Option<KeptFile>,
 }
 
 impl Overrides {
@@ -82,6 +84,10 @@ impl Overrides {
             b"mtime" => {
                 self.modified = parse_time(&source.read_until(b"\n", MAX_FIELD_BYTES).await?)
             }
+            _ if key == KeptFile::PAX_KEY.as_bytes() => {
+                let text = source.read_until(b"\n", MAX_FIELD_BYTES).await?;
+                self.kept = Some(KeptFile::parse(&text).ok_or_else(unreadable_keep_record)?);
+            }
             b"GNU.sparse.name" => sparse.name = Some(read_name(source, length).await?),
             b"GNU.sparse.size" | b"GNU.sparse.realsize" => {
                 sparse.size = Some(source.read_decimal(b"\n").await?)
@@ -99,6 +105,14 @@ impl Overrides {
         }
         Ok(())
     }
+}
+
+fn unreadable_keep_record() -> Failure {
+    invalid(format!(
+        "has a {} record that cannot be read. Write the size, a space, and the XXH64 in \
+         hexadecimal",
+        KeptFile::PAX_KEY
+    ))
 }
 
 /// Reads a name of `length` bytes, and removes a NUL at its end.

@@ -12,6 +12,7 @@ use super::Cleanup;
 use crate::failure::{Failure, Reason};
 use crate::files::api::CallError;
 use crate::files::upload::delivery::intake::PreparedPackage;
+use crate::files::upload::delivery::machine::Action;
 use crate::files::upload::delivery::once::earlier_call_in_doubt;
 use crate::files::upload::delivery::record::DeliveryRecord;
 use crate::files::upload::parts::OpenPackage;
@@ -169,6 +170,28 @@ pub fn with_cleanup_outcome(
         }
     };
     failure.with_note(note)
+}
+
+/// Returns the failure for a delivery that cannot be cancelled. `action` is the state machine's
+/// reason for keeping the package `id`.
+pub fn not_cancelled(action: Action, id: &str) -> Failure {
+    if action == Action::KeepDelivered {
+        return Reason::AlreadyDelivered.because(format!(
+            "This was delivered already, as the package {id}, and stays."
+        ));
+    }
+    Reason::MaybeDelivered.because(format!(
+        "MASV may have been asked to finalize the package {id}, so the package is kept. Repeat the \
+         upload to finish the delivery, or to learn its outcome."
+    ))
+}
+
+/// Returns the failure for a delivery that cannot be cancelled yet.
+pub fn state_not_shown(id: &str) -> Failure {
+    Reason::UpstreamError.because(format!(
+        "MASV does not show whether the package {id} is still a draft, so the package is kept. Try \
+         again later."
+    ))
 }
 
 /// Warns that a clean-up was refused, so that the package or its files stay at MASV.

@@ -142,7 +142,7 @@ pub fn store_unavailable(_: StoreError) -> Failure {
 }
 
 /// Returns the failure for a stored record that this release cannot parse.
-fn unreadable() -> Failure {
+pub fn unreadable() -> Failure {
     Reason::StoreUnavailable.because(
         "A newer release of the proxy has recorded this Idempotency-Key. Send the upload to that \
          release.",
@@ -152,7 +152,7 @@ fn unreadable() -> Failure {
 /// Returns the failure for a request whose delivery a newer request has taken over.
 pub fn superseded() -> Failure {
     Reason::UploadSuperseded
-        .because("A newer request with the same Idempotency-Key has taken this upload over.")
+        .because("A newer request with the same Idempotency-Key has taken this upload over, or has deleted it.")
 }
 
 /// Returns the failure for a key that belongs to another delivery. `difference` completes the

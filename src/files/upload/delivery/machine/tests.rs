@@ -30,6 +30,15 @@ const TABLE: &str = "
     Deliver        Finalizing                      Delivery  *                 Open                                       Finalize
     Deliver        Finalizing                      Delivery  *                 Unknown,OutOfReach                         KeepAndReport
     Deliver        Abandoned                       Delivery  *                 Open,Unknown,OutOfReach                    KeepAndReport
+    Cancel         New,Creating                    *         *                 *                                          Forget
+    Cancel         Mailing,Delivered               *         *                 *                                          KeepDelivered
+    Cancel         Filling,Finalizing,Abandoned    Client    *                 *                                          RemoveOwnFiles
+    Cancel         Filling,Finalizing,Abandoned    Delivery  *                 Finalized                                  KeepDelivered
+    Cancel         Finalizing                      Delivery  *                 Open,Expired,Deleted,Unknown,OutOfReach    KeepAndReport
+    Cancel         Filling,Abandoned               Delivery  NotSent           Open,OutOfReach                            DeletePackage
+    Cancel         Filling,Abandoned               Delivery  MayArrive,Lapsed  Open,OutOfReach                            KeepAndReport
+    Cancel         Filling,Abandoned               Delivery  *                 Expired,Deleted                            Forget
+    Cancel         Filling,Abandoned               Delivery  *                 Unknown                                    TryLater
     Abandon,Sweep  New,Creating,Mailing,Delivered  *         *                 *                                          Forget
     Abandon        Filling,Finalizing,Abandoned    Client    *                 *                                          RemoveOwnFiles
     Sweep          Abandoned                       Client    *                 *                                          RemoveOwnFiles
@@ -48,6 +57,7 @@ fn all_situations() -> Vec<Situation> {
         Purpose::Continue,
         Purpose::Deliver,
         Purpose::Abandon,
+        Purpose::Cancel,
         Purpose::Sweep,
     ];
     let stages = [
