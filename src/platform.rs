@@ -9,6 +9,7 @@ mod tcp;
 mod unix;
 #[cfg(windows)]
 mod windows;
+mod writers;
 
 use std::time::Duration;
 
@@ -20,9 +21,10 @@ pub use tcp::{limit_unsent_data, set_ack_timeout, with_ack_timeout};
 pub use unix::*;
 #[cfg(windows)]
 pub use windows::*;
+pub use writers::Writers;
 
 /// Says what the operating system asks of the server.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Signal {
     /// The user has pressed Ctrl+C.
     Interrupt,

@@ -4,9 +4,9 @@ mod child;
 mod signals;
 mod socket;
 
-use std::fs::{DirBuilder, File, OpenOptions, Permissions};
+use std::fs::{DirBuilder, File, Metadata, OpenOptions, Permissions};
 use std::io;
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use etcetera::BaseStrategy;
@@ -15,7 +15,7 @@ use nix::unistd::User;
 use sd_notify::NotifyState;
 
 pub use child::{Supervisor, find_program, kill_with_children, start_process_group};
-pub use signals::Signals;
+pub use signals::{Signals, end_by_signal};
 pub use socket::{UnixListener, UnixStream, allow_rebinding, through_unix_socket};
 
 /// Holds the highest soft limit on open files that macOS accepts.
@@ -55,6 +55,20 @@ pub fn append_to_private_file(path: &Path) -> io::Result<File> {
 pub fn let_everyone_read(path: &Path) {
     let mode = if path.is_dir() { 0o755 } else { 0o644 };
     let _ = std::fs::set_permissions(path, Permissions::from_mode(mode));
+}
+
+/// Returns when a file's contents or attributes last changed, in nanoseconds since 1970. Unlike the
+/// modification time, a copy does not keep this time, and no program can set it.
+pub fn change_time(file: &Metadata) -> i128 {
+    i128::from(file.ctime()) * 1_000_000_000 + i128::from(file.ctime_nsec())
+}
+
+/// Makes a rename in the folder survive a power cut. A failure is ignored, because some file
+/// systems cannot sync a folder.
+pub fn sync_folder(path: &Path) {
+    if let Ok(folder) = File::open(path) {
+        let _ = folder.sync_all();
+    }
 }
 
 /// Returns the id of the user `name`, or `None` if this machine has no such user.

@@ -5,7 +5,7 @@
 //! nothing limits open sockets, and there is no systemd.
 
 use std::ffi::{OsStr, OsString};
-use std::fs::{self, File};
+use std::fs::{self, File, Metadata};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
@@ -37,6 +37,20 @@ pub fn append_to_private_file(path: &Path) -> io::Result<File> {
 }
 
 pub fn let_everyone_read(_: &Path) {}
+
+/// Returns the file's creation time, because Rust does not give its change time on Windows. A copy
+/// gets a new creation time, and so still counts as recent.
+pub fn change_time(file: &Metadata) -> i128 {
+    let since_1970 = file
+        .created()
+        .ok()
+        .and_then(|time| time.duration_since(std::time::UNIX_EPOCH).ok());
+    since_1970.unwrap_or_default().as_nanos().cast_signed()
+}
+
+pub fn sync_folder(_: &Path) {}
+
+pub fn end_by_signal(_: Signal) {}
 
 pub fn user_id(_: &str) -> Option<u32> {
     None
@@ -72,6 +86,10 @@ impl Signals {
             close: windows::ctrl_close()?,
             shutdown: windows::ctrl_shutdown()?,
         })
+    }
+
+    pub fn without_reload() -> io::Result<Self> {
+        Self::new()
     }
 
     pub async fn next(&mut self) -> Signal {

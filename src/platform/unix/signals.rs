@@ -15,7 +15,16 @@ impl Signals {
     /// Starts to catch SIGHUP, SIGINT and SIGTERM. From then on, those signals wait for
     /// [`Self::next`] and do not end the process.
     pub fn new() -> io::Result<Self> {
-        let mut caught = signal_hook::iterator::Signals::new([SIGHUP, SIGINT, SIGTERM])?;
+        Self::catching(&[SIGHUP, SIGINT, SIGTERM])
+    }
+
+    /// Starts to catch SIGINT and SIGTERM. SIGHUP still ends the process, except under `nohup`.
+    pub fn without_reload() -> io::Result<Self> {
+        Self::catching(&[SIGINT, SIGTERM])
+    }
+
+    fn catching(numbers: &[i32]) -> io::Result<Self> {
+        let mut caught = signal_hook::iterator::Signals::new(numbers)?;
         let (sender, receiver) = unbounded_channel();
         std::thread::Builder::new().spawn(move || {
             for number in caught.forever() {
@@ -41,4 +50,16 @@ impl Signals {
             .await
             .expect("the thread outlasts its receiver")
     }
+}
+
+/// Ends the process as `signal` would have if it had not been caught. A shell stops a loop or a
+/// script after Ctrl+C only if the command has ended in this way.
+pub fn end_by_signal(signal: Signal) {
+    let number = match signal {
+        Signal::Reload => SIGHUP,
+        Signal::Interrupt => SIGINT,
+        Signal::Terminate => SIGTERM,
+    };
+    // If this fails, the caller goes on to exit with a code.
+    let _ = signal_hook::low_level::emulate_default_handler(number);
 }
