@@ -14,6 +14,20 @@ use crate::sandbox::error::{ApiError, Result, ensure};
 use crate::sandbox::extract::{JsonBody, header};
 use crate::sandbox::model::{Fields, Resource, text};
 
+/// Lists the fields that senders see if the portal's owner has set them. The sandbox does not
+/// enforce the rules on files.
+const RULES_FOR_SENDERS: [&str; 9] = [
+    "access_level",
+    "user_authentication_required",
+    "file_type_restriction_enabled",
+    "file_type_restriction_exclude",
+    "file_types",
+    "package_size_restriction_enabled",
+    "max_file_count",
+    "max_file_size",
+    "max_package_size",
+];
+
 /// Adds the fields that every portal shows, whether or not its owner set them. The field
 /// `has_access_code` is overwritten, so that it is true only if senders really need a code.
 pub fn add_defaults(fields: &mut Fields) {
@@ -74,11 +88,17 @@ pub async fn by_subdomain(
     let db = app.db();
     let Resource { id, fields, .. } =
         find_by_subdomain(&db, &subdomain).ok_or_else(|| ApiError::not_found(&subdomain))?;
-    Ok(Json(json!({
+    let mut shown = json!({
         "id": id, "name": text(fields, "name"), "subdomain": subdomain,
         "message": text(fields, "message"), "has_access_code": access_code(fields).is_some(),
         "form": Form::of(&db, id),
-    })))
+    });
+    for rule in RULES_FOR_SENDERS {
+        if let Some(value) = fields.get(rule) {
+            shown[rule] = value.clone();
+        }
+    }
+    Ok(Json(shown))
 }
 
 /// Creates a package in a portal. The portal's fields decide whether the sender must give an access
