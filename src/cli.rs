@@ -13,6 +13,7 @@ mod explain;
 mod flag_variables;
 mod get;
 mod launch;
+mod patterns;
 mod process;
 mod routes;
 mod run;
@@ -31,7 +32,7 @@ use clap::error::{ContextKind, ContextValue, ErrorKind};
 use clap::{CommandFactory, FromArgMatches};
 
 use crate::config::{Config, Inputs, LogFormat, LogLevel};
-use crate::telemetry;
+use crate::{platform, telemetry};
 use args::{Cli, Command};
 use exit::Exit;
 use process::print;
@@ -43,7 +44,12 @@ pub fn main() -> ExitCode {
     // complaint, and ends the process.
     let matches = program
         .try_get_matches_from_mut(std::env::args_os())
-        .unwrap_or_else(|error| with_tip(error).exit());
+        .unwrap_or_else(|error| {
+            if error.use_stderr() {
+                send::report_wrong_usage(&error.to_string());
+            }
+            with_tip(error).exit()
+        });
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let command = cli.command.unwrap_or(Command::Serve(cli.serve));
     // `execute` consumes the command, so what `report_failure` needs is taken from it first.
@@ -54,7 +60,8 @@ pub fn main() -> ExitCode {
     };
 
     // An environment variable that is named like a flag, but has no effect, is refused.
-    let variables_check = flag_variables::check(&program, &matches);
+    let variables_check = flag_variables::check(&program, &matches)
+        .inspect_err(|exit| send::report_wrong_usage(&exit.message));
     // The parser is dropped before the command starts. A server would otherwise keep it in memory
     // for as long as it runs.
     drop(program);
@@ -65,6 +72,9 @@ pub fn main() -> ExitCode {
         Ok(code) => ExitCode::from(code),
         Err(exit) => {
             report_failure(&exit.message, proxy_inputs.as_ref());
+            if let Some(signal) = exit.signal {
+                platform::end_by_signal(signal);
+            }
             ExitCode::from(exit.code)
         }
     }
@@ -131,17 +141,17 @@ fn write_man_pages(directory: &Path) -> Result<u8, Exit> {
     Ok(0)
 }
 
-/// Adds a tip to clap's error if the user has misplaced a flag or given an unknown flag.
+/// Adds a tip to clap's error if the user has misplaced a flag, or has given a setting as a flag.
 fn with_tip(mut error: clap::Error) -> clap::Error {
     let tip = match error.kind() {
         ErrorKind::ArgumentConflict if error.get(ContextKind::InvalidSubcommand).is_some() => {
             "flags go after the subcommand, and a settings file after --config, as in: \
              masv-proxy check --config FILE"
         }
-        ErrorKind::UnknownArgument => {
-            "credentials are variables such as MASV_API_KEY, the port goes in --listen, and \
-             settings that have no flag go in --config or MASV_PROXY_<SETTING>"
-        }
+        ErrorKind::UnknownArgument => match tip_for_unknown_flag(&error) {
+            Some(tip) => tip,
+            None => return error,
+        },
         _ => return error,
     };
     error.insert(
@@ -149,4 +159,23 @@ fn with_tip(mut error: clap::Error) -> clap::Error {
         ContextValue::StyledStrs(vec![tip.into()]),
     );
     error
+}
+
+/// Returns advice that fits an unknown flag, or `None` if clap's own message is enough.
+fn tip_for_unknown_flag(error: &clap::Error) -> Option<&'static str> {
+    let flag = error.get(ContextKind::InvalidArg)?.to_string();
+    let mentions = |words: &[&str]| words.iter().any(|word| flag.contains(word));
+    let command = std::env::args_os().nth(1).unwrap_or_default();
+    let transfers_files = command == "send" || command == "get";
+    let has_similar_flag = error.get(ContextKind::SuggestedArg).is_some();
+    if transfers_files && mentions(&["api-key", "password", "code", "token"]) {
+        Some("secrets are variables, such as MASV_API_KEY, MASV_LINK_PASSWORD and MASV_ACCESS_CODE")
+    } else if transfers_files || (has_similar_flag && !mentions(&["port", "key", "password"])) {
+        None
+    } else {
+        Some(
+            "credentials are variables such as MASV_API_KEY, the port goes in --listen, and \
+             settings that have no flag go in --config or MASV_PROXY_<SETTING>",
+        )
+    }
 }

@@ -51,7 +51,7 @@ pub enum Command {
     #[command(after_help = SERVE_HELP)]
     Serve(ServeArgs),
     /// Send files and folders as one package, and continue if it was interrupted
-    Send(SendArgs),
+    Send(Box<SendArgs>),
     /// Fetch a package, or each new one in the inbox, into a folder
     Get(GetArgs),
     /// Check the settings, and test the proxy's assumptions against the account; read-only without --write
@@ -227,7 +227,7 @@ pub struct WriteArgs {
     #[arg(long, conflicts_with = "offline")]
     pub write: bool,
     /// Also upload into this portal [variable for its access code: MASV_ACCESS_CODE]
-    #[arg(long, value_name = "SUBDOMAIN", requires = "write")]
+    #[arg(long, value_name = "SUBDOMAIN", requires = "write", value_parser = transfer::portal_subdomain)]
     pub portal: Option<String>,
     /// Also start and cancel a transfer of 1 KiB to this cloud connection
     #[arg(long, value_name = "ID", requires = "write")]

@@ -17,10 +17,11 @@ use serde::de::DeserializeOwned;
 use super::exit::Exit;
 use super::terminal::printable;
 use crate::failure::{Reason, causes, with_causes};
+use crate::masv::{AnyCall, ErrorBody};
 use crate::platform;
 use crate::server::{InProcessConnector, Server};
 use crate::upstream::{Origin, Timeouts, Transport};
-pub use options::ProxyOptions;
+pub use options::{ChosenProxy, ProxyOptions};
 pub use retry::{AttemptError, with_retries};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -28,11 +29,37 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const IN_PROCESS_HOST: &str = "localhost";
 
 /// Holds the JSON body of an error reply from the proxy.
-#[derive(Default, Deserialize)]
-#[serde(default)]
+#[derive(Deserialize)]
 struct Problem {
     reason: String,
-    detail: Option<String>,
+    detail: String,
+}
+
+impl Problem {
+    /// Describes an error of MASV's that the proxy has passed on, as the file endpoints would.
+    fn of_masv(call: &AnyCall, status: StatusCode, body: &[u8]) -> Self {
+        let reason = match status {
+            StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => Reason::UpstreamDenied,
+            StatusCode::NOT_FOUND => Reason::NotFound,
+            StatusCode::TOO_MANY_REQUESTS => Reason::UpstreamRateLimited,
+            _ if status.is_client_error() => Reason::UpstreamRefused,
+            _ => Reason::UpstreamError,
+        };
+        let secrets = call.secrets();
+        let secrets = Vec::from_iter(secrets.iter().map(String::as_str));
+        let quote = match ErrorBody::parse(body).message_without(&secrets) {
+            Some(message) => format!(" ({message:?})"),
+            None => String::new(),
+        };
+        Self {
+            reason: reason.name().to_owned(),
+            detail: format!(
+                "MASV answered {}{quote} to the call to {}.",
+                status.as_u16(),
+                call.purpose
+            ),
+        }
+    }
 }
 
 /// Sends requests to one proxy, and turns its error replies into a [`ClientError`].
@@ -77,6 +104,35 @@ impl ProxyClient {
 
     /// Sends `request` once, without retries. A status of 400 or more is an error.
     pub async fn send(&self, request: RequestBuilder) -> Result<Response, ClientError> {
+        // A body that is not the proxy's JSON, as from a load balancer, gives no reason.
+        let from_another_server = |status, _: &[u8]| Problem {
+            reason: String::new(),
+            detail: format!("The server answered {status}. Check that --url names masv-proxy."),
+        };
+        self.exchange(request, from_another_server).await
+    }
+
+    /// Makes a call to MASV's API through the proxy, once, and returns the reply.
+    pub async fn call(&self, call: &AnyCall) -> Result<Response, ClientError> {
+        let request = call
+            .request()
+            .map_err(|failure| ClientError::Fatal(failure.detail))?;
+        let (head, body) = request.into_parts();
+        let request = self
+            .request(head.method, &head.uri.to_string())
+            .headers(head.headers)
+            .body(body);
+        let from_masv = |status, body: &[u8]| Problem::of_masv(call, status, body);
+        self.exchange(request, from_masv).await
+    }
+
+    /// Sends `request`, and turns a status of 400 or more into an error. `describe_other` words an
+    /// error reply that is not the proxy's own.
+    async fn exchange(
+        &self,
+        request: RequestBuilder,
+        describe_other: impl FnOnce(StatusCode, &[u8]) -> Problem,
+    ) -> Result<Response, ClientError> {
         let response = match &self.connector {
             Some(connector) => send_in_process(connector, request.build()?).await?,
             None => request.send().await?,
@@ -90,16 +146,13 @@ impl ProxyClient {
             .get(RETRY_AFTER)
             .and_then(|value| value.to_str().ok()?.parse().ok())
             .map(Duration::from_secs);
-        // A body that is not the proxy's JSON, as from a load balancer, gives no reason or detail.
-        let problem: Problem = response.json().await.unwrap_or_default();
-        let detail = match &problem.detail {
-            Some(detail) => printable(detail),
-            None => format!("The server answered {status}. Check that --url names masv-proxy."),
-        };
+        let body = response.bytes().await.unwrap_or_default();
+        let problem =
+            serde_json::from_slice(&body).unwrap_or_else(|_| describe_other(status, &body));
         Err(ClientError::Refused {
             status,
             reason: problem.reason,
-            detail,
+            detail: printable(&problem.detail),
             retry_after,
         })
     }
@@ -206,6 +259,16 @@ impl ClientError {
         Self::Fatal(
             "The reply has an unexpected form. Check that --url names masv-proxy, in this version."
                 .into(),
+        )
+    }
+
+    /// Returns whether the proxy or MASV has refused the request itself, so that an outage's end
+    /// or a corrected credential would not help.
+    pub fn is_lasting_refusal(&self) -> bool {
+        matches!(
+            self,
+            Self::Refused { status, reason, .. }
+                if status.is_client_error() && !retry::is_temporary(*status, reason)
         )
     }
 

@@ -1,6 +1,7 @@
 //! Describes why a command ends early, and with which exit code.
 
 use crate::config::ConfigError;
+use crate::platform::Signal;
 use crate::server::StartError;
 
 /// Holds the exit code of a failed command, and the message that tells the user why it failed.
@@ -8,22 +9,32 @@ use crate::server::StartError;
 pub struct Exit {
     pub code: u8,
     pub message: String,
+    /// Names the signal that has stopped the command. The process ends by that signal once the
+    /// message is printed.
+    pub signal: Option<Signal>,
 }
 
 impl Exit {
+    pub const USAGE: u8 = 2;
+    /// Says that the command has not started its job, and can be tried later. sendmail and its kin
+    /// give the code this meaning.
+    pub const NOT_STARTED: u8 = 75;
+
     /// Reports, with exit code 1, that the command could not do its job.
     pub fn failed(message: impl ToString) -> Self {
-        Self {
-            code: 1,
-            message: message.to_string(),
-        }
+        Self::with_code(1, message)
     }
 
     /// Reports, with exit code 2, that the command line or the settings are wrong.
     pub fn usage(message: impl ToString) -> Self {
+        Self::with_code(Self::USAGE, message)
+    }
+
+    pub fn with_code(code: u8, message: impl ToString) -> Self {
         Self {
-            code: 2,
+            code,
             message: message.to_string(),
+            signal: None,
         }
     }
 }

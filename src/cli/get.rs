@@ -31,7 +31,6 @@ use super::terminal::{self, PASSWORD_VARIABLE, Terminal, json_line};
 use crate::failure::Reason;
 use crate::files::encode;
 use crate::masv::{LINK_PASSWORD, is_usable_id};
-use crate::platform;
 use download::FolderKind;
 use inbox::InboxFilter;
 use origins::Origins;
@@ -63,11 +62,7 @@ pub(super) fn get(args: &GetArgs) -> Result<u8, Exit> {
     let dir = args.dir.clone();
     let options = ProxyOptions::new(&args.client)?;
     // Only `--inbox` uses the state directory, to remember which folders it has fetched into.
-    let state_dir = options
-        .locations
-        .state_dir
-        .clone()
-        .or_else(platform::default_state_directory);
+    let state_dir = options.state_directory();
     let proxy = options.choose_proxy()?;
     proxy.run(async |client| {
         let terminal = Terminal {

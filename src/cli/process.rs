@@ -1,6 +1,6 @@
 //! Gives the commands an async runtime and a safe way to write to standard output.
 
-use std::io::Write;
+use std::io::{self, ErrorKind, Write};
 use std::num::NonZeroUsize;
 use std::time::Duration;
 
@@ -18,7 +18,23 @@ const SHUTDOWN_TIMEOUT: Duration = Duration::from_millis(200);
 /// Writes `text` to standard output, and ignores any error. A reader such as `head` may close the
 /// pipe early, which would make `print!` panic.
 pub fn print(text: &str) {
-    let _ = std::io::stdout().write_all(text.as_bytes());
+    let _ = io::stdout().write_all(text.as_bytes());
+}
+
+/// Writes a result that must not be lost, such as a link, to standard output.
+pub fn print_result(text: &str) -> io::Result<()> {
+    let mut output = io::stdout().lock();
+    output.write_all(text.as_bytes())?;
+    output.flush()
+}
+
+/// Writes a listing to standard output. A reader such as `head` may stop reading, which is no
+/// error.
+pub fn print_listing(text: &str) -> io::Result<()> {
+    match print_result(text) {
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
+        outcome => outcome,
+    }
 }
 
 /// Runs `command` to its end on a new runtime with `workers` threads. `None` means one thread for

@@ -79,7 +79,7 @@ fn spawn_child(command_line: &[OsString], variables: Variables) -> Result<Child,
             _ => NOT_EXECUTABLE,
         };
         let message = format!("cannot run {program:?}: {error}. Check the command after --");
-        Exit { code, message }
+        Exit::with_code(code, message)
     })
 }
 

@@ -53,7 +53,7 @@ impl Terminal {
 
     /// Returns whether a person is watching: standard error is a terminal, and `--quiet` was not
     /// given.
-    fn is_watched(self) -> bool {
+    pub fn is_watched(self) -> bool {
         !self.is_quiet && std::io::stderr().is_terminal()
     }
 }

@@ -10,7 +10,7 @@ use super::reader::SettingsReader;
 use super::settings::Settings;
 
 /// Lists the paths that `send` must not upload.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Locations {
     pub secret_files: Vec<PathBuf>,
     /// Is `None` unless the settings name a state directory.

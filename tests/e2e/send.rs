@@ -9,9 +9,11 @@ use crate::get::{Rig, STORAGE, Way, files_in, on_terminal};
 use crate::support::certs::Certs;
 use crate::support::*;
 
-const SEND: [&str; 6] = [
+/// The files of a test are always fresh, so `--min-age 0s` spares it the final wait.
+const SEND: [&str; 7] = [
     "send",
     "dailies",
+    "--min-age=0s",
     "--to",
     "editor@example.com",
     "--json",
@@ -49,7 +51,13 @@ async fn a_folder_is_delivered_once_however_often_the_command_runs() {
         let rig = start(way).await;
         let first = rig.succeed(&SEND).await;
         let second = rig.succeed(&SEND).await;
-        assert_eq!((&*first.stderr, &first.stdout), ("", &second.stdout));
+        assert_eq!(first.stderr, "");
+        assert_eq!(
+            first
+                .stdout
+                .replace(r#""delivered""#, r#""already_delivered""#),
+            second.stdout
+        );
         assert!(
             second.stderr.contains("delivered already"),
             "{}",

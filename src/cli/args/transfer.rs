@@ -4,21 +4,25 @@
 //! developers on those items are therefore plain comments.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use clap::Args;
 use clap::builder::NonEmptyStringValueParser;
 
 use super::ProxyArgs;
+use crate::cli::patterns::PathPattern;
+use crate::masv::is_usable_id;
 
 #[derive(Args)]
 #[command(after_help = "Examples:\n  \
     masv-proxy send dailies/ cut.mov --to editor@example.com --expires 7d --manifest\n  \
+    masv-proxy send /nas/show/dailies --new --to editor@example.com\n  \
     masv-proxy send cut.mov --portal acme --from me@example.com --url http://127.0.0.1:8787\n\n\
     Run the same command again to continue it. The package is delivered once.\n\
     A link's password comes from MASV_LINK_PASSWORD, \
     and a portal's access code from MASV_ACCESS_CODE or a prompt.\n\n\
-    Exit codes: 0 delivered, 1 not delivered or not known to be, 2 wrong flags, \
-    settings or paths")]
+    Exit codes: 0 delivered or nothing new, 1 not delivered or not known to be, 2 wrong flags, \
+    settings or paths, 75 not started, so try later")]
 #[expect(
     clippy::struct_excessive_bools,
     reason = "Each bool is an independent flag of the command line."
@@ -39,10 +43,11 @@ pub struct SendArgs {
     /// The team that sends, if the account has several
     #[arg(long, value_name = "ID", value_parser = NonEmptyStringValueParser::new())]
     pub team: Option<String>,
-    /// Send to this portal
+    /// Send to the portal with this subdomain or URL
     #[arg(
         long,
         value_name = "SUBDOMAIN",
+        value_parser = portal_subdomain,
         requires = "from",
         conflicts_with_all = ["to", "team", "ask_password", "expires", "downloads"]
     )]
@@ -50,6 +55,19 @@ pub struct SendArgs {
     /// Your address, for a portal
     #[arg(long, value_name = "EMAIL", requires = "portal")]
     pub from: Option<String>,
+    /// Add the files to this open package, and leave it open
+    #[arg(
+        long,
+        value_name = "ID",
+        value_parser = package_id,
+        conflicts_with_all = [
+            "to", "name", "message", "team", "portal", "from", "expires", "downloads", "ask_password"
+        ]
+    )]
+    pub package: Option<String>,
+    /// Then finalize the package of --package, which delivers it
+    #[arg(long, requires = "package", conflicts_with_all = ["to", "portal"])]
+    pub finalize: bool,
     /// When the package expires, such as 7d or 2027-01-31
     #[arg(long, value_name = "WHEN")]
     pub expires: Option<String>,
@@ -62,19 +80,43 @@ pub struct SendArgs {
     /// Ask for a password that protects the links
     #[arg(long)]
     pub ask_password: bool,
+    /// Send only the files that this job has not delivered, or that have changed since
+    #[arg(long)]
+    pub new: bool,
+    /// Send no file that changed this recently; 0s also skips the final wait [default: 5m with --new]
+    #[arg(long, value_name = "TIME", value_parser = age)]
+    pub min_age: Option<Duration>,
     /// Leave out files and folders with this name or path, such as '*.tmp' or 'dailies/cache'; repeatable
-    #[arg(long, value_name = "GLOB", value_parser = exclude_pattern)]
-    pub exclude: Vec<glob::Pattern>,
+    #[arg(long, value_name = "GLOB", value_parser = PathPattern::parse)]
+    pub exclude: Vec<PathPattern>,
+    /// Send only files and folders with this name or path, such as '*.mov'; repeatable
+    #[arg(long, value_name = "GLOB", value_parser = PathPattern::parse)]
+    pub include: Vec<PathPattern>,
+    /// Send only the files that this list names, one on each line; - is standard input
+    #[arg(long, value_name = "FILE")]
+    pub files_from: Option<PathBuf>,
+    /// The list is separated by NUL characters, as from find -print0
+    #[arg(long, requires = "files_from")]
+    pub null: bool,
     /// Follow all symbolic links [default: only links to files inside the given paths]
     #[arg(long)]
     pub follow_links: bool,
-    /// List what would be sent, and send nothing
+    /// Keep the record of what this job has delivered in this file [default: in the state directory]
+    #[arg(long, value_name = "FILE")]
+    pub ledger: Option<PathBuf>,
+    /// Check the flags, list what would be sent, and send nothing
     #[arg(long)]
     pub dry_run: bool,
-    /// Send a new package even if these files were delivered already
+    /// Send a new package even if these files were, or with --new may have been, delivered already
     #[arg(long)]
     pub again: bool,
-    /// Print the receipt as JSON
+    /// Note the files as delivered for later runs with --new, and send nothing
+    #[arg(long, conflicts_with_all = ["dry_run", "again", "finalize"])]
+    pub mark_delivered: bool,
+    /// Stop this job's unfinished delivery, and remove what it has left at MASV
+    #[arg(long, conflicts_with_all = ["dry_run", "mark_delivered"])]
+    pub abandon: bool,
+    /// Print the outcome and the receipt as one JSON object
     #[arg(long)]
     pub json: bool,
     #[command(flatten)]
@@ -107,7 +149,7 @@ pub struct GetArgs {
         long,
         value_name = "SUBDOMAIN",
         conflicts_with = "source",
-        value_parser = NonEmptyStringValueParser::new()
+        value_parser = portal_subdomain
     )]
     pub portal: Option<String>,
     /// Only packages newer than this age or date, such as 7d or 2026-12-01
@@ -153,7 +195,31 @@ pub struct ClientArgs {
     pub proxy: ProxyArgs,
 }
 
-/// Parses a value of `--exclude`. A leading `./` and a trailing `/` are ignored.
-fn exclude_pattern(text: &str) -> Result<glob::Pattern, glob::PatternError> {
-    glob::Pattern::new(text.trim_start_matches("./").trim_end_matches('/'))
+/// Parses a portal's subdomain, or takes the subdomain from the portal's URL.
+pub(super) fn portal_subdomain(text: &str) -> Result<String, &'static str> {
+    let text = text.trim();
+    let after_scheme = text.split_once("://").map_or(text, |(_, rest)| rest);
+    let host = after_scheme
+        .split(['/', '?', '#'])
+        .next()
+        .unwrap_or_default();
+    match host.split_once('.') {
+        None if !host.is_empty() && host == text => Ok(text.to_owned()),
+        Some((subdomain, domain)) if domain.to_lowercase().starts_with("portal.massive.") => {
+            Ok(subdomain.to_lowercase())
+        }
+        _ => Err("give the portal's subdomain, or a URL such as https://acme.portal.massive.io"),
+    }
+}
+
+fn package_id(text: &str) -> Result<String, &'static str> {
+    if is_usable_id(text) && !text.contains('/') {
+        Ok(text.to_owned())
+    } else {
+        Err("give the id that MASV gave when the package was created")
+    }
+}
+
+fn age(text: &str) -> Result<Duration, &'static str> {
+    humantime::parse_duration(text).map_err(|_| "give a time with its unit, such as 10m or 0s")
 }

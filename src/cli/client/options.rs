@@ -6,8 +6,10 @@
 use std::ffi::OsString;
 use std::path::PathBuf;
 
-use super::ProxyClient;
+use serde::Deserialize;
+
 use super::tls::TlsFiles;
+use super::{ClientError, ProxyClient};
 use crate::cli::args::ClientArgs;
 use crate::cli::exit::Exit;
 use crate::cli::launch::{AccessLogDefault, Launch};
@@ -78,6 +80,13 @@ impl ProxyOptions {
         })
     }
 
+    /// Returns the directory in which the command keeps its own notes, or `None` if the user has no
+    /// such directory.
+    pub fn state_directory(&self) -> Option<PathBuf> {
+        let configured = self.locations.state_dir.clone();
+        configured.or_else(platform::default_state_directory)
+    }
+
     /// Chooses the proxy and reads the secrets that it needs, but starts nothing yet.
     pub fn choose_proxy(self) -> Result<ChosenProxy, Exit> {
         let Some(url) = &self.url else {
@@ -107,7 +116,30 @@ fn variable(name: &str) -> Option<OsString> {
     std::env::var_os(name).filter(|value| !value.is_empty())
 }
 
+/// Holds the part of a running proxy's status that names its upstream.
+#[derive(Deserialize)]
+struct ProxyStatus {
+    upstream: String,
+}
+
 impl ChosenProxy {
+    /// Returns the origin to which the proxy forwards. No call reaches that origin.
+    pub fn upstream(&self) -> Result<String, ClientError> {
+        let client = match self {
+            Self::Own(launch) => return Ok(launch.config.settings.upstream.to_string()),
+            Self::Running(client) => client,
+        };
+        let read_status = async { Ok(client.fetch::<ProxyStatus>("/_proxy/status").await) };
+        let reply =
+            run_on_this_thread(read_status).map_err(|exit| ClientError::Fatal(exit.message))?;
+        Ok(reply?.upstream)
+    }
+
+    /// Returns whether the command starts a sandbox, which forgets everything when the command ends.
+    pub fn starts_sandbox(&self) -> bool {
+        matches!(self, Self::Own(launch) if launch.has_sandbox())
+    }
+
     /// Fails if the command starts its own proxy, and that proxy cannot write its state to the
     /// disk.
     ///
@@ -146,12 +178,12 @@ impl ChosenProxy {
         })
     }
 
-    /// Runs `command` with a client for the proxy, and returns the command's exit code. If the
+    /// Runs `command` with a client for the proxy, and returns the command's result. If the
     /// command has its own proxy, that proxy is started first and stopped afterwards.
-    pub fn run(
+    pub fn run<T>(
         self,
-        command: impl AsyncFnOnce(ProxyClient) -> Result<u8, Exit>,
-    ) -> Result<u8, Exit> {
+        command: impl AsyncFnOnce(ProxyClient) -> Result<T, Exit>,
+    ) -> Result<T, Exit> {
         platform::raise_open_file_limit();
         match self {
             Self::Running(client) => {

@@ -163,13 +163,14 @@ impl Retry {
 }
 
 /// Returns whether a refusal with this status and this reason may go away by itself.
-fn is_temporary(status: StatusCode, reason: &str) -> bool {
-    const TEMPORARY_REASONS: [Reason; 6] = [
+pub(super) fn is_temporary(status: StatusCode, reason: &str) -> bool {
+    const TEMPORARY_REASONS: [Reason; 7] = [
         Reason::RateLimited,
         Reason::RequestTimeout,
         Reason::StorageError,
         Reason::UpstreamError,
         Reason::UpstreamInterrupted,
+        Reason::UpstreamRateLimited,
         Reason::UpstreamUnreachable,
     ];
     match status {

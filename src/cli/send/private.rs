@@ -1,7 +1,7 @@
 //! Recognizes the files and folders that hold the proxy's secrets and state, which must never go
 //! into a package.
 
-use std::fs::{self, Metadata};
+use std::fs;
 use std::path::{Path, PathBuf};
 
 use same_file::is_same_file;
@@ -49,20 +49,31 @@ impl PrivatePaths {
         }
     }
 
-    /// Fails if `path` is private. The error completes a sentence that starts with the path.
-    ///
-    /// The check compares the identity of files and not their names, so neither a symbolic link nor
-    /// a hard link can hide a private file.
-    pub fn check(&self, path: &Path, metadata: &Metadata) -> Result<(), &'static str> {
-        // `is_same_file` fails if it cannot open either path. The paths then count as different.
-        let path_is = |private: &Path| is_same_file(private, path).unwrap_or(false);
-        if metadata.is_dir() && self.state_folders.iter().any(|folder| path_is(folder)) {
+    /// Fails if the folder is private. The error completes a sentence that starts with the path.
+    pub fn check_folder(&self, path: &Path) -> Result<(), &'static str> {
+        if self
+            .state_folders
+            .iter()
+            .any(|folder| are_same(folder, path))
+        {
             return Err("is the proxy's state directory, which holds the secrets of links");
         }
-        let is_this_file = |file: &PrivateFile| file.size == metadata.len() && path_is(&file.path);
-        if metadata.is_file() && self.files.iter().any(is_this_file) {
+        Ok(())
+    }
+
+    /// Fails if the file of `size` bytes is private. The error completes a sentence that starts with
+    /// the path.
+    pub fn check_file(&self, path: &Path, size: u64) -> Result<(), &'static str> {
+        let is_this_file = |file: &PrivateFile| file.size == size && are_same(&file.path, path);
+        if self.files.iter().any(is_this_file) {
             return Err("holds one of the proxy's secrets");
         }
         Ok(())
     }
+}
+
+/// Compares the identity of two files and not their names, so that neither a symbolic link nor a
+/// hard link can hide a private file. A path that cannot be opened counts as different.
+fn are_same(private: &Path, path: &Path) -> bool {
+    is_same_file(private, path).unwrap_or(false)
 }

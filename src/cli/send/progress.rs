@@ -1,75 +1,85 @@
-//! Moves the progress bar by the bytes that storage has confirmed.
-//!
-//! The proxy accepts bytes long before storage has them. So the bar follows `/_proxy/status`, where
-//! the proxy lists each upload with its confirmed bytes.
+//! Follows an upload at the proxy, which accepts bytes long before storage has them.
 
-use std::convert::Infallible;
 use std::time::Duration;
 
-use http::Method;
 use indicatif::ProgressBar;
-use serde::Deserialize;
+use tokio::sync::watch;
+use tokio_util::task::AbortOnDropHandle;
 
-use super::body::PROGRESS_STEP;
-use crate::cli::client::{self, ProxyClient};
+use super::calls;
+use crate::cli::client::ProxyClient;
+use crate::files::DeliveryState;
 
+/// The first polls come quickly, because the end of a small upload waits for their answer.
+const FIRST_POLL_INTERVAL: Duration = Duration::from_millis(10);
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
 
-/// Keeps `bar` up to date, and never returns. If `bar` is hidden, the proxy is not asked at all.
-///
-/// `bytes_read` is a second progress bar, which serves only as a counter. Its position counts the
-/// body's bytes that have been read from the disk. Its length is that of the whole body.
-pub async fn follow(
-    client: &ProxyClient,
-    bytes_read: &ProgressBar,
-    bar: &ProgressBar,
-) -> Infallible {
-    let mut was_listed = false;
-    while !bar.is_hidden() {
-        tokio::time::sleep(POLL_INTERVAL).await;
-        match stored_bytes(client, bytes_read.length()).await {
-            Some(bytes) => {
-                was_listed = true;
-                bar.set_position(bytes);
+/// Says what the proxy has shown of an upload.
+#[derive(Clone, PartialEq)]
+pub enum Sighting {
+    /// The proxy has not begun to fill a package for this upload.
+    NotYet,
+    /// The upload is filling the package with this id.
+    Filling(String),
+    /// The upload will fill no package, because the delivery is past that or has been taken over.
+    Never,
+}
+
+/// Polls a delivery until it is dropped.
+pub struct Follower {
+    pub sighting: watch::Receiver<Sighting>,
+    bar: ProgressBar,
+    _task: AbortOnDropHandle<()>,
+}
+
+impl Follower {
+    /// Starts to follow the upload that is request number `request` of the delivery `key`, and to
+    /// move `bar` by the bytes that storage has. If `bar` is hidden, the polling stops as soon as
+    /// the upload has been sighted.
+    pub fn start(client: ProxyClient, key: String, request: u64, bar: ProgressBar) -> Self {
+        let (sender, sighting) = watch::channel(Sighting::NotYet);
+        let shown_bar = bar.clone();
+        let follow = async move {
+            let mut interval = FIRST_POLL_INTERVAL;
+            while !bar.is_hidden() || *sender.borrow() == Sighting::NotYet {
+                tokio::time::sleep(interval).await;
+                interval = (interval * 3 / 2).min(POLL_INTERVAL);
+                // A failure is ignored, because the upload's own reply says what is wrong.
+                let Ok(Some(delivery)) = calls::delivery(&client, &key).await else {
+                    continue;
+                };
+                if delivery.requests < request {
+                    continue;
+                }
+                bar.set_position(delivery.stored_bytes);
+                let is_this_upload =
+                    delivery.requests == request && delivery.state == DeliveryState::Uploading;
+                match delivery.package_id {
+                    Some(id) if is_this_upload => sender.send_replace(Sighting::Filling(id)),
+                    None if is_this_upload => continue,
+                    _ => sender.send_replace(Sighting::Never),
+                };
             }
-            // Buffers on the way hold at most `PROGRESS_STEP` bytes, so the proxy is reading the
-            // body. Yet the status has never listed this upload. Either the proxy is only comparing
-            // the body with an earlier delivery, or the status came from another replica. The bytes
-            // read are then the best measure.
-            None if !was_listed && bytes_read.position() > PROGRESS_STEP => {
-                bar.set_position(bytes_read.position())
-            }
-            // The upload has not started yet, or is not listed just now. The bar stays as it is.
-            None => {}
+        };
+        Self {
+            sighting,
+            _task: AbortOnDropHandle::new(tokio::spawn(follow)),
+            bar: shown_bar,
         }
     }
-    std::future::pending().await
+
+    /// Returns the id of the package that the upload is filling, if the proxy has shown one.
+    pub fn package_id(&self) -> Option<String> {
+        match &*self.sighting.borrow() {
+            Sighting::Filling(id) => Some(id.clone()),
+            Sighting::NotYet | Sighting::Never => None,
+        }
+    }
 }
 
-/// Holds the part of the proxy's status that the progress bar needs.
-#[derive(Deserialize)]
-struct ProxyStatus {
-    transfers: Vec<ListedTransfer>,
-}
-
-#[derive(Deserialize)]
-struct ListedTransfer {
-    direction: String,
-    bytes: u64,
-    total_bytes: Option<u64>,
-}
-
-/// Returns how many bytes of this upload storage has confirmed. Returns `None` if the status cannot
-/// be read, or does not list the upload.
-///
-/// The command knows no id for its upload, so it takes the newest upload of `body_length` bytes.
-async fn stored_bytes(client: &ProxyClient, body_length: Option<u64>) -> Option<u64> {
-    let request = client.request(Method::GET, "/_proxy/status");
-    let reply = client.send(request).await.ok()?;
-    let status: ProxyStatus = client::json(reply).await.ok()?;
-    let is_this_upload = |transfer: &&ListedTransfer| {
-        transfer.direction == "upload" && transfer.total_bytes == body_length
-    };
-    let upload = status.transfers.iter().rfind(is_this_upload)?;
-    Some(upload.bytes)
+impl Drop for Follower {
+    /// Erases the bar at once. The task ends a little later, when the next line may be on screen.
+    fn drop(&mut self) {
+        self.bar.finish_and_clear();
+    }
 }

@@ -1,366 +1,385 @@
-//! Finds the files to send, and reports every problem that would keep any of them from being sent.
+//! Finds the files under the sources that the flags choose. The walk opens no file, so that a run
+//! with nothing to send stays cheap.
 //!
-//! A *root* is a path on the command line. Inside this module, an error is a string such as "is not
-//! named in UTF-8". The user sees that string after the path of the file.
+//! Inside this module, an error is a text such as "is not named in UTF-8". The user sees that text
+//! after the path of the file.
 
 use std::collections::HashSet;
-use std::fs::File;
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
-use std::time::SystemTime;
 
-use bytesize::ByteSize;
-use glob::Pattern;
 use walkdir::{DirEntry, WalkDir};
 
+use super::list::{FileList, Separator};
 use super::private::PrivatePaths;
+use super::selection::{FoundFile, Selection};
+use super::source::{SourcePath, resolve_link, unreadable};
+use super::stamp::Stamp;
+use crate::cli::args::SendArgs;
 use crate::cli::exit::Exit;
-use crate::cli::terminal::{count, warn};
+use crate::cli::patterns::{Matcher, PathPattern, PatternUse, SourceNames};
+use crate::config::Locations;
 use crate::files::path;
 
-/// Limits the number of files in one package.
-const MAX_PACKAGE_FILES: usize = 100_000;
-
-/// Describes one entry of the tar that `send` uploads: a file, or a folder that has nothing to send
-/// in it.
-pub struct TarEntry {
-    /// Holds the absolute path on the disk, with no symbolic link in it.
-    pub location: PathBuf,
-    /// Holds the path in the tar, which is also the path in the package.
-    pub name: String,
-    /// Holds the size of a file, or `None` for a folder.
-    pub size: Option<u64>,
-    pub modified: SystemTime,
+/// Holds everything that decides which files are found.
+pub struct FileChoice {
+    pub sources: Vec<SourcePath>,
+    /// Holds one sentence for each path on the command line that cannot be a source.
+    pub source_problems: Vec<String>,
+    exclude: Vec<PathPattern>,
+    include: Vec<PathPattern>,
+    list: Option<FileList>,
+    follows_links: bool,
+    /// Says where the proxy's secret files and state directories are, which are never sent.
+    pub private: Locations,
+    /// Lists the files of `--ledger`, which change during the run and so are passed over.
+    ledger_files: Vec<PathBuf>,
 }
 
-impl TarEntry {
-    pub fn is_file(&self) -> bool {
-        self.size.is_some()
-    }
-}
-
-/// Holds what a walk over the command's paths has found.
+/// Holds what a walk has found.
 #[derive(Default)]
-pub struct Selection {
-    /// Lists the entries sorted by name, so that the order of the arguments does not matter.
-    pub entries: Vec<TarEntry>,
-    /// Holds the package's default name, which is the name of the root that sorts first.
-    pub title: String,
-    /// Counts the files that were left out because Finder or Explorer made them, such as
-    /// `.DS_Store`.
-    pub clutter: usize,
+pub struct Findings {
+    pub selection: Selection,
     /// Holds one sentence for each path that cannot be sent.
-    problems: Vec<String>,
+    pub problems: Vec<String>,
+    /// Holds the sentences about a source or a folder that is left out, perhaps by mistake.
+    pub warnings: Vec<String>,
+    /// Holds the same for sources in which the patterns just happen to match no file at present.
+    pub notes: Vec<String>,
+    /// Counts the files that were left out because Finder or Explorer made them.
+    pub clutter: usize,
 }
 
-/// Decides which of the files that the walk finds may be sent.
-pub struct Rules<'a> {
-    pub exclude: &'a [Pattern],
-    pub follows_links: bool,
-    /// Lists the proxy's secret files and state directories, which are never sent.
-    pub private: PrivatePaths,
-}
-
-impl Rules<'_> {
-    /// Returns whether an `--exclude` pattern matches a file. The file lies at `path` on the disk,
-    /// and at `name` in the package.
-    ///
-    /// A pattern may match any of four spellings. Under the root `./work/shoot`, those could be
-    /// `work/shoot/day1/a.mov` (as typed), `shoot/day1/a.mov` (in the package), `day1/a.mov` (below
-    /// the root) and `a.mov`.
-    fn excludes(&self, path: &Path, name: &str) -> bool {
-        let as_typed = path.strip_prefix(".").unwrap_or(path);
-        // The root's own name has no slash, so its `below_root` is empty.
-        let (_, below_root) = name.split_once('/').unwrap_or_default();
-        let (_, file_name) = path::split(name);
-        self.exclude.iter().any(|pattern| {
-            pattern.matches_path(as_typed)
-                || [file_name, below_root, name]
-                    .iter()
-                    .any(|text| pattern.matches(text))
-        })
-    }
-}
-
-/// Represents one of the paths on the command line.
-struct Root<'a> {
-    as_typed: &'a Path,
-    /// Holds the absolute path with every symbolic link resolved.
-    real: PathBuf,
-    /// Holds the name that the root has in the package.
-    name: String,
-}
-
-impl Selection {
-    /// Finds everything to send under `paths`. Prints all the problems and fails if any path cannot
-    /// be sent.
-    pub fn walk(paths: &[PathBuf], rules: &Rules) -> Result<Self, Exit> {
-        let mut selection = Self::default();
-        let mut root_names = HashSet::new();
-        let mut roots = Vec::new();
-        for path in paths {
-            match Root::new(path) {
-                Ok(root) if root_names.contains(&root.name) => selection.record_problem(
+impl FileChoice {
+    /// Resolves the sources, and reads the list of `--files-from`.
+    pub fn new(
+        args: &SendArgs,
+        private: Locations,
+        ledger_files: Vec<PathBuf>,
+    ) -> Result<Self, Exit> {
+        let mut sources = Vec::new();
+        let mut source_problems = Vec::new();
+        let mut names = HashSet::new();
+        for path in &args.paths {
+            match SourcePath::new(path) {
+                Ok(source) if names.insert(source.name.clone()) => sources.push(source),
+                Ok(_) => source_problems.push(problem(
                     path,
                     "has the same name as an earlier path. Send their parent folder",
-                ),
-                Ok(root) => {
-                    root_names.insert(root.name.clone());
-                    roots.push(root);
-                }
-                Err(problem) => selection.record_problem(path, &problem),
+                )),
+                Err(fault) => source_problems.push(problem(path, &fault)),
             }
         }
-        for root in &roots {
-            selection.add_tree(root, &roots, rules);
-        }
-        selection.title = root_names.into_iter().min().unwrap_or_default();
-        selection
-            .entries
-            .sort_by(|left, right| left.name.cmp(&right.name));
-        selection.set_folder_dates();
-        selection.check_sendable()?;
-        Ok(selection)
+        let separator = if args.null {
+            Separator::Nul
+        } else {
+            Separator::LineBreak
+        };
+        let list = match &args.files_from {
+            Some(file) => Some(FileList::read(file, separator, &sources)?),
+            None => None,
+        };
+        Ok(Self {
+            sources,
+            source_problems,
+            exclude: args.exclude.clone(),
+            include: args.include.clone(),
+            list,
+            follows_links: args.follow_links,
+            private,
+            ledger_files,
+        })
     }
 
-    /// Prints the problems, and fails if there are any, or if there are no files or too many.
-    fn check_sendable(&self) -> Result<(), Exit> {
-        for problem in &self.problems {
-            warn(problem);
-        }
-        if !self.problems.is_empty() {
-            return Err(Exit::usage(format!(
-                "Nothing was sent, because of the {} above. Correct each, or leave it out with \
-                 --exclude",
-                count(self.problems.len(), "problem")
-            )));
-        }
-        let files = self.files().count();
-        if files == 0 {
-            return Err(Exit::usage(
-                "There is no file to send. Check the paths and --exclude",
-            ));
-        }
-        if files > MAX_PACKAGE_FILES {
-            return Err(Exit::usage(format!(
-                "There are {files} files, and a package takes 100,000. Send them as several"
-            )));
-        }
-        Ok(())
+    /// Returns the package's default name, which is the name of the source that sorts first.
+    pub fn title(&self) -> &str {
+        let names = self.sources.iter().map(|source| source.name.as_str());
+        names.min().unwrap_or_default()
     }
 
-    /// Returns the number and total size of the files, such as `2 files of 1.5 MiB`.
-    pub fn describe(&self) -> String {
-        let bytes = self.entries.iter().filter_map(|entry| entry.size).sum();
-        format!(
-            "{} of {}",
-            count(self.files().count(), "file"),
-            ByteSize(bytes)
-        )
+    /// Returns the path of a file as the user would type it. `name` is its path in the package.
+    pub fn as_typed(&self, name: &str) -> PathBuf {
+        let (source_name, below) = name.split_once('/').unwrap_or((name, ""));
+        match self
+            .sources
+            .iter()
+            .find(|source| source.name == source_name)
+        {
+            Some(source) if below.is_empty() => source.as_typed.clone(),
+            Some(source) => source.as_typed.join(below),
+            None => name.into(),
+        }
     }
 
-    fn files(&self) -> impl Iterator<Item = &TarEntry> {
-        self.entries.iter().filter(|entry| entry.is_file())
+    /// Finds the files as they are now.
+    pub fn walk(&self) -> Findings {
+        let mut walk = Walk {
+            choice: self,
+            private: PrivatePaths::new(&self.private),
+            unmet: self.list.clone(),
+            found: Findings::default(),
+        };
+        walk.found.problems.clone_from(&self.source_problems);
+        for source in &self.sources {
+            walk.add_source(source);
+        }
+        let mut found = walk.found;
+        if let Some(list) = walk.unmet {
+            for path in &list.outside {
+                let fault = "is listed, but lies in none of the paths to send. List it from the \
+                             current folder on, or add its folder to the command";
+                found.problems.push(problem(path, fault));
+            }
+            for path in list.into_remaining() {
+                let fault = "is listed, but does not exist";
+                found.problems.push(problem(&path, fault));
+            }
+        }
+        let files = &mut found.selection.files;
+        files.sort_unstable_by(|left, right| left.name.cmp(&right.name));
+        found
     }
+}
 
-    /// Adds everything under `root` that the rules allow, and records a problem for each path that
-    /// cannot be sent.
-    fn add_tree(&mut self, root: &Root, all_roots: &[Root], rules: &Rules) {
-        let mut walker = WalkDir::new(root.as_typed)
-            .follow_links(rules.follows_links)
+/// Holds the state of one walk.
+struct Walk<'a> {
+    choice: &'a FileChoice,
+    private: PrivatePaths,
+    /// Holds the paths of `--files-from` that the walk has not come to yet.
+    unmet: Option<FileList>,
+    found: Findings,
+}
+
+/// Holds the patterns as they apply to one source.
+struct Filters {
+    exclude: Matcher,
+    include: Matcher,
+}
+
+impl Filters {
+    /// Returns whether `--include` matches the path `name` or a folder above it, or was not given.
+    fn includes(&self, name: &str) -> bool {
+        let mut folders_and_file = path::ancestors(name).chain([name]);
+        self.include.is_empty() || folders_and_file.any(|path| self.include.matches(path))
+    }
+}
+
+/// Says what the walk does with a file or a folder.
+#[derive(PartialEq)]
+enum Verdict {
+    Add,
+    /// The folder itself is not wanted, but something in it may be.
+    OnlyEnter,
+    /// A pattern leaves it out, with everything in it.
+    Filtered,
+    /// It is left out for another reason, with everything in it.
+    Skip,
+}
+
+impl Walk<'_> {
+    /// Adds everything under `source` that the flags choose, and records a problem for each path
+    /// that cannot be sent.
+    fn add_source(&mut self, source: &SourcePath) {
+        let names = SourceNames {
+            as_typed: &source.as_typed,
+            name: &source.name,
+            is_folder: source.is_folder,
+        };
+        let filters = Filters {
+            exclude: Matcher::new(&self.choice.exclude, PatternUse::Exclude, &names),
+            include: Matcher::new(&self.choice.include, PatternUse::Include, &names),
+        };
+        let files_before = self.found.selection.files.len();
+        let mut has_filtered = false;
+        let mut walker = WalkDir::new(&source.as_typed)
+            .follow_links(self.choice.follows_links)
             .into_iter();
         while let Some(entry) = walker.next() {
             let entry = match entry {
                 Ok(entry) => entry,
                 Err(error) => {
-                    self.record_unreadable(&error, root, rules);
+                    self.record_unreadable(&error, source, &filters);
                     continue;
                 }
             };
-            let is_root = entry.depth() == 0;
-            // The walker enters a root that is a link to a folder even without `--follow-links`,
-            // but it then reports the root as a link.
-            let is_folder = entry.file_type().is_dir() || (is_root && root.real.is_dir());
-            let name = root.name_of(entry.path());
-            if rules.excludes(entry.path(), &name) {
-                if is_folder {
-                    walker.skip_current_dir();
+            let is_source = entry.depth() == 0;
+            // The walker enters a source that is a link to a folder even without `--follow-links`,
+            // but it then reports the source as a link.
+            let is_folder = entry.file_type().is_dir() || (is_source && source.is_folder);
+            let name = source.name_of(source.below(entry.path()));
+            let mut verdict = self.judge(&entry, &name, is_folder, &filters);
+            if verdict == Verdict::Filtered && is_source {
+                let fault = "is left out whole by --exclude or --include";
+                self.found.warnings.push(problem(&source.as_typed, fault));
+            }
+            has_filtered |= verdict == Verdict::Filtered && !is_source;
+            if verdict == Verdict::Add
+                && let Err(fault) = self.add(&entry, source, &name, is_folder)
+            {
+                self.found.problems.push(problem(entry.path(), &fault));
+                verdict = Verdict::Skip;
+            }
+            if matches!(verdict, Verdict::Filtered | Verdict::Skip) {
+                if let Some(list) = &mut self.unmet {
+                    list.drop_paths_below(&name);
                 }
-                continue;
-            }
-            // A root is never left out as clutter, because the user has asked for it by name.
-            if !is_root && !is_folder && is_clutter(&entry.file_name().to_string_lossy()) {
-                self.clutter += 1;
-                continue;
-            }
-            let added = root
-                .locate(&entry, all_roots, rules)
-                .and_then(|location| self.add(location, name, is_folder, rules));
-            if let Err(problem) = added {
-                self.record_problem(entry.path(), &problem);
                 if is_folder {
                     walker.skip_current_dir();
                 }
             }
         }
+        if has_filtered && self.found.selection.files.len() == files_before {
+            let fault =
+                "is left out whole, because --exclude or --include leaves none of its files";
+            self.found.notes.push(problem(&source.as_typed, fault));
+        }
     }
 
-    /// Records a problem for a path that the walk could not read, unless that path is excluded.
+    /// Decides whether the flags choose `entry`, whose path in the package is `name`.
+    fn judge(
+        &mut self,
+        entry: &DirEntry,
+        name: &str,
+        is_folder: bool,
+        filters: &Filters,
+    ) -> Verdict {
+        // With no list, everything counts as listed.
+        let is_listed = self.unmet.as_mut().is_none_or(|list| list.take(name));
+        let list = self.unmet.as_ref();
+        let leads_to_listed = list.is_some_and(|list| list.has_paths_below(name));
+        if !is_listed && !leads_to_listed {
+            return Verdict::Skip;
+        }
+        if filters.exclude.matches(name) {
+            return Verdict::Filtered;
+        }
+        // A listed folder stands only for itself, because `find` lists each folder that it enters.
+        if list.is_some() && is_folder && !leads_to_listed && !is_empty_folder(entry.path()) {
+            let fault = "is listed, but none of its files is, so it is left out";
+            self.found.notes.push(problem(entry.path(), fault));
+            return Verdict::Skip;
+        }
+        if !filters.includes(name) {
+            return if is_folder {
+                Verdict::OnlyEnter
+            } else {
+                Verdict::Filtered
+            };
+        }
+        // A source is never left out as clutter, because the user has asked for it by name.
+        if entry.depth() > 0 && !is_folder && is_clutter(path::split(name).1) {
+            self.found.clutter += 1;
+            return Verdict::Skip;
+        }
+        Verdict::Add
+    }
+
+    /// Records a problem for a path that the walk could not read, unless that path is not wanted.
     ///
-    /// The exclusion is checked here too, because with `--follow-links` a broken link or a loop
-    /// fails before the walk yields it.
-    fn record_unreadable(&mut self, error: &walkdir::Error, root: &Root, rules: &Rules) {
-        let path = error.path().unwrap_or(root.as_typed);
-        if rules.excludes(path, &root.name_of(path)) {
+    /// The flags are checked here too, because with `--follow-links` a broken link or a loop fails
+    /// before the walk yields it.
+    fn record_unreadable(
+        &mut self,
+        error: &walkdir::Error,
+        source: &SourcePath,
+        filters: &Filters,
+    ) {
+        let path = error.path().unwrap_or(&source.as_typed);
+        let name = source.name_of(source.below(path));
+        let is_wanted = match &mut self.unmet {
+            Some(list) => list.take(&name) || list.has_paths_below(&name),
+            None => true,
+        };
+        let has_vanished = error.depth() > 0 && has_vanished(path);
+        if !is_wanted || has_vanished || filters.exclude.matches(&name) {
             return;
         }
-        match error.io_error() {
-            Some(cause) => self.record_problem(path, &unreadable(cause)),
+        let fault = match error.io_error() {
+            Some(cause) => unreadable(cause),
             // A loop of links is the only error of the walker that is not an I/O error.
-            None => self.record_problem(path, "is a link to a folder that it lies in"),
-        }
+            None => "is a link to a folder that it lies in".into(),
+        };
+        self.found.problems.push(problem(path, &fault));
     }
 
-    /// Adds one file or folder, after checking that it can be read and may be sent.
+    /// Adds one file or folder, or says why it cannot be sent.
     ///
     /// `is_folder` is true if the walk enters the path. So it is false for a link to a folder that
     /// the walk does not follow.
     fn add(
         &mut self,
-        location: PathBuf,
-        name: String,
+        entry: &DirEntry,
+        source: &SourcePath,
+        name: &str,
         is_folder: bool,
-        rules: &Rules,
     ) -> Result<(), String> {
-        // The proxy repairs unsafe names during the upload, and refuses a name that it cannot
-        // repair, such as an overlong name. This call only finds such a name early.
-        path::repair(&name)?;
-        let metadata = std::fs::metadata(&location).map_err(unreadable)?;
-        rules.private.check(&location, &metadata)?;
-        if metadata.is_file() {
-            // The file is opened only to find out whether it can be read.
-            File::open(&location).map_err(unreadable)?;
-        } else if metadata.is_dir() && !is_folder {
+        let location = self.locate(entry, source)?;
+        if self.choice.ledger_files.contains(&location) {
+            return Ok(());
+        }
+        let metadata = match std::fs::metadata(&location) {
+            // A program that copies files may have just renamed its temporary file.
+            Err(_) if entry.depth() > 0 && has_vanished(entry.path()) => return Ok(()),
+            metadata => metadata.map_err(unreadable)?,
+        };
+        if is_folder {
+            self.private.check_folder(&location)?;
+        } else if metadata.is_dir() {
             return Err(
                 "is a link to a folder. To send that folder too, add --follow-links".into(),
             );
-        } else if !is_folder {
+        } else if !metadata.is_file() {
             return Err("is neither a file nor a folder".into());
         }
-        // The parent's entry is removed, because the tar needs an entry for a folder only if the
-        // folder is empty. The walk yields a folder's contents directly after the folder. So the
-        // parent's entry is the last entry, unless an earlier child has removed that entry.
-        let (parent_with_slash, _) = path::split(&name);
-        let parent = parent_with_slash.strip_suffix('/');
-        self.entries
-            .pop_if(|last| !last.is_file() && parent == Some(&last.name));
-        let size = if is_folder {
-            None
+        // The parent folder is not empty after all. The walk yields a folder's contents directly
+        // after the folder, so the parent is the last folder unless an earlier child has removed it.
+        let selection = &mut self.found.selection;
+        let parent = path::split(name).0.trim_end_matches('/');
+        selection.empty_folders.pop_if(|last| last == parent);
+        if is_folder {
+            selection.empty_folders.push(name.to_owned());
         } else {
-            Some(metadata.len())
-        };
-        let modified = metadata.modified().map_err(unreadable)?;
-        self.entries.push(TarEntry {
-            location,
-            name,
-            size,
-            modified,
-        });
+            selection.files.push(FoundFile {
+                location,
+                name: name.to_owned(),
+                stamp: Stamp::of(&metadata),
+            });
+        }
         Ok(())
     }
 
-    /// Gives every folder the date of the newest file in the whole selection.
-    ///
-    /// A rerun continues a delivery only if all dates are unchanged, because the idempotency key is
-    /// derived from them. A folder's real date changes whenever Finder looks into the folder.
-    fn set_folder_dates(&mut self) {
-        let newest = self
-            .files()
-            .map(|file| file.modified)
-            .max()
-            .unwrap_or(SystemTime::UNIX_EPOCH);
-        for entry in &mut self.entries {
-            if !entry.is_file() {
-                entry.modified = newest;
-            }
-        }
-    }
-
-    /// Records that `path` cannot be sent because of `problem`. The walk goes on.
-    fn record_problem(&mut self, path: &Path, problem: &str) {
-        self.problems.push(format!("{path:?} {problem}."));
-    }
-}
-
-impl<'a> Root<'a> {
-    /// Resolves a path from the command line. `.` and `..` get the name of the folder that they
-    /// stand for.
-    fn new(as_typed: &'a Path) -> Result<Self, String> {
-        let real = as_typed.canonicalize().map_err(unreadable)?;
-        let name = as_typed
-            .file_name()
-            .or(real.file_name())
-            .ok_or("has no name. Name the folders in it")?;
-        let name = name.to_str().ok_or("is not named in UTF-8")?.to_owned();
-        Ok(Self {
-            as_typed,
-            real,
-            name,
-        })
-    }
-
-    /// Returns the part of `path` below this root. The result is empty for the root itself.
-    fn below<'p>(&self, path: &'p Path) -> &'p Path {
-        path.strip_prefix(self.as_typed).unwrap_or(Path::new(""))
-    }
-
-    /// Returns the path that `path` has in the package.
-    fn name_of(&self, path: &Path) -> String {
-        let mut name = self.name.clone();
-        for component in self.below(path) {
-            name.push('/');
-            name.push_str(&component.to_string_lossy());
-        }
-        name
-    }
-
     /// Returns the real location of an entry, with symbolic links resolved.
-    ///
-    /// Without `--follow-links`, a link to a file outside all roots is refused. Otherwise anyone
-    /// who can write in a folder could put a link there, and so have the user's other files sent.
-    fn locate(
-        &self,
-        entry: &DirEntry,
-        all_roots: &[Root],
-        rules: &Rules,
-    ) -> Result<PathBuf, String> {
+    fn locate(&self, entry: &DirEntry, source: &SourcePath) -> Result<PathBuf, String> {
         if entry.depth() == 0 {
-            return Ok(self.real.clone());
+            return Ok(source.real.clone());
         }
-        if entry.file_name().to_str().is_none() {
+        let below = source.below(entry.path());
+        if below.to_str().is_none() {
             return Err("is not named in UTF-8".into());
         }
-        // If the walk follows no links, no folder between the root and the entry is a link. So a
+        // If the walk follows no links, no folder between the source and the entry is a link. So a
         // plain entry needs no resolving.
-        if !entry.path_is_symlink() && !rules.follows_links {
-            return Ok(self.real.join(self.below(entry.path())));
+        if !entry.path_is_symlink() && !self.choice.follows_links {
+            return Ok(source.real.join(below));
         }
-        let target = entry.path().canonicalize().map_err(unreadable)?;
-        let is_inside_a_root = all_roots.iter().any(|root| target.starts_with(&root.real));
-        // A link to anything but a file passes here, because `Selection::add` refuses it with a
-        // message that fits better.
-        if rules.follows_links || is_inside_a_root || !target.is_file() {
-            return Ok(target);
-        }
-        Err(format!(
-            "is a link to {target:?}, which is outside the paths to send. To send that file too, \
-             add --follow-links"
-        ))
+        resolve_link(entry, &self.choice.sources, self.choice.follows_links)
     }
 }
 
-/// Words an I/O error so that it can follow a path.
-fn unreadable(error: impl std::fmt::Display) -> String {
-    format!("cannot be read: {error}")
+/// Returns the sentence that says `fault` of `path`.
+pub fn problem(path: &Path, fault: &str) -> String {
+    format!("{path:?} {fault}.")
+}
+
+/// Returns whether nothing is at `path` any more. A broken link is still there.
+fn has_vanished(path: &Path) -> bool {
+    path.symlink_metadata()
+        .is_err_and(|error| error.kind() == ErrorKind::NotFound)
+}
+
+fn is_empty_folder(path: &Path) -> bool {
+    path.read_dir()
+        .is_ok_and(|mut entries| entries.next().is_none())
 }
 
 /// Returns whether `name` is that of a file which Finder or Explorer leaves in folders.

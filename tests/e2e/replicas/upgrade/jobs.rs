@@ -68,7 +68,8 @@ async fn a_finished_delivery_is_not_repeated_and_its_usage_is_kept() {
     let mut rig = start_on_the_last_release().await;
     let receipt = rig.succeed(&SEND).await.stdout;
     upgrade(&mut rig);
-    assert_eq!(rig.succeed(&SEND).await.stdout, receipt);
+    let with_status = receipt.replacen('{', r#"{"status":"already_delivered","#, 1);
+    assert_eq!(rig.succeed(&SEND).await.stdout, with_status);
     assert_delivered_once(&rig, &receipt).await;
     assert_eq!(
         rig.succeed(&["usage", "--csv"]).await.stdout,
