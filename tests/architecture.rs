@@ -248,10 +248,15 @@ fn the_sandbox_uses_no_other_module() {
 fn only_the_driver_sets_a_stage_or_deletes_a_deliverys_package() {
     let driver = "src/files/upload/delivery/driver.rs";
     assert_eq!(files_where(|file| file.sets_a_stage), [driver]);
-    // `check --write` deletes the packages that it has made for its own trial.
+    // `check --write` deletes the packages that it has made for its own trial. `send` deletes a draft
+    // of its own that has no record at the proxy any more, and so no driver.
     assert_eq!(
         files_where(|file| file.deletes_a_package),
-        ["src/cli/check/write/packages.rs", driver]
+        [
+            "src/cli/check/write/packages.rs",
+            "src/cli/send/unfinished.rs",
+            driver
+        ]
     );
 }
 

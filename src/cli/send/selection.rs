@@ -82,6 +82,8 @@ impl FoundFile {
         if real.map_err(|error| self.unreadable(&error))? != self.location {
             return Err(self.changed());
         }
+        // A file that has changed already is not worth reading.
+        self.require_same_stamp(&handle)?;
         Ok(FileReader {
             file: self,
             rest: handle.take(self.stamp.size),
@@ -103,6 +105,14 @@ impl FoundFile {
     /// Returns whether the file still has the stamp with which it was found.
     pub fn is_unchanged(&self) -> bool {
         std::fs::metadata(&self.location).is_ok_and(|file| Stamp::of(&file) == self.stamp)
+    }
+
+    fn require_same_stamp(&self, handle: &File) -> Result<(), SendError> {
+        let metadata = handle.metadata().map_err(|error| self.unreadable(&error))?;
+        if Stamp::of(&metadata) != self.stamp {
+            return Err(self.changed());
+        }
+        Ok(())
     }
 
     /// Returns the error for a file that has changed or gone since it was found.
@@ -159,9 +169,8 @@ impl FileReader<'_> {
     /// Returns the hash of the file, which must have been read to its end. Fails if the file has
     /// changed since it was found.
     pub fn finish(self) -> Result<FileHash, SendError> {
-        let metadata = self.rest.get_ref().metadata();
-        let metadata = metadata.map_err(|error| self.file.unreadable(&error))?;
-        if !self.is_at_end() || Stamp::of(&metadata) != self.file.stamp {
+        self.file.require_same_stamp(self.rest.get_ref())?;
+        if !self.is_at_end() {
             return Err(self.file.changed());
         }
         Ok(FileHash {

@@ -39,7 +39,7 @@ use crate::files::upload::destination::{Destination, Sharing};
 use crate::files::upload::parts::OpenPackage;
 use crate::files::upload::request::UploadRequest;
 use crate::masv::{AnyCall, Call, NewPackage, PackageState};
-pub use report::{NOT_DELIVERED_YET, log_refused_cleanup, not_cancelled};
+pub use report::{NOT_DELIVERED_YET, log_refused_cleanup};
 
 /// Limits how long the response waits for the store to record that a package was delivered. If that
 /// write is lost, a repeat can still learn the outcome from MASV.
@@ -71,6 +71,25 @@ async fn deliver_under_lease(intake: &mut Intake<'_>) -> Result<Receipt, Failure
     let outcome = lease.while_held(drive).await;
     lease.release().await;
     outcome
+}
+
+/// Fails if [`Driver::cancel`] is sure to fail. The caller can then leave the lease alone, and so
+/// does not stop a request that is uploading or mailing.
+pub fn check_cancellable(api: &ClientApi, record: &DeliveryRecord) -> Result<(), Failure> {
+    let Some(id) = &record.package else {
+        return Ok(());
+    };
+    let action = record.situation(Purpose::Cancel).action_in_any_state();
+    if let Some(action @ Action::KeepDelivered) = action {
+        return Err(report::not_cancelled(action, id));
+    }
+    let removal = if record.is_own_package {
+        Call::delete_package(id)
+    } else {
+        Call::remove_entry(id, "FILE")
+    };
+    api.role_for(&removal)?;
+    Ok(())
 }
 
 /// Moves one delivery through its stages, for the request or the sweep that holds its lease.

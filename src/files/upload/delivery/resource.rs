@@ -14,9 +14,9 @@ use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::driver::{Driver, not_cancelled};
+use super::driver::{Driver, check_cancellable};
 use super::lease::{KeyedRecord, Lease, lease_terms, store_unavailable, unreadable};
-use super::machine::{Action, Purpose, Stage};
+use super::machine::Stage;
 use super::observe;
 use super::receipt::{Receipt, ReceiptFile};
 use super::record::DeliveryRecord;
@@ -156,20 +156,7 @@ pub async fn delete_delivery(context: Context, uri: Uri) -> Result<StatusCode, F
         return Err(Reason::InvalidQuery.because("This call takes no query. Leave it out."));
     }
     let (name, record) = find(&context, &uri).await?.ok_or_else(no_such_delivery)?;
-    if let Some(id) = &record.package {
-        // Taking the lease would stop a request that is mailing the recipients.
-        let action = record.situation(Purpose::Cancel).action_in_any_state();
-        if let Some(action @ Action::KeepDelivered) = action {
-            return Err(not_cancelled(action, id));
-        }
-        // The right to remove is checked first, so that a refusal leaves the delivery as it is.
-        let removal = if record.is_own_package {
-            Call::delete_package(id)
-        } else {
-            Call::remove_entry(id, "FILE")
-        };
-        context.api.role_for(&removal)?;
-    }
+    check_cancellable(&context.api, &record)?;
     // The work runs in a separate task, so that it releases the lease even if the client hangs up.
     let tasks = context.files.uploads.clone();
     let Ok(outcome) = tasks.spawn(cancel(context, name, record)).await else {
