@@ -4,7 +4,7 @@
 #[path = "../common/mod.rs"]
 mod common;
 mod masv;
-#[expect(dead_code, unused_imports, reason = "the tests use the rest")]
+#[expect(dead_code, reason = "the tests use the rest")]
 #[path = "../../tests/e2e/support/mod.rs"]
 mod support;
 

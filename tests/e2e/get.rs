@@ -10,88 +10,14 @@ use std::time::{Duration, SystemTime};
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-use crate::support::process::{BINARY, Finished};
+use crate::support::process::BINARY;
+pub use crate::support::rig::{Rig, STORAGE, Way};
 use crate::support::*;
 
-pub const STORAGE: &str = "/_storage/";
 const GET: [&str; 3] = ["get", "package-sample", "out"];
 pub const INBOX: [&str; 3] = ["get", "--inbox", "in"];
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Way {
-    Url,
-    OwnProxy,
-}
-
-impl Way {
-    pub const BOTH: [Self; 2] = [Self::Url, Self::OwnProxy];
-}
-
-pub struct Rig {
-    pub sandbox: Sandbox,
-    /// For the command.
-    pub setup: Setup,
-    proxy: Option<Proxy>,
-}
-
 impl Rig {
-    pub async fn start(way: Way) -> Self {
-        let sandbox = Sandbox::start().await;
-        let setup = Setup::new(&sandbox.origin)
-            .env("MASV_TEAM_ID", "team-main")
-            .env("MASV_PROXY_FILES__RETRIES", "1");
-        if way == Way::OwnProxy {
-            return Self {
-                sandbox,
-                setup,
-                proxy: None,
-            };
-        }
-        let proxy = setup.ready().await;
-        let setup = Setup::without_upstream()
-            .env("MASV_API_KEY", "")
-            .args(&["--url", &proxy.origin]);
-        Self {
-            sandbox,
-            setup,
-            proxy: Some(proxy),
-        }
-    }
-
-    pub async fn succeed(&self, args: &[&str]) -> Finished {
-        let finished = self.setup.finish(args).await;
-        assert_eq!(finished.code, Some(0), "{args:?}: {}", finished.stderr);
-        finished
-    }
-
-    pub async fn fail(&self, args: &[&str]) -> String {
-        let finished = self.setup.finish(args).await;
-        assert_eq!(finished.code, Some(1), "{args:?}: {}", finished.stderr);
-        finished.stderr
-    }
-
-    /// Until the sandbox has received `count` such requests. For storage it only counts them, whatever their method.
-    pub async fn wait_for(&self, method: &str, path: &str, count: usize) {
-        if path == STORAGE {
-            return eventually(path, async || {
-                self.sandbox.stat("storage_requests").await >= count as u64
-            })
-            .await;
-        }
-        self.sandbox.wait_for_calls(method, path, count).await;
-    }
-
-    /// `kill -9` while the sandbox holds such a request, which then goes on.
-    pub async fn kill_at(&self, args: &[&str], method: &str, path: &str, skip: usize) {
-        self.sandbox
-            .fault(json!({ "method": (path != STORAGE).then_some(method), "path": path, "skip": skip, "hold": true }))
-            .await;
-        let mut process = self.setup.spawn(args);
-        self.wait_for(method, path, skip + 1).await;
-        process.kill().await;
-        self.sandbox.release().await;
-    }
-
     async fn add(&self, files: &[(&str, &str)]) {
         let file = |(path, content): &(&str, &str)| {
             let (path, name) = path.rsplit_once('/').unwrap_or(("", path));

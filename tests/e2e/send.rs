@@ -1,6 +1,16 @@
 //! `masv-proxy send`, with `--url` and with a proxy of its own.
 
+mod choosing;
+mod continuing;
+mod destinations;
+mod growing;
+mod ledgers;
+mod month;
+mod new_files;
+mod output;
+mod overlapping;
 mod safeguards;
+mod watch;
 
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::symlink;
@@ -19,6 +29,70 @@ const SEND: [&str; 7] = [
     "--json",
     "--manifest",
 ];
+
+const NEW: [&str; 7] = [
+    "send",
+    "dailies",
+    "--min-age=0s",
+    "--to",
+    "editor@example.com",
+    "--json",
+    "--new",
+];
+const BOTH_FILES: [&str; 2] = ["dailies/a.mov", "dailies/day 1/10:30 é #1?.wav"];
+/// Shows in a ledger once its job knows the package of its unfinished delivery.
+const PACKAGE_NOTED: &str = r#""request":1,"package_id":""#;
+/// Shows in a ledger once its job has sent the end of a tar.
+const END_NOTED: &str = r#""whole_body":["#;
+
+fn with<'a>(command: &[&'a str], flags: &[&'a str]) -> Vec<&'a str> {
+    [command, flags].concat()
+}
+
+/// Runs a command with `--json`, asserts its exit code and its status, and returns its one object.
+async fn expect(rig: &Rig, args: &[&str], code: i32, status: &str) -> Value {
+    let finished = rig.setup.finish(args).await;
+    let objects = json_lines(&finished.stdout);
+    let context = format!("{args:?}: {}{}", finished.stdout, finished.stderr);
+    assert_eq!((finished.code, objects.len()), (Some(code), 1), "{context}");
+    assert_eq!(objects[0]["status"], status, "{context}");
+    objects[0].clone()
+}
+
+fn paths_of(receipt: &Value) -> Vec<&str> {
+    let files = receipt["files"].as_array().unwrap().iter();
+    files.map(|file| file["path"].as_str().unwrap()).collect()
+}
+
+/// Waits until the clock has moved on from the newest change in `dailies`. A ledger does not trust
+/// the stamp of a file that it has read in the same moment as the file was written.
+async fn let_stamps_age(rig: &Rig) {
+    let newest = std::fs::metadata(rig.setup.write("now", "x")).unwrap();
+    let newest = newest.modified().unwrap();
+    eventually("a later time", async || {
+        newest.elapsed().is_ok_and(|age| age.as_millis() > 100)
+    })
+    .await;
+}
+
+/// Makes storage fail for good after `skip` more requests, and runs a command into that outage.
+async fn interrupt_after(rig: &Rig, args: &[&str], skip: usize) {
+    let outage = json!({ "path": STORAGE, "skip": skip, "status": 403, "times": 1000 });
+    rig.sandbox.fault(outage).await;
+    rig.fail(args).await;
+    rig.sandbox.clear_faults().await;
+}
+
+/// Returns the packages that the team has sent since the sandbox started, oldest first.
+async fn sent_packages(rig: &Rig) -> Vec<Value> {
+    let mut packages = Vec::new();
+    for mail in rig.sandbox.mails().await {
+        let id = mail["package_id"].as_str().unwrap();
+        let path = format!("{TEAM_PACKAGES}/{id}");
+        packages.push(rig.sandbox.as_owner().fetch(&path).await);
+    }
+    packages
+}
 
 /// With three parts in `dailies/a.mov`.
 async fn start(way: Way) -> Rig {

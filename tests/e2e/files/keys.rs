@@ -3,6 +3,7 @@
 mod answers;
 mod changes;
 mod replicas;
+mod resource;
 mod states;
 mod store_trouble;
 mod sweep;

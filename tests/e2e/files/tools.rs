@@ -113,7 +113,7 @@ async fn the_recipes_work_when_pasted() {
         .collect();
     assert_eq!(
         recipients,
-        ["editor", "editor", "director", "editor"].map(|name| format!("{name}@example.com"))
+        ["editor", "director", "editor"].map(|name| format!("{name}@example.com"))
     );
     assert_eq!(sandbox.stat("transfers_started").await, 2);
 }

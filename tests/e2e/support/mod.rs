@@ -4,10 +4,12 @@ pub mod certs;
 pub mod client;
 pub mod intercepted;
 pub mod journey;
+pub mod nights;
 pub mod process;
 pub mod proxy;
 pub mod raw;
 pub mod redis;
+pub mod rig;
 pub mod sandbox;
 
 use std::time::Duration;

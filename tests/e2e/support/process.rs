@@ -123,6 +123,16 @@ impl Process {
     pub async fn kill(&mut self) {
         self.child.kill().await.unwrap();
     }
+
+    /// Asks `is_time` as often as it can, and then kills the process, unless that has ended first.
+    pub async fn kill_when(&mut self, mut is_time: impl AsyncFnMut() -> bool) {
+        while self.child.try_wait().unwrap().is_none() {
+            if is_time().await {
+                return self.kill().await;
+            }
+            tokio::task::yield_now().await;
+        }
+    }
 }
 
 /// The proxy at a terminal, which `script` provides.

@@ -85,6 +85,13 @@ impl Sandbox {
         self.control("faults", fault).await;
     }
 
+    pub async fn clear_faults(&self) {
+        self.direct
+            .send("DELETE", "/_sandbox/faults", "")
+            .await
+            .ok();
+    }
+
     pub async fn revoke(&self) {
         self.control("revoke", json!({})).await;
     }

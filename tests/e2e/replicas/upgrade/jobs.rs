@@ -60,6 +60,9 @@ async fn a_send_with_again_that_was_begun_finishes_and_is_mailed_once() {
     rig.kill_at(&again, "POST", "/finalize", 0).await;
     upgrade(&mut rig);
     assert_delivered_once(&rig, &rig.succeed(&again).await.stdout).await;
+    // The release's note is used up, so this one is another delivery.
+    rig.succeed(&again).await;
+    assert_eq!(rig.sandbox.mails().await.len(), 2);
 }
 
 #[tokio::test]
@@ -75,6 +78,46 @@ async fn a_finished_delivery_is_not_repeated_and_its_usage_is_kept() {
         rig.succeed(&["usage", "--csv"]).await.stdout,
         "client,downloaded,granted,uploaded\nlocal,10000,0,10000\n"
     );
+}
+
+#[tokio::test]
+#[ignore = "needs the releases"]
+async fn a_job_that_changes_to_new_continues_or_finds_what_the_release_has_sent() {
+    for was_delivered in [false, true] {
+        let mut rig = start_on_the_last_release().await;
+        // The release's journal does not say that it has renamed this file.
+        rig.setup.write("dailies/A:B", "renamed");
+        std::fs::create_dir(rig.setup.path("dailies/empty")).unwrap();
+        if was_delivered {
+            rig.succeed(&SEND).await;
+        } else {
+            rig.kill_at(&SEND, "POST", "/finalize", 1).await;
+        }
+        upgrade(&mut rig);
+        for _ in 0..2 {
+            rig.succeed(&[&SEND[..], &["--new", "--min-age=0s"]].concat())
+                .await;
+        }
+        assert_eq!(rig.sandbox.stat("packages_created").await, 1);
+        assert_eq!(rig.sandbox.mails().await.len(), 1);
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs the releases"]
+async fn a_gateway_of_the_last_release_is_named_as_the_cause() {
+    let rig = start_on_the_last_release().await;
+    let gateway = rig.setup.ready().await;
+    let setup = rig.setup.clone().program(BINARY);
+    let refused = setup
+        .finish(&[&SEND[..], &["--url", &gateway.origin]].concat())
+        .await;
+    assert!(
+        refused.code == Some(1) && refused.stderr.contains("Upgrade it"),
+        "{}",
+        refused.stderr
+    );
+    assert_eq!(rig.sandbox.stat("packages_created").await, 0);
 }
 
 #[tokio::test]
