@@ -16,6 +16,7 @@ mod loads;
 mod memory;
 #[path = "../../tests/e2e/files/s3/minio.rs"]
 mod minio;
+mod nightly;
 mod recording;
 mod relay;
 mod rig;
@@ -28,7 +29,7 @@ use std::process::ExitCode;
 
 use common::Report;
 
-const PARTS: [&str; 10] = [
+const PARTS: [&str; 11] = [
     "capped",
     "uncapped",
     "small",
@@ -37,6 +38,7 @@ const PARTS: [&str; 10] = [
     "interrupted",
     "recording",
     "growth",
+    "nightly",
     "bandwidth",
     "memory",
 ];
@@ -56,6 +58,7 @@ async fn main() -> ExitCode {
             "interrupted" => links::interrupted(&binary, &mut report).await,
             "recording" => recording::growth(&binary, &mut report).await,
             "growth" => growth::run(&binary, &mut report).await,
+            "nightly" => nightly::nothing_new(&binary, &mut report).await,
             "bandwidth" => bandwidth::limits(&binary, &mut report).await,
             "memory" => memory::peaks(&binary, &mut report).await,
             load => loads::run(&binary, load, &mut report).await,

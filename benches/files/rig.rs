@@ -203,7 +203,16 @@ impl Rig {
                 // A new name makes it a new delivery.
                 let name = rand::random::<u64>().to_string();
                 let url = &self.proxy.origin;
-                let send = ["send", "source", "--json", "--name", &name, "--url", url];
+                let send = [
+                    "send",
+                    "source",
+                    "--min-age=0s",
+                    "--json",
+                    "--name",
+                    &name,
+                    "--url",
+                    url,
+                ];
                 let (up, receipt) = self.run(&self.binary, &send).await;
                 let package = package_id(&receipt);
                 let (down, _) = self
