@@ -22,7 +22,7 @@ use crate::platform;
 use crate::server::{InProcessConnector, Server};
 use crate::upstream::{Origin, Timeouts, Transport};
 pub use options::{ChosenProxy, ProxyOptions};
-pub use retry::{AttemptError, with_retries};
+pub use retry::{AttemptError, with_retries, within_rate_limit};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// Names the host in requests to a proxy that runs inside this process.

@@ -167,8 +167,9 @@ impl<'a> SendCommand<'a> {
         } else {
             place.open()?
         };
-        // The walk comes second, because the lock may have been a long wait.
-        let found = self.choice.walk();
+        let found = self
+            .choice
+            .walk_without(&|file| ledger.is_delivered_by_stamp(file));
         self.reporter.left_out(&found);
         let mut selection = found.selection;
         let waiting = age::keep_new_and_ready(&mut selection, &mut ledger, self.args.min_age);

@@ -61,6 +61,22 @@ pub async fn with_retries<T, E: From<ClientError>>(
     }
 }
 
+/// Repeats `call` while the client is over its rate limit, and returns any other outcome as it is.
+///
+/// A step of several calls needs this for each call. If the whole step were retried, its first call
+/// would use up each turn that the limit grants.
+pub async fn within_rate_limit<T, E>(
+    mut call: impl AsyncFnMut() -> Result<T, AttemptError<E>>,
+) -> Result<T, AttemptError<E>> {
+    with_retries(async || match call().await {
+        Err(AttemptError::Proxy { error, .. }) if error.has_reason(Reason::RateLimited) => {
+            Err(error.into())
+        }
+        outcome => outcome.map_err(AttemptError::Permanent),
+    })
+    .await
+}
+
 /// Tracks the failures of one call since that call last made progress.
 #[derive(Default)]
 struct Retry {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::error::SendError;
 use super::ledger::Ledger;
-use super::selection::{FoundFile, Selection};
+use super::selection::{FILE_CHANGED, FoundFile, Selection};
 use super::stamp::FileTime;
 use crate::platform::Writers;
 
@@ -62,7 +62,6 @@ pub fn keep_new_and_ready(
     ledger: &mut Ledger,
     min_age: Option<Duration>,
 ) -> usize {
-    selection.retain(|file| !ledger.is_delivered_by_stamp(file));
     if selection.files.is_empty() {
         return 0;
     }
@@ -75,7 +74,7 @@ pub fn keep_new_and_ready(
         }
         match ledger.is_delivered(file) {
             Ok(is_delivered) => !is_delivered,
-            Err(_) if !file.is_unchanged() => {
+            Err(error) if error.reason == FILE_CHANGED => {
                 waiting += 1;
                 false
             }

@@ -1,5 +1,5 @@
-//! Makes the calls to the proxy with which `send` looks at deliveries and packages. No call here is
-//! retried, because the caller repeats its whole step after a failure.
+//! Makes the calls to the proxy with which `send` looks at deliveries and packages. A call here is
+//! retried only for the client's rate limit. After any other failure, the caller repeats its step.
 
 use std::time::Duration;
 
@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep};
 use super::error::{Attempt, SendError};
 use super::ledger::OVERLAP_PATIENCE;
 use super::receipt::{Receipt, SentFile};
-use crate::cli::client::{self, ClientError, ProxyClient};
+use crate::cli::client::{self, AttemptError, ClientError, ProxyClient, within_rate_limit};
 use crate::failure::Reason;
 use crate::files::{DeliveryState, encode};
 use crate::masv::{Call, PackageState};
@@ -82,7 +82,8 @@ pub async fn delivery_with_files(
     client: &ProxyClient,
     key: &str,
 ) -> Result<Option<ShownDelivery>, ClientError> {
-    get_delivery(client, &format!("{}?files", delivery_path(key))).await
+    let target = format!("{}?files", delivery_path(key));
+    in_turn(async || get_delivery(client, &target).await).await
 }
 
 async fn get_delivery(
@@ -136,8 +137,8 @@ pub async fn wait_until_idle(
 
 /// Cancels the delivery with this key. Returns false if the proxy has no such delivery.
 pub async fn delete_delivery(client: &ProxyClient, key: &str) -> Result<bool, ClientError> {
-    let request = client.request(Method::DELETE, &delivery_path(key));
-    match client.send(request).await {
+    let request = || client.request(Method::DELETE, &delivery_path(key));
+    match in_turn(async || client.send(request()).await).await {
         Ok(_) => Ok(true),
         Err(error) if error.has_reason(Reason::NotFound) => Ok(false),
         Err(error) => Err(error),
@@ -150,7 +151,8 @@ pub async fn package_state(client: &ProxyClient, id: &str) -> Result<PackageStat
     struct Shown {
         state: PackageState,
     }
-    match get::<Shown>(client, &format!("/files/state/{}", encode(id))).await {
+    let target = format!("/files/state/{}", encode(id));
+    match in_turn(async || get::<Shown>(client, &target).await).await {
         Ok(shown) => Ok(shown.state),
         // The proxy does not tell a confined client whether a package outside its scope exists.
         Err(error) if error.has_reason(Reason::OutOfScope) => Ok(PackageState::Deleted),
@@ -163,7 +165,7 @@ pub async fn ask_masv<T: DeserializeOwned>(
     client: &ProxyClient,
     call: &Call<T>,
 ) -> Result<T, ClientError> {
-    client::json(client.call(call).await?).await
+    client::json(in_turn(async || client.call(call).await).await?).await
 }
 
 /// Turns a refusal that would last into `None`, for a call that the run can do without.
@@ -174,6 +176,17 @@ pub fn unless_refused<T>(outcome: Result<T, ClientError>) -> Result<Option<T>, C
     }
 }
 
+/// Makes a call to MASV's API whose reply is not needed.
+pub async fn tell_masv(client: &ProxyClient, call: &Call) -> Result<(), ClientError> {
+    in_turn(async || client.call(call).await).await.map(drop)
+}
+
 async fn get<T: DeserializeOwned>(client: &ProxyClient, target: &str) -> Result<T, ClientError> {
     client::json(client.send(client.request(Method::GET, target)).await?).await
+}
+
+/// Makes a call as soon as the client's rate limit allows it.
+async fn in_turn<T>(call: impl AsyncFn() -> Result<T, ClientError>) -> Result<T, ClientError> {
+    let outcome = within_rate_limit(async || Ok(call().await?)).await;
+    outcome.map_err(|(AttemptError::Proxy { error, .. } | AttemptError::Permanent(error))| error)
 }

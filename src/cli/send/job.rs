@@ -19,7 +19,7 @@ use super::report::{Finalizing, Outcome};
 use super::selection::Selection;
 use super::upload::FileUpload;
 use super::{earlier, portal, unfinished};
-use crate::cli::client::{AttemptError, with_retries};
+use crate::cli::client::{AttemptError, with_retries, within_rate_limit};
 use crate::failure::Reason;
 use crate::files::DeliveryState;
 use crate::masv::{Call, PackageState, PortalRules};
@@ -345,7 +345,7 @@ impl Job {
             last_look: &self.order.last_look,
             found: found.as_ref(),
         };
-        match upload.send(run).await {
+        match within_rate_limit(async || upload.send(run).await).await {
             Ok(answer) => {
                 if !answer.is_replayed {
                     run.uploaded_key = Some(key);
@@ -425,7 +425,7 @@ async fn finalize(run: &mut RunContext, id: &str) -> Attempt<Finalizing> {
     let finalizing = if calls::package_state(&run.client, id).await? != PackageState::Finalized {
         run.stop.commit()?;
         run.has_asked_to_finalize = true;
-        let finalized = run.client.call(&Call::finalize_package(id)).await;
+        let finalized = calls::tell_masv(&run.client, &Call::finalize_package(id)).await;
         run.has_asked_to_finalize = !finalized
             .as_ref()
             .is_err_and(|error| error.is_lasting_refusal());

@@ -42,9 +42,7 @@ impl LastLook {
         // by then, or has written nothing more.
         let writers = Writers::find();
         for file in &selection.files {
-            if !file.is_unchanged() {
-                return Err(file.changed());
-            }
+            file.require_unchanged()?;
             if writers.have_open(&file.location) {
                 return Err(file.not_finished("is open for writing in another program"));
             }

@@ -2,7 +2,7 @@
 
 use bytesize::ByteSize;
 
-use super::calls::{ask_masv, unless_refused};
+use super::calls::{ask_masv, tell_masv, unless_refused};
 use super::error::SendError;
 use super::secrets::{ACCESS_CODE_VARIABLE, Secrets};
 use super::selection::Selection;
@@ -32,7 +32,7 @@ pub async fn is_own(
     let Some(portal) = look_up(client, subdomain, secrets).await? else {
         return Ok(false);
     };
-    let settings = unless_refused(client.call(&Call::portal(&portal.id)).await)?;
+    let settings = unless_refused(tell_masv(client, &Call::portal(&portal.id)).await)?;
     Ok(settings.is_some())
 }
 

@@ -14,6 +14,9 @@ use crate::cli::terminal::count;
 /// Sets how many bytes are read from a file at once.
 pub const PIECE_BYTES: usize = 256 << 10;
 
+/// Names the reason of an error about a file that is still being written.
+pub const FILE_CHANGED: &str = "file_changed";
+
 /// Lists what is to go into a package.
 #[derive(Default)]
 pub struct Selection {
@@ -38,15 +41,18 @@ impl Selection {
     }
 
     /// Removes the files for which `is_wanted` returns false.
-    ///
-    /// Empty folders go only into a package that has all the files. A job that sends what is new
-    /// would otherwise send them again in each package.
     pub fn retain(&mut self, is_wanted: impl FnMut(&FoundFile) -> bool) {
         let count_before = self.files.len();
         self.files.retain(is_wanted);
         if self.files.len() < count_before {
-            self.empty_folders.clear();
+            self.note_incomplete();
         }
+    }
+
+    /// Notes that the selection lacks some of the sources' files. Empty folders go only into a
+    /// package that has all files, or else a job with `--new` would send them again each time.
+    pub fn note_incomplete(&mut self) {
+        self.empty_folders.clear();
     }
 
     /// Returns the date that every empty folder gets, which is that of the newest file. A folder's
@@ -102,9 +108,11 @@ impl FoundFile {
         reader.finish()
     }
 
-    /// Returns whether the file still has the stamp with which it was found.
-    pub fn is_unchanged(&self) -> bool {
-        std::fs::metadata(&self.location).is_ok_and(|file| Stamp::of(&file) == self.stamp)
+    /// Fails unless the file still has the stamp with which it was found.
+    pub fn require_unchanged(&self) -> Result<(), SendError> {
+        // The file is opened, because an NFS client would otherwise answer from its cache.
+        let handle = File::open(&self.location).map_err(|error| self.unreadable(&error))?;
+        self.require_same_stamp(&handle)
     }
 
     fn require_same_stamp(&self, handle: &File) -> Result<(), SendError> {
@@ -116,7 +124,7 @@ impl FoundFile {
     }
 
     /// Returns the error for a file that has changed or gone since it was found.
-    pub fn changed(&self) -> SendError {
+    fn changed(&self) -> SendError {
         self.not_finished("changed while it was sent")
     }
 
@@ -127,7 +135,7 @@ impl FoundFile {
              finished.",
             self.location
         );
-        SendError::failed("file_changed", message)
+        SendError::failed(FILE_CHANGED, message)
     }
 
     fn unreadable(&self, error: &io::Error) -> SendError {

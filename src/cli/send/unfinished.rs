@@ -160,7 +160,7 @@ async fn recover_from_loss(run: &mut RunContext, unfinished: Unfinished) -> Atte
 
 /// Deletes a draft of the job's that the proxy has no record of.
 pub async fn delete_draft(run: &RunContext, id: &str) -> Result<(), ClientError> {
-    let deleted = unless_refused(run.client.call(&Call::delete_package(id)).await)?;
+    let deleted = unless_refused(calls::tell_masv(&run.client, &Call::delete_package(id)).await)?;
     if deleted.is_none() {
         warn(&format!(
             "The unfinished package {id} could not be deleted."

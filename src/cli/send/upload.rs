@@ -18,7 +18,7 @@ use super::options::Options;
 use super::progress::{Follower, Sighting};
 use super::receipt::{HexHash, Receipt, SentFile};
 use super::selection::Selection;
-use crate::cli::client::{self, ClientError};
+use crate::cli::client::{self, ClientError, within_rate_limit};
 use crate::cli::terminal::printable;
 use crate::files::{DeliveryState, KeptFile, MANIFEST, dates, path};
 
@@ -177,16 +177,19 @@ pub async fn repeat_recorded(
     for name in &found.empty_folders {
         entries.push(BodyEntry::EmptyFolder { name, modified });
     }
-    let (mut writer, put) = Put::start(run, key, options, &entries);
-    let write = async {
-        for entry in &entries {
-            writer.write(entry, || Ok(())).await?;
-        }
-        writer.hold_end().await.release().await;
-        Ok(())
-    };
-    let (answer, ()) = put.complete(write).await?;
-    Ok(answer)
+    within_rate_limit(async || {
+        let (mut writer, put) = Put::start(run, key, options, &entries);
+        let write = async {
+            for entry in &entries {
+                writer.write(entry, || Ok(())).await?;
+            }
+            writer.hold_end().await.release().await;
+            Ok(())
+        };
+        let (answer, ()) = put.complete(write).await?;
+        Ok(answer)
+    })
+    .await
 }
 
 fn kept(finished: &FinishedFile) -> BodyEntry<'_> {

@@ -113,8 +113,16 @@ impl FileChoice {
 
     /// Finds the files as they are now.
     pub fn walk(&self) -> Findings {
+        self.walk_without(&|_| false)
+    }
+
+    /// Finds the files as they are now, except those for which `is_unwanted` returns true. Such a
+    /// file is dropped at once, so that it takes no memory.
+    pub fn walk_without(&self, is_unwanted: &dyn Fn(&FoundFile) -> bool) -> Findings {
         let mut walk = Walk {
             choice: self,
+            is_unwanted,
+            unwanted_files: 0,
             private: PrivatePaths::new(&self.private),
             unmet: self.list.clone(),
             found: Findings::default(),
@@ -124,6 +132,9 @@ impl FileChoice {
             walk.add_source(source);
         }
         let mut found = walk.found;
+        if walk.unwanted_files > 0 {
+            found.selection.note_incomplete();
+        }
         if let Some(list) = walk.unmet {
             for path in &list.outside {
                 let fault = "is listed, but lies in none of the paths to send. List it from the \
@@ -144,6 +155,8 @@ impl FileChoice {
 /// Holds the state of one walk.
 struct Walk<'a> {
     choice: &'a FileChoice,
+    is_unwanted: &'a dyn Fn(&FoundFile) -> bool,
+    unwanted_files: usize,
     private: PrivatePaths,
     /// Holds the paths of `--files-from` that the walk has not come to yet.
     unmet: Option<FileList>,
@@ -189,7 +202,7 @@ impl Walk<'_> {
             exclude: Matcher::new(&self.choice.exclude, PatternUse::Exclude, &names),
             include: Matcher::new(&self.choice.include, PatternUse::Include, &names),
         };
-        let files_before = self.found.selection.files.len();
+        let files_before = self.file_count();
         let mut has_filtered = false;
         let mut walker = WalkDir::new(&source.as_typed)
             .follow_links(self.choice.follows_links)
@@ -228,11 +241,16 @@ impl Walk<'_> {
                 }
             }
         }
-        if has_filtered && self.found.selection.files.len() == files_before {
+        if has_filtered && self.file_count() == files_before {
             let fault =
                 "is left out whole, because --exclude or --include leaves none of its files";
             self.found.notes.push(problem(&source.as_typed, fault));
         }
+    }
+
+    /// Counts the files that the flags have chosen so far.
+    fn file_count(&self) -> usize {
+        self.found.selection.files.len() + self.unwanted_files
     }
 
     /// Decides whether the flags choose `entry`, whose path in the package is `name`.
@@ -338,12 +356,17 @@ impl Walk<'_> {
         selection.empty_folders.pop_if(|last| last == parent);
         if is_folder {
             selection.empty_folders.push(name.to_owned());
+            return Ok(());
+        }
+        let file = FoundFile {
+            location,
+            name: name.to_owned(),
+            stamp: Stamp::of(&metadata),
+        };
+        if (self.is_unwanted)(&file) {
+            self.unwanted_files += 1;
         } else {
-            selection.files.push(FoundFile {
-                location,
-                name: name.to_owned(),
-                stamp: Stamp::of(&metadata),
-            });
+            selection.files.push(file);
         }
         Ok(())
     }

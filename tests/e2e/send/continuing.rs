@@ -398,3 +398,24 @@ async fn a_client_with_the_role_upload_and_a_scope_runs_a_job() {
     );
     assert_eq!(rig.drafts().await, 0);
 }
+
+#[tokio::test]
+async fn a_client_whose_rate_limit_allows_one_call_at_a_time_still_gets_through() {
+    let client = "[[clients]]\nname = 'nas'\nfrom = '127.0.0.1'\nrate_limit = '1/s'";
+    let mut rig = start(Way::Url).await;
+    let proxy = rig.proxy.as_mut().unwrap();
+    proxy.setup = proxy.setup.clone().config(client);
+    proxy.crash_and_restart().await;
+    let finalize = with(
+        &SEND[..3],
+        &["--json", "--package", "package-draft", "--finalize"],
+    );
+    expect(&rig, &finalize, 0, "delivered").await;
+    let proxy = rig.proxy.as_ref().unwrap();
+    for _ in 0..3 {
+        proxy
+            .get("/files/deliveries/k")
+            .await
+            .problem(404, "not_found");
+    }
+}

@@ -154,6 +154,13 @@ async fn with_no_place_for_a_ledger_a_plain_send_works_and_new_is_refused() {
         refusal["detail"].as_str().unwrap().contains("--ledger"),
         "{refusal}"
     );
+    expect(
+        &rig,
+        &with(&NEW, &["--ledger", "unmounted/job"]),
+        2,
+        "failed",
+    )
+    .await;
     assert_eq!(rig.sandbox.stat("packages_created").await, 1);
 }
 

@@ -6,11 +6,12 @@
 
 use std::ffi::OsString;
 use std::fs::{self, File, TryLockError};
-use std::io::{self, BufWriter, ErrorKind, Write};
+use std::io::{self, BufRead, BufReader, BufWriter, ErrorKind, Write};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use serde::Deserialize;
+use serde::de::DeserializeOwned;
 
 use super::{FORMAT, FileVersion, LedgerContents};
 use crate::platform;
@@ -31,7 +32,10 @@ pub struct LedgerFile {
 pub enum OpenError {
     #[error("is locked by another run")]
     Busy,
-    #[error("cannot be used: {0}. Name a file that this user can write with --ledger")]
+    #[error(
+        "cannot be used: {0}. Check that its folder exists and that this user can write there, or name \
+         another file with --ledger"
+    )]
     Unusable(#[from] io::Error),
     #[error(
         "is damaged, or is no ledger: {0}. Restore it from a backup, or move it aside. To start \
@@ -90,9 +94,6 @@ impl LedgerFile {
         if self.path.is_dir() {
             return Err(io::Error::other("it is a folder").into());
         }
-        if let Some(folder) = self.path.parent() {
-            platform::create_private_directory(folder)?;
-        }
         let lock = platform::append_to_private_file(&self.beside(".lock"))?;
         let started = Instant::now();
         loop {
@@ -111,7 +112,7 @@ impl LedgerFile {
 
     /// Reads the ledger, which must be for `upstream`. A missing file is an empty ledger.
     pub fn read(&self, upstream: &str) -> Result<LedgerContents, OpenError> {
-        let bytes = match fs::read(&self.path) {
+        let mut reader = match File::open(&self.path) {
             Err(error) if error.kind() == ErrorKind::NotFound => {
                 return Ok(LedgerContents {
                     format: FORMAT,
@@ -119,21 +120,21 @@ impl LedgerFile {
                     ..LedgerContents::default()
                 });
             }
-            bytes => bytes?,
+            file => BufReader::new(file?),
         };
-        // The whole ledger is read as the first JSON value, so it may also be spread over lines, as
-        // it is after an edit with jq.
-        let mut values = serde_json::Deserializer::from_slice(&bytes).into_iter::<LedgerContents>();
-        let mut contents = match values.next() {
-            Some(Ok(contents)) if contents.format == FORMAT => contents,
-            _ if has_newer_format(&bytes) => return Err(OpenError::Newer),
-            Some(Ok(_)) => return Err(OpenError::Damaged("its format is unknown".into())),
+        if reader.fill_buf()?.is_empty() {
+            return Err(OpenError::Damaged("it is empty".into()));
+        }
+        let mut contents = match first_value::<LedgerContents>(&mut reader) {
+            Ok(contents) if contents.format == FORMAT => contents,
+            Err(error) if error.is_io() => return Err(io::Error::from(error).into()),
+            _ if self.has_newer_format() => return Err(OpenError::Newer),
+            Ok(_) => return Err(OpenError::Damaged("its format is unknown".into())),
             // serde's message is left out, because it could quote a file that is no ledger.
-            Some(Err(error)) => {
+            Err(error) => {
                 let place = format!("line {}, column {}", error.line(), error.column());
                 return Err(OpenError::Damaged(format!("reading fails at {place}")));
             }
-            None => return Err(OpenError::Damaged("it is empty".into())),
         };
         if contents.upstream != upstream {
             return Err(OpenError::OtherUpstream {
@@ -141,12 +142,20 @@ impl LedgerFile {
                 wanted: upstream.to_owned(),
             });
         }
-        for line in bytes[values.byte_offset()..].split(|byte| *byte == b'\n') {
-            if let Ok((name, version)) = serde_json::from_slice(line) {
+        for line in reader.split(b'\n') {
+            if let Ok((name, version)) = serde_json::from_slice(&line?) {
                 contents.add_version(name, version);
             }
         }
         Ok(contents)
+    }
+
+    fn has_newer_format(&self) -> bool {
+        let Ok(file) = File::open(&self.path) else {
+            return false;
+        };
+        let version = first_value::<Version>(&mut BufReader::new(file));
+        version.is_ok_and(|version| version.format > FORMAT)
     }
 
     /// Replaces the ledger with `contents`, and waits until the disk has them.
@@ -187,7 +196,8 @@ impl LedgerFile {
     }
 }
 
-fn has_newer_format(bytes: &[u8]) -> bool {
-    let mut values = serde_json::Deserializer::from_slice(bytes).into_iter::<Version>();
-    matches!(values.next(), Some(Ok(Version { format })) if format > FORMAT)
+/// Reads one JSON value, and leaves the rest of the file unread. The value may be spread over lines,
+/// as it is after an edit with jq.
+fn first_value<T: DeserializeOwned>(reader: &mut BufReader<File>) -> serde_json::Result<T> {
+    T::deserialize(&mut serde_json::Deserializer::from_reader(reader))
 }

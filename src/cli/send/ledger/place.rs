@@ -15,7 +15,7 @@ use crate::cli::send::error::SendError;
 use crate::cli::send::options::Destination;
 use crate::cli::send::source::SourcePath;
 use crate::cli::terminal::warn;
-use crate::store;
+use crate::{platform, store};
 
 /// Limits how long a run waits for another run of the same job to end.
 pub const OVERLAP_PATIENCE: Duration = Duration::from_secs(30);
@@ -52,7 +52,13 @@ impl LedgerPlace {
             (None, _) if proxy.starts_sandbox() => None,
             (None, Some(directory)) => {
                 let name = job_name(&upstream, sources, destination);
-                Some(directory.join(LEDGERS_FOLDER).join(name))
+                let folder = directory.join(LEDGERS_FOLDER);
+                // If this fails, opening the ledger says so. The folder of `--ledger` is never
+                // created, because it may be on a share that is not mounted.
+                if !args.dry_run {
+                    let _ = platform::create_private_directory(&folder);
+                }
+                Some(folder.join(name))
             }
             (None, None) if is_required => {
                 let message = "Nothing was sent, because this user has no home directory to keep \
