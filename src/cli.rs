@@ -32,7 +32,7 @@ use clap::error::{ContextKind, ContextValue, ErrorKind};
 use clap::{CommandFactory, FromArgMatches};
 
 use crate::config::{Config, Inputs, LogFormat, LogLevel};
-use crate::{platform, telemetry};
+use crate::telemetry;
 use args::{Cli, Command};
 use exit::Exit;
 use process::print;
@@ -72,9 +72,6 @@ pub fn main() -> ExitCode {
         Ok(code) => ExitCode::from(code),
         Err(exit) => {
             report_failure(&exit.message, proxy_inputs.as_ref());
-            if let Some(signal) = exit.signal {
-                platform::end_by_signal(signal);
-            }
             ExitCode::from(exit.code)
         }
     }

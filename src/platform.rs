@@ -24,7 +24,7 @@ pub use windows::*;
 pub use writers::Writers;
 
 /// Says what the operating system asks of the server.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, PartialEq)]
 pub enum Signal {
     /// The user has pressed Ctrl+C.
     Interrupt,

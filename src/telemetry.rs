@@ -24,6 +24,9 @@ pub use metrics::{BrokerCounters, FileMetrics, HandshakeRefusal, Metrics, UsageM
 pub use sink::write_plain_line;
 pub use traffic::{HISTORY_INTERVAL, HISTORY_LENGTH, RequestCounts};
 
+/// Marks the warning about a failed upload or download.
+pub const TRANSFER_LOG: &str = concat!(env!("CARGO_CRATE_NAME"), "::transfer");
+
 static FORMAT: OnceLock<LogFormat> = OnceLock::new();
 
 /// Returns the format of the log, or `None` if logging has not started.
@@ -36,6 +39,18 @@ pub fn log_format() -> Option<LogFormat> {
 /// Only this crate's events are logged, because HTTP libraries log headers, which can hold secrets,
 /// at the debug and trace levels.
 pub fn start_logging(format: LogFormat, level: LogLevel) {
+    start(format, level, Targets::new());
+}
+
+/// Starts logging warnings for the proxy inside a command such as `send`. Failed transfers are left
+/// out, because the command retries them, and reports the last failure in its own words.
+pub fn start_logging_in_command(format: LogFormat) {
+    let targets = Targets::new().with_target(TRANSFER_LOG, Level::ERROR);
+    start(format, LogLevel::Warn, targets);
+}
+
+/// Starts logging. `targets` holds the kinds of event that have a level of their own.
+fn start(format: LogFormat, level: LogLevel, targets: Targets) {
     if FORMAT.set(format).is_err() {
         return;
     }
@@ -66,7 +81,7 @@ pub fn start_logging(format: LogFormat, level: LogLevel) {
     // The sink is a thread that writes the queued lines to standard error.
     sink::start();
     // The access log has a fixed level, so that it cannot be silenced by `level`.
-    let targets = Targets::new()
+    let targets = targets
         .with_target(env!("CARGO_CRATE_NAME"), level)
         .with_target(exchange::ACCESS_LOG, Level::INFO);
     tracing_subscriber::registry()

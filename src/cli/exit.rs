@@ -1,7 +1,6 @@
 //! Describes why a command ends early, and with which exit code.
 
 use crate::config::ConfigError;
-use crate::platform::Signal;
 use crate::server::StartError;
 
 /// Holds the exit code of a failed command, and the message that tells the user why it failed.
@@ -9,9 +8,6 @@ use crate::server::StartError;
 pub struct Exit {
     pub code: u8,
     pub message: String,
-    /// Names the signal that has stopped the command. The process ends by that signal once the
-    /// message is printed.
-    pub signal: Option<Signal>,
 }
 
 impl Exit {
@@ -34,7 +30,6 @@ impl Exit {
         Self {
             code,
             message: message.to_string(),
-            signal: None,
         }
     }
 }

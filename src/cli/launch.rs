@@ -72,10 +72,13 @@ impl Launch {
             Mode::Serve => LogLevel::Info,
             Mode::Run | Mode::InProcess => LogLevel::Warn,
         };
-        telemetry::start_logging(
-            config.settings.log_format,
-            config.settings.log_level.unwrap_or(default_level),
-        );
+        let format = config.settings.log_format;
+        let level = config.settings.log_level.unwrap_or(default_level);
+        if inputs.mode == Mode::InProcess && level == LogLevel::Warn {
+            telemetry::start_logging_in_command(format);
+        } else {
+            telemetry::start_logging(format, level);
+        }
         for warning in &config.warnings {
             tracing::warn!("{warning}");
         }

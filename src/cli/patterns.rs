@@ -145,8 +145,8 @@ impl Matcher {
     }
 }
 
-/// Returns the rest of the pattern `text`, if it starts with `folder` and a slash. The folder may be
-/// spelled as it is, or with its special characters escaped.
+/// Returns the rest of the pattern `text`, if it starts with `folder` and a slash. The folder may
+/// be spelled as it is, or with its special characters escaped.
 fn after_folder<'t>(text: &'t str, folder: &Path) -> Option<&'t str> {
     let folder = with_forward_slashes(folder.to_str()?);
     if folder.is_empty() {

@@ -1,18 +1,21 @@
 //! Implements `send`, which delivers files and folders as one package.
 //!
-//! The command is a client of the proxy's `/files/`. It uploads one tar under an idempotency key, so
-//! a rerun continues the same delivery, and the package is delivered only once. A *job* is what stays
-//! the same from run to run: the sources, the destination and the upstream. The job's *ledger*
-//! remembers what it has delivered and what it has begun.
+//! The command is a client of the proxy's `/files/`. It uploads one tar under an idempotency key,
+//! so a rerun continues the same delivery, and the package is delivered only once. A *job* is what
+//! stays the same from run to run: the sources, the destination and the upstream. The job's
+//! *ledger* remembers what it has delivered and what it has begun.
 //!
 //! A run has two halves. This module does the first, which needs no call to MASV: it walks the
-//! sources, and compares the files with the ledger. If anything is left to do, `job` does the second.
+//! sources, and compares the files with the ledger. If anything is left to do, `job` does the
+//! second.
 
 mod abandon;
 mod age;
+mod begin;
 mod body;
 mod calls;
 mod checks;
+mod conclusion;
 mod context;
 mod earlier;
 mod error;
@@ -22,6 +25,7 @@ mod last_look;
 mod ledger;
 mod list;
 mod options;
+mod order;
 mod portal;
 mod private;
 mod progress;
@@ -29,15 +33,17 @@ mod receipt;
 mod report;
 mod secrets;
 mod selection;
+mod signals;
 mod source;
 mod stamp;
 mod stop;
-mod supervise;
 mod unfinished;
 mod upload;
 mod walk;
 
 use std::path::PathBuf;
+
+use tokio::runtime::Handle;
 
 use super::args::SendArgs;
 use super::client::{ChosenProxy, ProxyOptions, with_retries};
@@ -46,14 +52,16 @@ use super::terminal::{Terminal, count};
 use checks::{check_sendable, refuse_problems};
 use context::RunContext;
 use error::SendError;
-use job::{Job, Order};
+use job::Job;
 use key::AgainNote;
 use last_look::LastLook;
-use ledger::{Ledger, LedgerFile, LedgerPlace};
+use ledger::{Ledger, LedgerFile, LedgerPlace, Unfinished};
 use options::{Options, Scope};
+use order::Order;
 use report::Reporter;
 use secrets::Secrets;
 use selection::{Selection, describe_files};
+use stop::StopSwitch;
 use walk::FileChoice;
 
 /// Does what the flags ask for, and prints the link or the receipt.
@@ -79,8 +87,10 @@ pub(super) fn report_wrong_usage(detail: &str) {
 }
 
 fn run(args: &SendArgs) -> Result<(), SendError> {
+    let stop = StopSwitch::default();
+    signals::watch(stop.clone(), args.json);
     let proxy_options = ProxyOptions::new(&args.client)?;
-    let command = SendCommand::new(args, &proxy_options)?;
+    let command = SendCommand::new(args, &proxy_options, stop)?;
     if args.abandon {
         command.abandon(proxy_options)
     } else if args.mark_delivered {
@@ -100,10 +110,17 @@ struct SendCommand<'a> {
     secrets: Secrets,
     state_directory: Option<PathBuf>,
     reporter: Reporter,
+    stop: StopSwitch,
+    /// Is true if `--new` has found a sign of files that are due later.
+    expects_more_files: bool,
 }
 
 impl<'a> SendCommand<'a> {
-    fn new(args: &'a SendArgs, proxy_options: &ProxyOptions) -> Result<Self, Exit> {
+    fn new(
+        args: &'a SendArgs,
+        proxy_options: &ProxyOptions,
+        stop: StopSwitch,
+    ) -> Result<Self, Exit> {
         let secrets = Secrets::from_variables(args)?;
         let ledger_file = args.ledger.as_deref().map(LedgerFile::at);
         let ledger_paths = ledger_file.map(|file| file.all_paths()).unwrap_or_default();
@@ -131,17 +148,19 @@ impl<'a> SendCommand<'a> {
             secrets,
             state_directory: proxy_options.state_directory(),
             reporter,
+            stop,
+            expects_more_files: false,
         })
     }
 
     /// Sends every file, unless the job has just delivered the same.
     fn send_all(self, proxy_options: ProxyOptions) -> Result<(), SendError> {
         let found = self.choice.walk();
-        self.reporter.left_out(&found);
+        self.reporter.left_out(&found, |_source| false);
         let selection = found.selection;
         check_sendable(&selection, found.problems, &self.choice, &self.options)?;
         if selection.files.is_empty() {
-            let message = "There is no file to send. Check the paths, --exclude and --include";
+            let message = "There is no file to send. Check the paths, and any patterns or list";
             return Err(Exit::usage(message).into());
         }
         if self.args.dry_run {
@@ -170,10 +189,13 @@ impl<'a> SendCommand<'a> {
         let found = self
             .choice
             .walk_without(&|file| ledger.is_delivered_by_stamp(file));
-        self.reporter.left_out(&found);
+        let is_routine = |source: &str| !self.args.dry_run && ledger.has_delivered_from(source);
+        self.reporter.left_out(&found, is_routine);
+        let seems_unmounted = found.file_count == 0 && !ledger.has_delivered_nothing();
         let mut selection = found.selection;
         let waiting = age::keep_new_and_ready(&mut selection, &mut ledger, self.args.min_age);
         self.reporter.waiting_files = waiting;
+        self.expects_more_files = waiting > 0 || seems_unmounted;
         check_sendable(&selection, found.problems, &self.choice, &self.options)?;
         if self.args.dry_run {
             return self.reporter.dry_run(&selection);
@@ -190,7 +212,8 @@ impl<'a> SendCommand<'a> {
             && (self.args.package.as_ref()).is_some_and(|id| !ledger.has_finalized(id));
         let has_loose_ends = ledger.unfinished().is_some() || ledger.has_unreported();
         if selection.files.is_empty() && !has_loose_ends && !must_finalize {
-            ledger.save()?;
+            // At most some stamps have changed.
+            ledger.save_or_warn();
             return self.reporter.nothing_new();
         }
         proxy.require_writable_state()?;
@@ -216,28 +239,44 @@ impl<'a> SendCommand<'a> {
             last_look: LastLook::new(&selection, args.min_age, whole_sources),
             selection,
             wants_finalize: args.finalize,
+            expects_more_files: self.expects_more_files,
         };
         proxy.run(async |client| {
             let mut run = RunContext::new(client, ledger, self.secrets, self.reporter.terminal);
-            run.is_again = args.again;
-            Ok(supervise::run_job(Job::new(run, order), self.reporter).await)
+            run.has_again_flag = args.again;
+            run.stop = self.stop;
+            let job = Job::new(run, order);
+            // The job reads files and writes its ledger without yielding, so it gets a thread that
+            // may block.
+            let runtime = Handle::current();
+            let carry_out = move || runtime.block_on(job.carry_out(self.reporter));
+            tokio::task::spawn_blocking(carry_out)
+                .await
+                .map_err(Exit::failed)
         })?
     }
 
     /// Notes every file as delivered. The files are read, so that a later change of their stamps
     /// alone does not send them.
     fn mark_delivered(self, proxy_options: ProxyOptions) -> Result<(), SendError> {
-        let found = self.choice.walk();
-        self.reporter.left_out(&found);
-        refuse_problems(&found.problems)?;
+        refuse_problems(&self.choice.source_problems)?;
         let mut ledger = self.ledger_place(&proxy_options.choose_proxy()?)?.open()?;
-        // With this flag, the user answers the question whether a delivery in doubt has arrived.
+        // If a run has asked whether a package has arrived, the flag is the answer. It says nothing
+        // of the files that have come since.
         let in_doubt = ledger
             .unfinished()
-            .and_then(|unfinished| unfinished.whole_body.as_ref());
-        if in_doubt.is_some() {
-            ledger.set_unfinished(None);
+            .filter(|unfinished| unfinished.awaits_answer);
+        if let Some(receipt) = in_doubt.and_then(Unfinished::presumed_receipt) {
+            ledger.note_delivered(receipt);
+            ledger.note_reported();
+            ledger.save()?;
+            return self.reporter.nothing_sent(
+                "Marked the package that was in doubt as delivered, and no other file. Nothing was sent.",
+            );
         }
+        let found = self.choice.walk();
+        self.reporter.left_out(&found, |_source| false);
+        refuse_problems(&found.problems)?;
         // Once the file exists, each hash is added to it, so a rerun need not start over.
         ledger.create()?;
         let selection = found.selection;

@@ -12,7 +12,7 @@ use prometheus_client::metrics::counter::Counter;
 use serde::Serialize;
 
 use crate::failure::Failure;
-use crate::telemetry::FileMetrics;
+use crate::telemetry::{FileMetrics, TRANSFER_LOG};
 
 /// Sets how many ended transfers are kept for each client. The limit is per client, so that a busy
 /// client does not push out the transfers of other clients.
@@ -266,6 +266,7 @@ impl Drop for Transfer {
             Some(failure) => {
                 let detail = failure.to_string();
                 tracing::warn!(
+                    target: TRANSFER_LOG,
                     client,
                     package,
                     path,

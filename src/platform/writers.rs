@@ -1,7 +1,8 @@
 //! Finds out which files another program has open for writing, where the system shows that.
 //!
 //! Linux shows the open files of this user's processes, and shows root those of all processes.
-//! Windows refuses to open such a file unless the caller allows writers. Other systems show nothing.
+//! Windows refuses to open such a file unless the caller allows writers. Other systems show
+//! nothing.
 
 use std::path::Path;
 

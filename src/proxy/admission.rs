@@ -19,8 +19,8 @@ pub fn identify(logged: Logged, next: &Next<Identified>) -> Result<Pending, Fail
 /// [`Guard`](super::guard::Guard) decides. Then applies the client's rate limit.
 ///
 /// A CORS preflight does not count against the rate limit, because a browser sends it in addition
-/// to the call itself. Neither does a look at an upload's progress, which a progress bar repeats for
-/// hours.
+/// to the call itself. Neither does a look at an upload's progress, which a progress bar repeats
+/// for hours.
 pub fn guard(identified: Identified, next: &Next<Admitted>) -> Result<Pending, Failure> {
     let Identified { caller, logged } = identified;
     let Logged {

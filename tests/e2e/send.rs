@@ -43,7 +43,7 @@ const BOTH_FILES: [&str; 2] = ["dailies/a.mov", "dailies/day 1/10:30 é #1?.wav"
 /// Shows in a ledger once its job knows the package of its unfinished delivery.
 const PACKAGE_NOTED: &str = r#""request":1,"package_id":""#;
 /// Shows in a ledger once its job has sent the end of a tar.
-const END_NOTED: &str = r#""whole_body":["#;
+const END_NOTED: &str = r#""maybe_delivered":["#;
 
 fn with<'a>(command: &[&'a str], flags: &[&'a str]) -> Vec<&'a str> {
     [command, flags].concat()

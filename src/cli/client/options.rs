@@ -135,7 +135,8 @@ impl ChosenProxy {
         Ok(reply?.upstream)
     }
 
-    /// Returns whether the command starts a sandbox, which forgets everything when the command ends.
+    /// Returns whether the command starts a sandbox, which forgets everything when the command
+    /// ends.
     pub fn starts_sandbox(&self) -> bool {
         matches!(self, Self::Own(launch) if launch.has_sandbox())
     }

@@ -3,13 +3,13 @@
 use super::calls;
 use super::context::RunContext;
 use super::error::{Attempt, SendError};
-use super::options::{Destination, Options};
+use super::options::Options;
 use super::unfinished::{cancel, delete_draft};
 use crate::failure::Reason;
 use crate::masv::PackageState;
 
-/// Cancels the delivery with this key, and returns whether there was anything to cancel. Fails if the
-/// files were or may have been delivered.
+/// Cancels the delivery with this key, and returns whether there was anything to cancel. Fails if
+/// the files were or may have been delivered.
 pub async fn abandon(run: &RunContext, key: &str, options: &Options) -> Attempt<bool> {
     let found = calls::delivery(&run.client, key).await?;
     match cancel(run, key, options, found.as_ref()).await {
@@ -25,7 +25,7 @@ async fn abandon_forgotten(run: &RunContext) -> Attempt<bool> {
     let Some(unfinished) = run.ledger.unfinished() else {
         return Ok(false);
     };
-    let is_own_package = !matches!(unfinished.options.destination, Destination::Package { .. });
+    let is_own_package = !unfinished.options.destination.is_open_package();
     let Some(id) = unfinished.package_id.as_ref().filter(|_| is_own_package) else {
         return Ok(false);
     };

@@ -72,7 +72,7 @@ pub fn keep_new_and_ready(
             waiting += 1;
             return false;
         }
-        match ledger.is_delivered(file) {
+        match ledger.compare_with_delivered(file) {
             Ok(is_delivered) => !is_delivered,
             Err(error) if error.reason == FILE_CHANGED => {
                 waiting += 1;

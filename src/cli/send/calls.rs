@@ -11,9 +11,10 @@ use tokio::time::{Instant, sleep};
 use super::error::{Attempt, SendError};
 use super::ledger::OVERLAP_PATIENCE;
 use super::receipt::{Receipt, SentFile};
+use super::selection::FoundFile;
 use crate::cli::client::{self, AttemptError, ClientError, ProxyClient, within_rate_limit};
 use crate::failure::Reason;
-use crate::files::{DeliveryState, encode};
+use crate::files::{DeliveryState, dates, encode};
 use crate::masv::{Call, PackageState};
 
 /// Sets how long a delivery must go without an update to count as no longer worked on. The proxy
@@ -43,6 +44,13 @@ pub struct FinishedFile {
     #[serde(flatten)]
     pub file: SentFile,
     pub modified: Option<String>,
+}
+
+impl FinishedFile {
+    pub fn has_size_and_date_of(&self, file: &FoundFile) -> bool {
+        let date = dates::format(file.stamp.modified.in_package());
+        self.file.size == file.stamp.size && self.modified == Some(date)
+    }
 }
 
 impl ShownDelivery {

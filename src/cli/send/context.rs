@@ -1,11 +1,12 @@
 //! Holds what every step of a run works with.
 
+use super::error::SendError;
 use super::ledger::{Ledger, Unfinished};
 use super::receipt::Receipt;
 use super::secrets::Secrets;
 use super::stop::StopSwitch;
 use crate::cli::client::ProxyClient;
-use crate::cli::terminal::{Terminal, warn};
+use crate::cli::terminal::Terminal;
 
 /// Holds the connection to the proxy, the job's ledger, and what this run has done so far.
 pub struct RunContext {
@@ -14,9 +15,8 @@ pub struct RunContext {
     pub secrets: Secrets,
     pub terminal: Terminal,
     pub stop: StopSwitch,
-    /// Is true if the command has `--again`.
-    pub is_again: bool,
-    /// Holds the key under which this run has uploaded. If that delivery ends, this run has made it.
+    pub has_again_flag: bool,
+    /// Holds the key of the delivery that this run has advanced, as opposed to only repeated.
     pub uploaded_key: Option<String>,
     /// Is true if the derived key may be taken by a delivery that cannot be continued or removed.
     pub needs_unused_key: bool,
@@ -35,7 +35,7 @@ impl RunContext {
             secrets,
             terminal,
             stop: StopSwitch::default(),
-            is_again: false,
+            has_again_flag: false,
             uploaded_key: None,
             needs_unused_key: false,
             has_asked_to_finalize: false,
@@ -51,29 +51,29 @@ impl RunContext {
     /// Returns whether the unfinished delivery may have been delivered.
     pub fn is_in_doubt(&self) -> bool {
         let unfinished = self.ledger.unfinished();
-        unfinished.is_some_and(|unfinished| unfinished.whole_body.is_some())
+        unfinished.is_some_and(|unfinished| unfinished.maybe_delivered.is_some())
     }
 
     /// Notes that the proxy has stopped working on the unfinished delivery without delivering it.
     pub fn note_not_delivered(&mut self) {
         if self.is_in_doubt() {
             self.ledger
-                .update_unfinished(|unfinished| unfinished.whole_body = None);
+                .update_unfinished(|unfinished| unfinished.maybe_delivered = None);
         }
         self.stop.roll_back();
+    }
+
+    /// Drops the unfinished delivery, which has not been delivered and never will be.
+    pub fn forget_unfinished(&mut self) -> Result<(), SendError> {
+        self.stop.roll_back();
+        self.ledger.set_unfinished(None);
+        self.ledger.save()
     }
 
     /// Notes that the unfinished delivery has ended with `receipt`.
     pub fn note_delivered(&mut self, receipt: Receipt) {
         self.ledger.note_delivered(receipt);
-        self.save_if_possible();
-    }
-
-    /// Saves the ledger, and only warns if that fails. The saved ledger already names the delivery,
-    /// so the next run learns from the proxy whatever this one could not write.
-    pub fn save_if_possible(&mut self) {
-        if let Err(error) = self.ledger.save() {
-            warn(&error.exit.message);
-        }
+        // The saved ledger already names the delivery, so the next run could ask the proxy.
+        self.ledger.save_or_warn();
     }
 }

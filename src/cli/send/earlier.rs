@@ -16,6 +16,10 @@ use crate::masv::{Call, PackageState};
 /// still there, because it was delivered.
 pub async fn require_still_there(run: &RunContext, delivery: &Delivered) -> Result<(), SendError> {
     let id = &delivery.receipt.package_id;
+    // `--mark-delivered` can have vouched for a package that the proxy never named.
+    if id.is_empty() {
+        return Ok(());
+    }
     let (reason, fate) = match known_state(run, delivery).await {
         Ok(PackageState::Expired) => ("package_expired", "has expired"),
         Ok(PackageState::Deleted) => ("package_deleted", "has been deleted"),

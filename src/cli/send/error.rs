@@ -53,16 +53,14 @@ impl SendError {
         self
     }
 
-    /// Says that the failure came after an upload had been sent to its end, so that the files may be
-    /// delivered. A run that has not started stays just that.
-    pub fn after_whole_body(mut self) -> Self {
-        if self.exit.code == Exit::NOT_STARTED {
+    /// Adds that an upload was sent to its end, so that the files may be delivered. A run that has
+    /// not started, and an error that says so already, stay as they are.
+    pub fn after_whole_upload(mut self) -> Self {
+        if self.exit.code == Exit::NOT_STARTED || self.is_in_doubt {
             return self;
         }
-        if !self.exit.message.contains("whether it was delivered") {
-            self.exit.message += " It is not known whether it was delivered. Running the same \
-                                  command again mails nobody twice.";
-        }
+        self.exit.message += " The package may be delivered all the same. Running the same command \
+                              again mails nobody twice.";
         self.in_doubt()
     }
 

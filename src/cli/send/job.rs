@@ -8,21 +8,21 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
+use super::begin::begin;
 use super::calls::{self, ShownDelivery};
+use super::conclusion::conclude;
 use super::context::RunContext;
 use super::error::{Attempt, SendError};
-use super::key::{self, AgainNote};
-use super::last_look::LastLook;
-use super::ledger::Unfinished;
-use super::options::{Destination, Options, Scope};
-use super::report::{Finalizing, Outcome};
-use super::selection::Selection;
-use super::upload::FileUpload;
-use super::{earlier, portal, unfinished};
+use super::ledger::{LEDGER_FAILED, Unfinished};
+use super::options::{Destination, Scope};
+use super::order::Order;
+use super::report::{Outcome, Reporter};
+use super::upload::{FileUpload, RECEIPT_MISMATCH};
+use super::{key, portal, unfinished};
 use crate::cli::client::{AttemptError, with_retries, within_rate_limit};
 use crate::failure::Reason;
 use crate::files::DeliveryState;
-use crate::masv::{Call, PackageState, PortalRules};
+use crate::masv::PortalRules;
 
 /// Limits the steps of one attempt. A run needs at most a few, so more would be a loop.
 const MAX_STEPS: usize = 8;
@@ -33,20 +33,10 @@ const SEND_AGAIN_LIMIT: u32 = 2;
 const WIND_DOWN_TIMEOUT: Duration = Duration::from_secs(5);
 const WIND_DOWN_POLL: Duration = Duration::from_millis(50);
 
-/// Describes what the command asks for.
-pub struct Order {
-    pub scope: Scope,
-    pub options: Options,
-    pub selection: Selection,
-    pub last_look: LastLook,
-    /// Is true if the package of `--package` is to be finalized afterwards.
-    pub wants_finalize: bool,
-}
-
 /// Carries out one order.
 pub struct Job {
-    pub run: RunContext,
-    pub order: Order,
+    run: RunContext,
+    order: Order,
     /// Holds the portal's rules once they have been looked up.
     portal_rules: Option<PortalRules>,
     send_again_count: u32,
@@ -70,31 +60,45 @@ impl Job {
         }
     }
 
-    /// Delivers what is due, and returns what has to be reported.
-    pub async fn carry_out(&mut self) -> Result<Outcome, SendError> {
-        let mut outcome = self.attempt_with_retries().await;
-        if let Err(error) = &outcome
-            && self.is_worth_another_try(error).await?
-        {
-            outcome = self.attempt_with_retries().await;
-            if let Err(error) = &outcome {
-                self.wind_down(error).await;
-            }
+    /// Delivers what is due, and reports it.
+    pub async fn carry_out(mut self, reporter: Reporter) -> Result<(), SendError> {
+        if self.run.is_in_doubt() {
+            // A signal must not say that nothing was delivered before the job has found that out.
+            self.run.stop.commit()?;
         }
-        outcome.map_err(|error| self.explain(error))
+        let outcome = self.deliver().await.map_err(|error| self.explain(error));
+        let reported = outcome.and_then(|outcome| reporter.outcome(&outcome, &self.order.options));
+        match &reported {
+            Ok(()) => self.run.ledger.note_reported(),
+            Err(error) if error.reason == LEDGER_FAILED => return reported,
+            Err(_) => {}
+        }
+        self.run.ledger.save_or_warn();
+        reported
     }
 
-    /// Returns whether a failed run can still succeed, because the user has typed an access code or
-    /// because the proxy has delivered the package after all.
-    async fn is_worth_another_try(&mut self, error: &SendError) -> Result<bool, SendError> {
-        if let Some(rules) = &self.portal_rules
-            && portal::may_want_access_code(error, rules)
-            && !self.run.secrets.has_access_code()
-        {
-            return Ok(self.run.secrets.ask_for_access_code()?);
+    /// Delivers what is due. A failed run gets a second try if the user types an access code, or if
+    /// the proxy turns out to have delivered the package after all.
+    async fn deliver(&mut self) -> Result<Outcome, SendError> {
+        let error = match self.attempt_with_retries().await {
+            Ok(outcome) => return Ok(outcome),
+            Err(error) => error,
+        };
+        let lacks_access_code = !self.run.secrets.has_access_code()
+            && (self.portal_rules.as_ref())
+                .is_some_and(|rules| portal::may_want_access_code(&error, rules));
+        let state = self.wind_down(&error).await;
+        let is_delivered =
+            state == Some(DeliveryState::Delivered) && error.reason != RECEIPT_MISMATCH;
+        let has_new_code = lacks_access_code && self.run.secrets.ask_for_access_code()?;
+        if !is_delivered && !has_new_code {
+            return Err(error);
         }
-        let state = self.wind_down(error).await;
-        Ok(state == Some(DeliveryState::Delivered) && error.reason != "receipt_mismatch")
+        let outcome = self.attempt_with_retries().await;
+        if let Err(error) = &outcome {
+            self.wind_down(error).await;
+        }
+        outcome
     }
 
     /// Gives the proxy a moment to end this run's failed upload, and notes if the files were surely
@@ -131,11 +135,23 @@ impl Job {
         if let Some(rules) = &self.portal_rules {
             error = portal::explain_refusal(error, rules, &self.run.secrets);
         }
-        if error.has_reason(Reason::FileExists) && self.order.scope == Scope::AllFiles {
-            error.exit.message += " To add only what this job has not added yet, use --new.";
+        if error.has_reason(Reason::UploadSuperseded) {
+            error = unfinished::superseded();
+        }
+        if let Destination::Package { id } = &self.order.options.destination {
+            if error.has_reason(Reason::PackageNotFound) {
+                error.exit.message = format!("The account has no package {id}. Check --package.");
+            } else if error.has_reason(Reason::FileExists) {
+                error.exit.message += match self.order.scope {
+                    Scope::AllFiles => " To add only what this job has not added yet, use --new.",
+                    Scope::NewFiles => {
+                        " To add the other files, leave that one out with --exclude."
+                    }
+                };
+            }
         }
         if self.run.is_in_doubt() || self.run.has_asked_to_finalize {
-            return error.after_whole_body();
+            return error.after_whole_upload();
         }
         error
     }
@@ -154,7 +170,7 @@ impl Job {
     async fn attempt(&mut self) -> Attempt<Outcome> {
         for _ in 0..MAX_STEPS {
             if self.step().await? == Step::Done {
-                return self.conclude().await;
+                return conclude(&mut self.run, &self.order).await;
             }
         }
         let message = "The proxy keeps refusing this delivery's key. Report this.";
@@ -162,11 +178,18 @@ impl Job {
     }
 
     async fn step(&mut self) -> Attempt<Step> {
-        let mut found = unfinished::catch_up(&mut self.run).await?;
-        let is_all_delivered = self.drop_what_is_delivered()?;
+        let mut found = unfinished::catch_up(&mut self.run, &self.order.selection).await?;
+        let is_all_delivered = match self.order.scope {
+            Scope::AllFiles => self.compare_with_last_delivery()?,
+            Scope::NewFiles => self.drop_delivered_files(),
+        };
         if let Some(unfinished) = self.run.ledger.unfinished() {
-            // A plain repeat leaves an interrupted `--again` for the next `--again` to continue.
-            if is_all_delivered && unfinished.is_again && self.order.scope == Scope::AllFiles {
+            let is_for_a_later_run = match self.order.scope {
+                // A repeat leaves an interrupted `--again` for the next `--again` to continue.
+                Scope::AllFiles => unfinished.is_again,
+                Scope::NewFiles => self.order.expects_more_files,
+            };
+            if is_all_delivered && is_for_a_later_run {
                 return Ok(Step::Done);
             }
             if is_all_delivered || !self.can_continue(unfinished) {
@@ -179,26 +202,23 @@ impl Job {
         }
         self.check_portal().await?;
         if self.run.ledger.unfinished().is_none() {
-            found = self.begin().await?;
+            found = begin(&mut self.run, &self.order).await?;
         }
         self.upload(found).await
     }
 
     /// Takes the delivered files out of the order, and returns whether nothing is left to send.
-    fn drop_what_is_delivered(&mut self) -> Result<bool, SendError> {
-        if self.order.scope == Scope::AllFiles {
-            return self.is_repeat();
-        }
+    fn drop_delivered_files(&mut self) -> bool {
         // A file that cannot be read stays, and the upload reports it.
         let ledger = &mut self.run.ledger;
         let selection = &mut self.order.selection;
-        selection.retain(|file| !ledger.is_delivered(file).unwrap_or(false));
-        Ok(selection.files.is_empty())
+        selection.retain(|file| !ledger.compare_with_delivered(file).unwrap_or(false));
+        selection.files.is_empty()
     }
 
-    /// Returns whether the job's last delivery had the same files and options. Fails if only the
-    /// contents differ, because the proxy would take the new ones for a wrong repeat.
-    fn is_repeat(&mut self) -> Result<bool, SendError> {
+    /// Returns whether the job's last delivery had the same files and options, and reads the files
+    /// whose stamps have changed. Fails if only the contents differ.
+    fn compare_with_last_delivery(&mut self) -> Result<bool, SendError> {
         let Order {
             options, selection, ..
         } = &self.order;
@@ -207,7 +227,7 @@ impl Job {
         };
         // `--again` has been carried out by this run, or by one that was cut short.
         let is_this_again = last.is_again && !last.is_reported;
-        if (self.run.is_again && !is_this_again)
+        if (self.run.has_again_flag && !is_this_again)
             || last.derived_key != key::derive(options, selection)
         {
             return Ok(false);
@@ -230,7 +250,7 @@ impl Job {
             if self.run.ledger.hash_of(file)? == delivered_hash {
                 continue;
             }
-            if self.run.is_again {
+            if self.run.has_again_flag {
                 return Ok(false);
             }
             return Err(SendError::failed(
@@ -271,61 +291,13 @@ impl Job {
         )?)
     }
 
-    /// Chooses the key of a new delivery, and enters the delivery in the ledger. Returns what the
-    /// proxy has under that key, as it may from a run that had no ledger.
-    async fn begin(&mut self) -> Attempt<Option<ShownDelivery>> {
-        let run = &mut self.run;
-        let Order {
-            options, selection, ..
-        } = &self.order;
-        let derived_key = key::derive(options, selection);
-        // A changed file can have the name, size and date of a version that was delivered.
-        let has_changed_file = self.order.scope == Scope::NewFiles
-            && selection
-                .files
-                .iter()
-                .any(|file| run.ledger.has_delivered_any(&file.name));
-        let again_note = AgainNote::read(&derived_key).filter(|_| run.is_again);
-        let key = match &again_note {
-            Some(note) if !run.needs_unused_key => note.key.clone(),
-            _ if run.is_again || run.needs_unused_key || has_changed_file => {
-                key::unused(&derived_key)
-            }
-            _ => derived_key.clone(),
-        };
-        let found = match calls::delivery_with_files(&run.client, &key).await {
-            Err(error) if error.has_reason(Reason::OutOfScope) => {
-                let message = "This was sent before, as a package that has been deleted since or is \
-                               outside this client's scope. To send it once more, add --again.";
-                return Err(SendError::failed(Reason::OutOfScope.name(), message).into());
-            }
-            found => found?,
-        };
-        let no_own_request = 0;
-        let found = calls::wait_until_idle(&run.client, &key, found, no_own_request).await?;
-        run.ledger.set_unfinished(Some(Unfinished {
-            key,
-            options: options.clone(),
-            derived_key,
-            is_again: run.is_again,
-            request: no_own_request,
-            package_id: None,
-            whole_body: None,
-        }));
-        if let Some(note) = again_note {
-            run.ledger.save()?;
-            note.remove();
-        }
-        Ok(found)
-    }
-
     /// Uploads the order's files to the unfinished delivery, of which the proxy has `found`.
     async fn upload(&mut self, mut found: Option<ShownDelivery>) -> Attempt<Step> {
         let run = &mut self.run;
         let selection = &self.order.selection;
         run.ledger.update_unfinished(|unfinished| {
             unfinished.derived_key = key::derive(&unfinished.options, selection);
-            unfinished.is_again |= run.is_again;
+            unfinished.is_again |= run.has_again_flag;
         });
         let Some(Unfinished { key, options, .. }) = run.ledger.unfinished().cloned() else {
             return Ok(Step::Next);
@@ -358,84 +330,15 @@ impl Job {
                 if error.has_reason(Reason::IdempotencyKeyReused) =>
             {
                 run.uploaded_key = None;
+                run.needs_unused_key = true;
                 unfinished::discard(run, None).await?;
                 Ok(Step::Next)
             }
-            Err(failure) => {
-                if matches!(&failure, AttemptError::Proxy { error, .. } if error.has_reason(Reason::SendAgain))
-                {
-                    self.send_again_count += 1;
-                }
-                Err(failure)
+            Err(AttemptError::Proxy { error, .. }) if error.has_reason(Reason::SendAgain) => {
+                self.send_again_count += 1;
+                Err(error.into())
             }
+            Err(failure) => Err(failure),
         }
     }
-
-    /// Does what is left once every due file is in a package, and returns what has to be reported.
-    async fn conclude(&mut self) -> Attempt<Outcome> {
-        let run = &mut self.run;
-        let deliveries = run.ledger.deliveries();
-        let last = deliveries.last();
-        let is_by_this_run = last.is_some_and(|last| run.uploaded_key.as_ref() == Some(&last.key));
-        let first_to_report = match self.order.scope {
-            Scope::AllFiles => deliveries.len().saturating_sub(1),
-            Scope::NewFiles => deliveries
-                .iter()
-                .take_while(|delivery| delivery.is_reported)
-                .count(),
-        };
-        if let Some(last) = last
-            && self.order.scope == Scope::AllFiles
-            && !is_by_this_run
-        {
-            if let Err(error) = earlier::require_still_there(run, last).await {
-                run.ledger.note_reported();
-                return Err(error.into());
-            }
-            earlier::renew_key(run, last).await?;
-        }
-        for index in first_to_report..run.ledger.deliveries().len() {
-            let delivery = &run.ledger.deliveries()[index];
-            if delivery.options.gives_link() && delivery.receipt.link.is_none() {
-                let link = earlier::find_link(run, delivery).await?;
-                run.ledger.set_link(index, link);
-            }
-        }
-        let finalizing = match &self.order.options.destination {
-            Destination::Package { id } if self.order.wants_finalize => finalize(run, id).await?,
-            Destination::Package { .. } => Finalizing::LeftOpen,
-            Destination::Team { .. } | Destination::Portal { .. } if is_by_this_run => {
-                Finalizing::ByThisRun
-            }
-            Destination::Team { .. } | Destination::Portal { .. } => Finalizing::Earlier,
-        };
-        Ok(Outcome {
-            deliveries: run.ledger.deliveries()[first_to_report..].to_vec(),
-            is_by_this_run,
-            finalizing,
-        })
-    }
-}
-
-/// Finalizes the package of `--package`, unless that has been done.
-async fn finalize(run: &mut RunContext, id: &str) -> Attempt<Finalizing> {
-    if run.ledger.has_finalized(id) {
-        return Ok(Finalizing::Earlier);
-    }
-    let finalizing = if calls::package_state(&run.client, id).await? != PackageState::Finalized {
-        run.stop.commit()?;
-        run.has_asked_to_finalize = true;
-        let finalized = calls::tell_masv(&run.client, &Call::finalize_package(id)).await;
-        run.has_asked_to_finalize = !finalized
-            .as_ref()
-            .is_err_and(|error| error.is_lasting_refusal());
-        finalized?;
-        Finalizing::ByThisRun
-    } else if run.has_asked_to_finalize {
-        Finalizing::ByThisRun
-    } else {
-        Finalizing::Earlier
-    };
-    run.ledger.note_finalized(id);
-    Ok(finalizing)
 }

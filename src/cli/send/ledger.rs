@@ -1,8 +1,8 @@
 //! Keeps the *ledger*, in which a job remembers what it has delivered and what it has begun.
 //!
 //! Like git's index, the ledger pairs each file's hash with the [`Stamp`] that the file had when it
-//! was read. While the stamp is the same, the file need not be read again. `docs/state.md` gives the
-//! format.
+//! was read. While the stamp is the same, the file need not be read again. `docs/state.md` gives
+//! the format.
 
 mod file;
 mod place;
@@ -22,6 +22,8 @@ pub use file::LedgerFile;
 use file::OpenError;
 pub use place::{LedgerPlace, OVERLAP_PATIENCE};
 
+/// Names the reason of every error about a ledger.
+pub const LEDGER_FAILED: &str = "ledger_failed";
 /// Numbers the format of the ledgers that this release writes.
 const FORMAT: u32 = 1;
 
@@ -99,7 +101,21 @@ pub struct Unfinished {
     /// Names the package, once the proxy has shown that the job's last upload is filling it.
     pub package_id: Option<String>,
     /// Lists the files of an upload whose end was sent, and which may therefore be delivered.
-    pub whole_body: Option<Vec<SentFile>>,
+    pub maybe_delivered: Option<Vec<SentFile>>,
+    /// Is true once a run has found that only the recipient can say whether it was delivered.
+    pub awaits_answer: bool,
+}
+
+impl Unfinished {
+    /// Returns the receipt that the delivery has if it was delivered. Only the proxy knew the
+    /// files' ids, so they are empty.
+    pub fn presumed_receipt(&self) -> Option<Receipt> {
+        Some(Receipt {
+            package_id: self.package_id.clone().unwrap_or_default(),
+            files: self.maybe_delivered.clone()?,
+            link: None,
+        })
+    }
 }
 
 /// Describes a delivery that has ended.
@@ -142,6 +158,14 @@ impl Ledger {
         })
     }
 
+    /// Saves the ledger, and only warns if that fails. Use it where the next run can learn again
+    /// whatever is not saved.
+    pub fn save_or_warn(&mut self) {
+        if let Err(error) = self.save() {
+            warn(&error.exit.message);
+        }
+    }
+
     /// Writes the ledger to its file, even if it is empty.
     pub fn create(&mut self) -> Result<(), SendError> {
         self.has_unsaved_changes = true;
@@ -161,9 +185,12 @@ impl Ledger {
             return Ok(());
         };
         let fault = format!("The ledger {:?} cannot be written: {error}.", file.path());
-        if self.need == LedgerNeed::Required {
+        // A delivery whose files have changed cannot be found by the key that they now give.
+        let unfinished = self.contents.unfinished.as_ref();
+        let has_other_key = unfinished.is_some_and(|delivery| delivery.key != delivery.derived_key);
+        if self.need == LedgerNeed::Required || has_other_key {
             let message = format!("{fault} Mend that, and run the same command again.");
-            return Err(SendError::failed("ledger_failed", message));
+            return Err(SendError::failed(LEDGER_FAILED, message));
         }
         if file.note_failure() {
             warn(&format!("{fault} This run goes on without it."));
@@ -210,6 +237,20 @@ impl Ledger {
         self.contents.delivered.contains_key(name)
     }
 
+    /// Returns whether the job has delivered any file of the source `name`.
+    pub fn has_delivered_from(&self, source: &str) -> bool {
+        let prefix = format!("{source}/");
+        let mut from_prefix_on = self.contents.delivered.range(prefix.clone()..);
+        from_prefix_on
+            .next()
+            .is_some_and(|(name, _)| name.starts_with(&prefix))
+    }
+
+    /// Returns whether the job has never delivered a file.
+    pub fn has_delivered_nothing(&self) -> bool {
+        self.contents.delivered.is_empty()
+    }
+
     /// Returns whether `file` was delivered, and has kept its stamp since. The file is not opened.
     pub fn is_delivered_by_stamp(&self, file: &FoundFile) -> bool {
         let version = self.contents.delivered.get(&file.name);
@@ -218,7 +259,7 @@ impl Ledger {
 
     /// Returns whether the job has delivered the present contents of `file`. The file is read if
     /// only its contents can tell.
-    pub fn is_delivered(&mut self, file: &FoundFile) -> Result<bool, SendError> {
+    pub fn compare_with_delivered(&mut self, file: &FoundFile) -> Result<bool, SendError> {
         match self.contents.delivered.get(&file.name).copied() {
             Some(version) if version.size == file.stamp.size => {
                 Ok(self.hash_of(file)? == version.xxh64.0)

@@ -105,8 +105,8 @@ fn read_bytes(file: &Path) -> io::Result<Vec<u8>> {
     Ok(bytes)
 }
 
-/// Returns the path that `listed` gets in the package, or `None` if it lies in no source. If it lies
-/// in several, the first decides.
+/// Returns the path that `listed` gets in the package, or `None` if it lies in no source. If it
+/// lies in several, the first decides.
 fn path_in_package(listed: &Path, sources: &[SourcePath]) -> Option<String> {
     // The spelling is compared first, so that a path through a link in a source keeps its name.
     let by_spelling = sources.iter().find_map(|source| {

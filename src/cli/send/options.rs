@@ -69,6 +69,11 @@ impl Destination {
         }
     }
 
+    /// Returns whether the files go into a package that the client has named.
+    pub fn is_open_package(&self) -> bool {
+        matches!(self, Self::Package { .. })
+    }
+
     /// Returns a text that is the same for every spelling of this destination.
     pub fn identity(&self) -> String {
         match self {
@@ -196,7 +201,8 @@ impl Options {
         matches!(&self.destination, Destination::Team { to, .. } if to.is_empty())
     }
 
-    /// Returns whether the proxy mails the recipients one by one after it has finalized the package.
+    /// Returns whether the proxy mails the recipients one by one after it has finalized the
+    /// package.
     pub fn mails_after_finalizing(&self) -> bool {
         self.has_password && !self.gives_link()
     }

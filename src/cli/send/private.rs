@@ -61,8 +61,8 @@ impl PrivatePaths {
         Ok(())
     }
 
-    /// Fails if the file of `size` bytes is private. The error completes a sentence that starts with
-    /// the path.
+    /// Fails if the file of `size` bytes is private. The error completes a sentence that starts
+    /// with the path.
     pub fn check_file(&self, path: &Path, size: u64) -> Result<(), &'static str> {
         let is_this_file = |file: &PrivateFile| file.size == size && are_same(&file.path, path);
         if self.files.iter().any(is_this_file) {

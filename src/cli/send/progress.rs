@@ -14,20 +14,32 @@ use crate::files::DeliveryState;
 const FIRST_POLL_INTERVAL: Duration = Duration::from_millis(10);
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
 
+/// Limits how long the proxy may take to show an upload. Behind a load balancer that buffers
+/// bodies, the proxy sees nothing of the upload before its end.
+const SIGHTING_TIMEOUT: Duration = Duration::from_secs(10);
+
 /// Says what the proxy has shown of an upload.
 #[derive(Clone, PartialEq)]
-pub enum Sighting {
-    /// The proxy has not begun to fill a package for this upload.
+enum Sighting {
+    /// The proxy does not show the upload yet.
     NotYet,
+    /// The proxy is creating the package.
+    Creating,
     /// The upload is filling the package with this id.
     Filling(String),
     /// The upload will fill no package, because the delivery is past that or has been taken over.
     Never,
 }
 
+impl Sighting {
+    fn is_final(&self) -> bool {
+        matches!(self, Self::Filling(_) | Self::Never)
+    }
+}
+
 /// Polls a delivery until it is dropped.
 pub struct Follower {
-    pub sighting: watch::Receiver<Sighting>,
+    sighting: watch::Receiver<Sighting>,
     bar: ProgressBar,
     _task: AbortOnDropHandle<()>,
 }
@@ -41,7 +53,7 @@ impl Follower {
         let shown_bar = bar.clone();
         let follow = async move {
             let mut interval = FIRST_POLL_INTERVAL;
-            while !bar.is_hidden() || *sender.borrow() == Sighting::NotYet {
+            while !bar.is_hidden() || !sender.borrow().is_final() {
                 tokio::time::sleep(interval).await;
                 interval = (interval * 3 / 2).min(POLL_INTERVAL);
                 // A failure is ignored, because the upload's own reply says what is wrong.
@@ -56,7 +68,7 @@ impl Follower {
                     delivery.requests == request && delivery.state == DeliveryState::Uploading;
                 match delivery.package_id {
                     Some(id) if is_this_upload => sender.send_replace(Sighting::Filling(id)),
-                    None if is_this_upload => continue,
+                    None if is_this_upload => sender.send_replace(Sighting::Creating),
                     _ => sender.send_replace(Sighting::Never),
                 };
             }
@@ -68,11 +80,21 @@ impl Follower {
         }
     }
 
+    /// Waits until the proxy has named the upload's package, unless it does not show the upload.
+    pub async fn wait_for_package(&mut self) {
+        let shown = self.sighting.wait_for(|seen| *seen != Sighting::NotYet);
+        let is_shown = tokio::time::timeout(SIGHTING_TIMEOUT, shown).await.is_ok();
+        if is_shown {
+            // An error means that the polling has ended, which it does only after a final sighting.
+            let _ = self.sighting.wait_for(Sighting::is_final).await;
+        }
+    }
+
     /// Returns the id of the package that the upload is filling, if the proxy has shown one.
     pub fn package_id(&self) -> Option<String> {
         match &*self.sighting.borrow() {
             Sighting::Filling(id) => Some(id.clone()),
-            Sighting::NotYet | Sighting::Never => None,
+            Sighting::NotYet | Sighting::Creating | Sighting::Never => None,
         }
     }
 }

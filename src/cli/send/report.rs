@@ -1,9 +1,10 @@
 //! Prints what a run has done: results on standard output, and sentences on standard error.
 //!
-//! Cron mails whatever a job prints. So without a terminal, a run with `--new` prints one line for a
-//! delivery, and nothing if it had nothing to do.
+//! Cron mails whatever a job prints. So without a terminal, a run with `--new` prints one line for
+//! a delivery, and nothing if it had nothing to do.
 
 use std::io;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use bytesize::ByteSize;
 use serde::Serialize;
@@ -16,9 +17,13 @@ use super::receipt::Receipt;
 use super::selection::{Selection, describe_files};
 use super::walk::Findings;
 use crate::cli::exit::Exit;
-use crate::cli::process::{print, print_listing, print_result};
+use crate::cli::process::{print_listing, print_result};
 use crate::cli::terminal::{Terminal, count, json_line, printable, warn};
 use crate::files::{MANIFEST, path};
+
+/// Is true once the object of `--json` has been printed. A signal may come just after the run has
+/// printed its own, and must not add a second.
+static HAS_PRINTED_OBJECT: AtomicBool = AtomicBool::new(false);
 
 /// Describes a run that has succeeded.
 pub struct Outcome {
@@ -85,13 +90,15 @@ pub struct Reporter {
 }
 
 impl Reporter {
-    /// Says what the walk has left out.
-    pub fn left_out(self, found: &Findings) {
-        for warning in &found.warnings {
-            warn(warning);
-        }
-        for note in &found.notes {
-            self.aside(note);
+    /// Says what the walk has left out. `is_routine` says whether the job has delivered files from
+    /// the source of that name, so that a night on which none of them is there means nothing.
+    pub fn left_out(self, found: &Findings, is_routine: impl Fn(&str) -> bool) {
+        for omission in &found.omissions {
+            if omission.may_pass && is_routine(&omission.source) {
+                self.aside(&omission.sentence);
+            } else {
+                warn(&omission.sentence);
+            }
         }
         if found.clutter > 0 {
             self.aside(&format!(
@@ -101,7 +108,8 @@ impl Reporter {
         }
     }
 
-    /// Prints a line that a job with `--new` would print every night, and so shows only to a person.
+    /// Prints a line that a job with `--new` would print every night, and so shows only to a
+    /// person.
     fn aside(self, line: &str) {
         match self.scope {
             Scope::AllFiles => self.terminal.note(line),
@@ -114,7 +122,7 @@ impl Reporter {
         let files = selection.files.iter();
         let text = if self.as_json {
             let files = files.map(|file| json!({ "path": file.name, "size": file.stamp.size }));
-            json_line(&json!({ "status": Status::DryRun, "files": Vec::from_iter(files) }))
+            only_object(&json!({ "status": Status::DryRun, "files": Vec::from_iter(files) }))
         } else {
             let line = |size, name| format!("{:>10}  {}\n", ByteSize(size), printable(name));
             files
@@ -165,14 +173,27 @@ impl Reporter {
             self.announce(&format!("Delivered the package {id}."));
         }
         self.count_waiting();
-        self.print_summary(status, &outcome.deliveries)
-            .map_err(|error| {
-                let message = format!(
-                    "The files were sent, but the result cannot be written: {error}. Run the same \
+        let mut receipts =
+            Vec::from_iter(outcome.deliveries.iter().map(|delivery| &delivery.receipt));
+        let no_files;
+        if let Destination::Package { id } = &options.destination
+            && receipts.is_empty()
+        {
+            // The run has only finalized the package.
+            no_files = Receipt {
+                package_id: id.clone(),
+                files: Vec::new(),
+                link: None,
+            };
+            receipts.push(&no_files);
+        }
+        self.print_summary(status, &receipts).map_err(|error| {
+            let message = format!(
+                "The files were sent, but the result cannot be written: {error}. Run the same \
                  command again to print it."
-                );
-                SendError::failed("output_failed", message)
-            })
+            );
+            SendError::failed("output_failed", message)
+        })
     }
 
     /// Says what has become of one delivery. `outcome` is `None` unless it is the run's last.
@@ -197,13 +218,11 @@ impl Reporter {
                 _ if is_addition => {
                     format!("An earlier run has added {files} to the package {id}.")
                 }
-                Scope::NewFiles => {
-                    format!("An earlier run has delivered {files}, as the package {id}.")
-                }
-                Scope::AllFiles => format!(
+                Scope::AllFiles if outcome.is_some() => format!(
                     "This was delivered already, as the package {id}. To send it once more, add \
                      --again."
                 ),
+                _ => format!("An earlier run has delivered {files}, as the package {id}."),
             });
         };
         let mut line = if outcome.finalizing == Finalizing::LeftOpen {
@@ -220,8 +239,8 @@ impl Reporter {
         self.announce(&line);
     }
 
-    /// Prints the line about a delivery. A job with `--new` prints it even with no terminal, because
-    /// most of its runs deliver nothing.
+    /// Prints the line about a delivery. A job with `--new` prints it even with no terminal,
+    /// because most of its runs deliver nothing.
     fn announce(self, line: &str) {
         match self.scope {
             Scope::AllFiles => self.terminal.summary(line),
@@ -239,16 +258,20 @@ impl Reporter {
     }
 
     /// Prints the object of `--json`, or else each link on a line of its own.
-    fn print_summary(self, status: Status, deliveries: &[Delivered]) -> io::Result<()> {
-        let mut receipts = Vec::from_iter(deliveries.iter().map(|delivery| PrintedReceipt {
-            receipt: &delivery.receipt,
-            link: delivery.receipt.link.as_deref(),
+    fn print_summary(self, status: Status, receipts: &[&Receipt]) -> io::Result<()> {
+        let mut receipts = Vec::from_iter(receipts.iter().map(|receipt| PrintedReceipt {
+            receipt,
+            link: receipt.link.as_deref(),
         }));
         if !self.as_json {
+            // A package of all files replaces any earlier one, and a script expects one link.
+            if self.scope == Scope::AllFiles {
+                receipts = Vec::from_iter(receipts.pop());
+            }
             let links = receipts.iter().filter_map(|receipt| receipt.link);
             return print_result(&String::from_iter(links.map(|link| printable(link) + "\n")));
         }
-        print_result(&json_line(&Summary {
+        print_result(&only_object(&Summary {
             status,
             last: receipts.pop(),
             earlier: receipts,
@@ -274,7 +297,14 @@ pub fn print_failure(error: &SendError) {
     } else {
         Status::Failed
     };
-    print(&json_line(
-        &json!({ "status": status, "reason": error.reason, "detail": error.exit.message }),
-    ));
+    let object = json!({ "status": status, "reason": error.reason, "detail": error.exit.message });
+    let _ = print_result(&only_object(&object));
+}
+
+/// Returns the line of `--json`, or nothing if an object has been printed already.
+fn only_object(object: &impl Serialize) -> String {
+    if HAS_PRINTED_OBJECT.swap(true, Relaxed) {
+        return String::new();
+    }
+    json_line(object)
 }

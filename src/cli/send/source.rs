@@ -24,6 +24,9 @@ impl SourcePath {
                               rerun reads the file again, so write it to a file and send that";
         let metadata = match std::fs::metadata(as_typed) {
             Err(_) if as_typed == Path::new("-") => return Err(STREAM.into()),
+            Err(_) if looks_like_address(as_typed) => {
+                return Err("does not exist. For several recipients, repeat --to".into());
+            }
             metadata => metadata.map_err(unreadable)?,
         };
         if !metadata.is_file() && !metadata.is_dir() {
@@ -40,6 +43,19 @@ impl SourcePath {
             real,
             name,
             is_folder: metadata.is_dir(),
+        })
+    }
+
+    /// Describes a source that no longer exists as it was described while it did. Returns `None` if
+    /// the folder that it lay in has gone too.
+    pub fn gone(as_typed: &Path) -> Option<Self> {
+        let absolute = std::path::absolute(as_typed).ok()?;
+        let name = absolute.file_name()?.to_str()?;
+        Some(Self {
+            as_typed: as_typed.to_owned(),
+            real: absolute.parent()?.canonicalize().ok()?.join(name),
+            name: name.to_owned(),
+            is_folder: false,
         })
     }
 
@@ -81,6 +97,11 @@ pub fn resolve_link(
         "is a link to {target:?}, which is outside the paths to send. To send that file too, add \
          --follow-links"
     ))
+}
+
+fn looks_like_address(path: &Path) -> bool {
+    let text = path.to_string_lossy();
+    text.contains('@') && !text.contains(std::path::MAIN_SEPARATOR)
 }
 
 /// Words an I/O error so that it can follow a path.

@@ -84,8 +84,8 @@ impl Stamp {
 
     /// Returns whether either time is within `min_age` of `now`.
     ///
-    /// A time just ahead of `now` counts, because a file server's clock may be a little fast. A time
-    /// further ahead comes from a wrong clock, such as a camera's, and holds no file back.
+    /// A time just ahead of `now` counts, because a file server's clock may be a little fast. A
+    /// time further ahead comes from a wrong clock, such as a camera's, and holds no file back.
     pub fn is_younger_than(self, min_age: Duration, now: FileTime) -> bool {
         self.modified.distance_to(now) < min_age || self.changed.distance_to(now) < min_age
     }

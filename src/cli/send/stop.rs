@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::error::SendError;
 
-/// Is shared by the run and by the task that waits for a signal.
+/// Is shared by the run and by the thread that waits for a signal.
 #[derive(Clone, Default)]
 pub struct StopSwitch(Arc<Mutex<SwitchState>>);
 
@@ -59,7 +59,7 @@ impl StopSwitch {
 fn stopped() -> SendError {
     SendError::failed(
         "stopped",
-        "A signal has stopped the upload before it was delivered. Run the same command again to \
+        "A signal has stopped this run, and it has delivered nothing. Run the same command again to \
          continue, or add --abandon to remove what was uploaded.",
     )
 }

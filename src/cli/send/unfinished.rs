@@ -6,19 +6,23 @@
 use super::calls::{self, ShownDelivery, unless_refused};
 use super::context::RunContext;
 use super::error::{Attempt, SendError};
+use super::key;
 use super::ledger::Unfinished;
 use super::options::{Destination, Options};
-use super::receipt::Receipt;
+use super::selection::Selection;
 use super::upload::repeat_recorded;
 use crate::cli::client::{AttemptError, ClientError};
 use crate::cli::terminal::warn;
 use crate::failure::Reason;
-use crate::files::DeliveryState;
+use crate::files::{DeliveryState, path};
 use crate::masv::{Call, PackageState};
 
-/// Brings the ledger up to date with the proxy. Afterwards the ledger has an unfinished delivery only
-/// if that can be continued. Returns what the proxy has of it.
-pub async fn catch_up(run: &mut RunContext) -> Attempt<Option<ShownDelivery>> {
+/// Brings the ledger up to date with the proxy. Afterwards the ledger has an unfinished delivery
+/// only if that can be continued. Returns what the proxy has of it.
+pub async fn catch_up(
+    run: &mut RunContext,
+    selection: &Selection,
+) -> Attempt<Option<ShownDelivery>> {
     let Some(unfinished) = run.ledger.unfinished().cloned() else {
         return Ok(None);
     };
@@ -42,6 +46,14 @@ pub async fn catch_up(run: &mut RunContext) -> Attempt<Option<ShownDelivery>> {
         recover_from_loss(run, unfinished).await?;
         return Ok(None);
     };
+    // A record can lack files that its package has, if release 0.2.0 wrote it or the store has lost
+    // a part of it. An upload with the files' data still settles such a delivery.
+    if found.is_past_filling()
+        && found.files.len() < selection.files.len()
+        && unfinished.key == key::derive(&unfinished.options, selection)
+    {
+        return Ok(Some(found));
+    }
     match found.state {
         DeliveryState::Uploading => Ok(Some(found)),
         DeliveryState::Interrupted => {
@@ -59,10 +71,12 @@ pub async fn catch_up(run: &mut RunContext) -> Attempt<Option<ShownDelivery>> {
     }
 }
 
-fn superseded() -> SendError {
+/// Returns the error of a run whose delivery is no longer its own.
+pub fn superseded() -> SendError {
     SendError::failed(
         Reason::UploadSuperseded.name(),
-        "Another run has taken this upload over, or has abandoned it. This run has stopped.",
+        "This run has stopped, because its upload was taken over or abandoned, or the proxy has lost \
+         it.",
     )
 }
 
@@ -76,7 +90,7 @@ async fn finish(
     run.stop.commit()?;
     run.ledger.update_unfinished(|noted| {
         noted.package_id.clone_from(&found.package_id);
-        noted.whole_body = Some(found.files.iter().map(|file| file.file.clone()).collect());
+        noted.maybe_delivered = Some(found.files.iter().map(|file| file.file.clone()).collect());
     });
     let failure = match repeat_recorded(run, &unfinished.key, &unfinished.options, found).await {
         Ok(answer) => {
@@ -109,53 +123,49 @@ async fn finish(
     } else {
         "MASV does not show its state.".to_owned()
     };
-    Ok(stop_in_doubt(run, unfinished, id, &cause)?)
+    Ok(ask_the_user(run, unfinished, &cause)?)
 }
 
-/// Handles a delivery that the proxy does not know.
+/// Handles a delivery that the proxy does not know. The proxy has lost its store or forgotten the
+/// key, or `--abandon` has deleted the delivery.
 async fn recover_from_loss(run: &mut RunContext, unfinished: Unfinished) -> Attempt<()> {
+    let is_this_runs = run.has_uploaded_to(&unfinished);
     let Some(id) = &unfinished.package_id else {
-        // A whole upload may still be waiting at the proxy, so its key is kept. In any other case
-        // nothing was created, and the next delivery starts from the present flags.
-        if unfinished.whole_body.is_none() || run.needs_unused_key {
-            run.ledger.set_unfinished(None);
+        match unfinished.maybe_delivered {
+            // Nothing was created, so the next delivery starts from the present flags.
+            None => run.forget_unfinished()?,
+            // This run's upload may still be on its way to the proxy, so its retry keeps the key.
+            Some(_) if is_this_runs => {}
+            Some(_) => ask_the_user(run, &unfinished, "The proxy has no record of it.")?,
         }
         return Ok(());
     };
-    let destination = &unfinished.options.destination;
-    if matches!(destination, Destination::Package { .. }) {
-        // Adding files mails nobody, so the next upload may simply try.
-        run.ledger.set_unfinished(None);
+    // The client's own package says nothing of the delivery, and is never deleted.
+    let state = if unfinished.options.destination.is_open_package() {
+        PackageState::Unknown
+    } else {
+        calls::package_state(&run.client, id).await?
+    };
+    if state == PackageState::Open {
+        delete_draft(run, id).await?;
+        return Ok(run.forget_unfinished()?);
+    }
+    if state == PackageState::Finalized
+        && !unfinished.options.mails_after_finalizing()
+        && let Some(receipt) = unfinished.presumed_receipt()
+    {
+        run.note_delivered(receipt);
         return Ok(());
     }
-    let state = calls::package_state(&run.client, id).await?;
-    // A package on another account's portal also seems deleted once the proxy has lost its token.
-    let is_deleted =
-        state == PackageState::Deleted && matches!(destination, Destination::Team { .. });
-    match (state, &unfinished.whole_body) {
-        (PackageState::Deleted, _) if run.has_uploaded_to(&unfinished) && is_deleted => {
-            run.ledger.set_unfinished(None);
-            return Err(superseded().into());
-        }
-        (PackageState::Open, _) => delete_draft(run, id).await?,
-        (PackageState::Finalized, Some(files)) if !unfinished.options.mails_after_finalizing() => {
-            run.note_delivered(Receipt {
-                package_id: id.clone(),
-                files: files.clone(),
-                link: None,
-            });
-            return Ok(());
-        }
-        // A deleted package brings its recipients nothing, whether or not they were mailed.
-        (_, Some(_)) if !is_deleted => {
-            let cause = "The proxy has forgotten it, and MASV does not show who has got it.";
-            return Ok(stop_in_doubt(run, &unfinished, id, cause)?);
-        }
-        _ => {}
+    if is_this_runs {
+        // To start over would undo an `--abandon`. If the store was lost, the next run continues.
+        return Err(superseded().into());
     }
-    run.note_not_delivered();
-    run.ledger.set_unfinished(None);
-    Ok(())
+    if unfinished.maybe_delivered.is_some() {
+        let cause = "The proxy has forgotten it, and MASV does not show who has got it.";
+        return Ok(ask_the_user(run, &unfinished, cause)?);
+    }
+    Ok(run.forget_unfinished()?)
 }
 
 /// Deletes a draft of the job's that the proxy has no record of.
@@ -169,28 +179,27 @@ pub async fn delete_draft(run: &RunContext, id: &str) -> Result<(), ClientError>
     Ok(())
 }
 
-/// Handles a delivery whose outcome can never be learned. Only the user may risk a second mail, so
-/// this fails unless the command has `--again`.
-fn stop_in_doubt(
+/// Handles a delivery whose outcome cannot be learned. Only the user may risk a second mail, so
+/// this fails unless the command has `--again`. `cause` is a sentence that says what is missing.
+fn ask_the_user(
     run: &mut RunContext,
     unfinished: &Unfinished,
-    id: &str,
     cause: &str,
 ) -> Result<(), SendError> {
-    // The `--again` that began this delivery is no consent to send its files yet again.
-    if run.is_again && !unfinished.is_again {
-        run.note_not_delivered();
-        run.ledger.set_unfinished(None);
+    // The `--again` that began this delivery is no answer to a question that was not yet asked.
+    if run.has_again_flag && (unfinished.awaits_answer || !unfinished.is_again) {
         run.needs_unused_key = true;
-        return Ok(());
+        return run.forget_unfinished();
     }
-    run.ledger.update_unfinished(|noted| noted.is_again = false);
+    run.ledger
+        .update_unfinished(|noted| noted.awaits_answer = true);
     let message = format!(
-        "The package {id} has all its files, but it is not known whether it was delivered. {cause} \
+        "The package {} was uploaded whole, but it is not known whether it was delivered. {cause} \
          Ask the recipient. If it has not arrived, run this command once with --again, and if it \
-         has, with --mark-delivered."
+         has, with --mark-delivered.",
+        path::quoted(&unfinished.options.name)
     );
-    Err(SendError::failed(Reason::MaybeDelivered.name(), message))
+    Err(SendError::failed(Reason::MaybeDelivered.name(), message).in_doubt())
 }
 
 /// Removes the unfinished delivery to make way for another. If it turns out to be delivered, the
@@ -223,9 +232,7 @@ pub async fn discard(run: &mut RunContext, found: Option<&ShownDelivery>) -> Att
         }
         Err(error) => return Err(error.into()),
     }
-    run.note_not_delivered();
-    run.ledger.set_unfinished(None);
-    Ok(())
+    Ok(run.forget_unfinished()?)
 }
 
 /// Has the proxy stop a delivery and remove what it has left. Returns false if there is none.

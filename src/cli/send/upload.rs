@@ -15,16 +15,15 @@ use super::error::{Attempt, SendError};
 use super::last_look::LastLook;
 use super::ledger::Ledger;
 use super::options::Options;
-use super::progress::{Follower, Sighting};
+use super::progress::Follower;
 use super::receipt::{HexHash, Receipt, SentFile};
 use super::selection::Selection;
 use crate::cli::client::{self, ClientError, within_rate_limit};
 use crate::cli::terminal::printable;
 use crate::files::{DeliveryState, KeptFile, MANIFEST, dates, path};
 
-/// Limits how long the end of the tar waits for the proxy to name the package. Behind a load
-/// balancer that buffers bodies, the proxy sees nothing of the upload before its end.
-const SIGHTING_TIMEOUT: Duration = Duration::from_secs(10);
+/// Names the reason of a receipt that does not show the files as they were read.
+pub const RECEIPT_MISMATCH: &str = "receipt_mismatch";
 /// Limits how long the bytes that were read before a failure may take to reach the proxy.
 const LAST_BYTES_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -79,10 +78,8 @@ impl FileUpload<'_> {
             .collect();
         let mut entries = Vec::new();
         for file in &self.selection.files {
-            let modified = file.stamp.modified.in_package();
             if let Some(finished) = finished.get(file.name.as_str())
-                && finished.file.size == file.stamp.size
-                && finished.modified == Some(dates::format(modified))
+                && finished.has_size_and_date_of(file)
                 && finished.file.xxh64.0 == ledger.hash_of(file)?
             {
                 entries.push(kept(finished));
@@ -127,22 +124,35 @@ impl FileUpload<'_> {
             .found
             .is_some_and(|found| found.state == DeliveryState::Delivered);
         if !is_delivered {
-            let is_sighted = |sighting: &Sighting| *sighting != Sighting::NotYet;
-            let _ = timeout(SIGHTING_TIMEOUT, follower.sighting.wait_for(is_sighted)).await;
-            note_package(&mut run.ledger, follower)?;
-            sleep_until(self.last_look.not_before).await;
-            self.last_look.check(self.selection)?;
-            run.stop.commit()?;
-            run.ledger.update_unfinished(|unfinished| {
-                // If the proxy loses its store, a finalized package is taken to hold these files.
-                // So the package is named only if this upload is the one that fills it.
-                unfinished.package_id = follower.package_id();
-                unfinished.whole_body = Some(sent.clone());
-            });
-            run.ledger.save()?;
+            self.prepare_the_end(run, &sent, follower).await?;
         }
         end.release().await;
         Ok(sent)
+    }
+
+    /// Does everything that must come before the end of a tar whose files are `sent`.
+    async fn prepare_the_end(
+        &self,
+        run: &mut RunContext,
+        sent: &[SentFile],
+        follower: &mut Follower,
+    ) -> Result<(), SendError> {
+        follower.wait_for_package().await;
+        note_package(&mut run.ledger, follower)?;
+        sleep_until(self.last_look.not_before).await;
+        self.last_look.check(self.selection)?;
+        run.stop.commit()?;
+        // Adding files to an open package delivers nothing, and so leaves nothing in doubt.
+        if self.options.destination.is_open_package() {
+            return Ok(());
+        }
+        run.ledger.update_unfinished(|unfinished| {
+            // If the proxy loses its store, a finalized package is taken to hold these files. So
+            // the package is named only if this upload is the one that fills it.
+            unfinished.package_id = follower.package_id();
+            unfinished.maybe_delivered = Some(sent.to_vec());
+        });
+        run.ledger.save()
     }
 }
 
@@ -158,8 +168,9 @@ fn note_package(ledger: &mut Ledger, follower: &Follower) -> Result<(), SendErro
     ledger.save()
 }
 
-/// Repeats an upload from what the proxy has recorded of it, without reading any file. That finishes
-/// a delivery which was interrupted after its last file, and gives the receipt of a delivered one.
+/// Repeats an upload from what the proxy has recorded of it, without reading any file. That
+/// finishes a delivery which was interrupted after its last file, and gives the receipt of a
+/// delivered one.
 pub async fn repeat_recorded(
     run: &RunContext,
     key: &str,
@@ -287,7 +298,7 @@ fn verify(receipt: &Receipt, sent: &[SentFile]) -> Result<(), SendError> {
     {
         None => Ok(()),
         Some(file) => Err(SendError::failed(
-            "receipt_mismatch",
+            RECEIPT_MISMATCH,
             printable(&format!(
                 "The package {} was delivered, but its receipt does not show {} as it was read. \
                  Send it with --again.",

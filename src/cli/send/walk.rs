@@ -42,12 +42,20 @@ pub struct Findings {
     pub selection: Selection,
     /// Holds one sentence for each path that cannot be sent.
     pub problems: Vec<String>,
-    /// Holds the sentences about a source or a folder that is left out, perhaps by mistake.
-    pub warnings: Vec<String>,
-    /// Holds the same for sources in which the patterns just happen to match no file at present.
-    pub notes: Vec<String>,
+    pub omissions: Vec<Omission>,
+    /// Counts the files that the flags choose, including those that the caller did not want.
+    pub file_count: usize,
     /// Counts the files that were left out because Finder or Explorer made them.
     pub clutter: usize,
+}
+
+/// Describes a source or a listed folder that is left out whole, perhaps by mistake.
+pub struct Omission {
+    /// Holds the name of the source that it is, or that it lies in.
+    pub source: String,
+    pub sentence: String,
+    /// Is true if it is left out only because of the files that it has at present.
+    pub may_pass: bool,
 }
 
 impl FileChoice {
@@ -61,7 +69,12 @@ impl FileChoice {
         let mut source_problems = Vec::new();
         let mut names = HashSet::new();
         for path in &args.paths {
-            match SourcePath::new(path) {
+            // A job can still be abandoned once its card or its folder has gone.
+            let source = match SourcePath::new(path) {
+                Err(fault) if args.abandon => SourcePath::gone(path).ok_or(fault),
+                source => source,
+            };
+            match source {
                 Ok(source) if names.insert(source.name.clone()) => sources.push(source),
                 Ok(_) => source_problems.push(problem(
                     path,
@@ -122,7 +135,6 @@ impl FileChoice {
         let mut walk = Walk {
             choice: self,
             is_unwanted,
-            unwanted_files: 0,
             private: PrivatePaths::new(&self.private),
             unmet: self.list.clone(),
             found: Findings::default(),
@@ -132,7 +144,7 @@ impl FileChoice {
             walk.add_source(source);
         }
         let mut found = walk.found;
-        if walk.unwanted_files > 0 {
+        if found.selection.files.len() < found.file_count {
             found.selection.note_incomplete();
         }
         if let Some(list) = walk.unmet {
@@ -156,7 +168,6 @@ impl FileChoice {
 struct Walk<'a> {
     choice: &'a FileChoice,
     is_unwanted: &'a dyn Fn(&FoundFile) -> bool,
-    unwanted_files: usize,
     private: PrivatePaths,
     /// Holds the paths of `--files-from` that the walk has not come to yet.
     unmet: Option<FileList>,
@@ -202,7 +213,7 @@ impl Walk<'_> {
             exclude: Matcher::new(&self.choice.exclude, PatternUse::Exclude, &names),
             include: Matcher::new(&self.choice.include, PatternUse::Include, &names),
         };
-        let files_before = self.file_count();
+        let files_before = self.found.file_count;
         let mut has_filtered = false;
         let mut walker = WalkDir::new(&source.as_typed)
             .follow_links(self.choice.follows_links)
@@ -222,8 +233,11 @@ impl Walk<'_> {
             let name = source.name_of(source.below(entry.path()));
             let mut verdict = self.judge(&entry, &name, is_folder, &filters);
             if verdict == Verdict::Filtered && is_source {
-                let fault = "is left out whole by --exclude or --include";
-                self.found.warnings.push(problem(&source.as_typed, fault));
+                self.found.omissions.push(Omission {
+                    source: name.clone(),
+                    sentence: problem(entry.path(), "is left out whole by --exclude or --include"),
+                    may_pass: false,
+                });
             }
             has_filtered |= verdict == Verdict::Filtered && !is_source;
             if verdict == Verdict::Add
@@ -241,16 +255,21 @@ impl Walk<'_> {
                 }
             }
         }
-        if has_filtered && self.file_count() == files_before {
+        if has_filtered && self.found.file_count == files_before {
             let fault =
                 "is left out whole, because --exclude or --include leaves none of its files";
-            self.found.notes.push(problem(&source.as_typed, fault));
+            self.note_passing_omission(&source.name, problem(&source.as_typed, fault));
         }
     }
 
-    /// Counts the files that the flags have chosen so far.
-    fn file_count(&self) -> usize {
-        self.found.selection.files.len() + self.unwanted_files
+    /// Notes that the path `name` in the package is left out for the files that it has at present.
+    fn note_passing_omission(&mut self, name: &str, sentence: String) {
+        let (source, _) = name.split_once('/').unwrap_or((name, ""));
+        self.found.omissions.push(Omission {
+            source: source.to_owned(),
+            sentence,
+            may_pass: true,
+        });
     }
 
     /// Decides whether the flags choose `entry`, whose path in the package is `name`.
@@ -274,7 +293,7 @@ impl Walk<'_> {
         // A listed folder stands only for itself, because `find` lists each folder that it enters.
         if list.is_some() && is_folder && !leads_to_listed && !is_empty_folder(entry.path()) {
             let fault = "is listed, but none of its files is, so it is left out";
-            self.found.notes.push(problem(entry.path(), fault));
+            self.note_passing_omission(name, problem(entry.path(), fault));
             return Verdict::Skip;
         }
         if !filters.includes(name) {
@@ -350,7 +369,8 @@ impl Walk<'_> {
             return Err("is neither a file nor a folder".into());
         }
         // The parent folder is not empty after all. The walk yields a folder's contents directly
-        // after the folder, so the parent is the last folder unless an earlier child has removed it.
+        // after the folder, so the parent is the last folder unless an earlier child has removed
+        // it.
         let selection = &mut self.found.selection;
         let parent = path::split(name).0.trim_end_matches('/');
         selection.empty_folders.pop_if(|last| last == parent);
@@ -363,9 +383,8 @@ impl Walk<'_> {
             name: name.to_owned(),
             stamp: Stamp::of(&metadata),
         };
-        if (self.is_unwanted)(&file) {
-            self.unwanted_files += 1;
-        } else {
+        self.found.file_count += 1;
+        if !(self.is_unwanted)(&file) {
             selection.files.push(file);
         }
         Ok(())

@@ -8,8 +8,8 @@
 //!
 //! `machine` makes every decision about a stage, and `driver` carries the decisions out. `sweep`
 //! runs the driver for deliveries that no request continues, and `resource` shows a delivery to its
-//! client or cancels it. The other modules each do one job for the driver. Only the driver sets a stage or deletes a package. `docs/architecture.md` has the
-//! diagram and the rules that must hold.
+//! client or cancels it. The other modules each do one job for the driver. Only the driver sets a
+//! stage or deletes a package. `docs/architecture.md` has the diagram and the rules that must hold.
 
 mod claims;
 mod create;

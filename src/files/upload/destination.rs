@@ -1,7 +1,7 @@
 //! Parses an upload's path, query and headers into its [`Destination`].
 //!
-//! The query parameters `unpack`, `manifest` and `keep` are allowed here. They describe the body, so
-//! the module `request` reads them.
+//! The query parameters `unpack`, `manifest` and `keep` are allowed here. They describe the body,
+//! so the module `request` reads them.
 
 use std::num::NonZeroU32;
 use std::time::{Duration, SystemTime};

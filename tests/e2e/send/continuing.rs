@@ -243,28 +243,37 @@ async fn an_outcome_that_cannot_be_learned_is_left_to_the_user() {
         "dailies",
         "--min-age=0s",
         "--json",
-        "--new",
         "--portal",
         "foreign",
         "--from",
         "me@example.com",
     ];
-    for (answer, status, packages) in [
-        ("--again", "delivered", 2),
-        ("--mark-delivered", "nothing_new", 1),
-    ] {
+    let answer = async |answer: &str, scope: &[&str]| {
         let rig = start(Way::OwnProxy).await;
-        rig.kill_at(&to_portal, "POST", "/finalize", 2).await;
-        let doubt = expect(&rig, &to_portal, 1, "unknown").await;
+        let command = with(&to_portal, scope);
+        rig.kill_at(&command, "POST", "/finalize", 2).await;
+        let doubt = expect(&rig, &command, 1, "unknown").await;
         assert!(
             doubt["detail"].as_str().unwrap().contains(answer),
             "{doubt}"
         );
-        expect(&rig, &with(&to_portal, &["--abandon"]), 1, "unknown").await;
-        expect(&rig, &with(&to_portal, &[answer]), 0, status).await;
-        expect(&rig, &to_portal, 0, "nothing_new").await;
-        assert_eq!(rig.sandbox.stat("packages_finalized").await, packages);
-    }
+        expect(&rig, &with(&command, &["--abandon"]), 1, "unknown").await;
+        if scope == ["--new"] {
+            rig.setup.write("dailies/b.mov", "has come since");
+        }
+        rig.succeed(&with(&command, &[answer])).await;
+        let next = json_lines(&rig.succeed(&command).await.stdout).remove(0);
+        (next, rig.sandbox.stat("packages_finalized").await)
+    };
+    let (next, packages) = answer("--again", &["--new"]).await;
+    assert_eq!((&next["status"], packages), (&json!("nothing_new"), 2));
+    let (next, packages) = answer("--mark-delivered", &["--new"]).await;
+    assert_eq!((paths_of(&next), packages), (vec!["dailies/b.mov"], 2));
+    let (next, packages) = answer("--mark-delivered", &[]).await;
+    assert_eq!(
+        (&next["status"], packages),
+        (&json!("already_delivered"), 1)
+    );
 }
 
 #[tokio::test]
@@ -292,15 +301,7 @@ async fn a_repeat_says_that_its_package_has_been_deleted_or_has_expired() {
             })
             .await;
         } else {
-            let package = sent_packages(&rig).await.remove(0);
-            let token = package["access_token"].as_str().unwrap();
-            let path = format!("/v1/packages/{}", package["id"].as_str().unwrap());
-            rig.sandbox
-                .direct
-                .with("x-package-token", token)
-                .send("DELETE", &path, "")
-                .await
-                .ok();
+            delete_the_sent_package(&rig).await;
         }
         for _ in 0..2 {
             let refusal = rig.fail(&SEND).await;
@@ -418,4 +419,76 @@ async fn a_client_whose_rate_limit_allows_one_call_at_a_time_still_gets_through(
             .await
             .problem(404, "not_found");
     }
+}
+
+#[tokio::test]
+async fn a_key_whose_delivery_went_on_with_other_files_is_not_used_for_its_first_files() {
+    for command in [&SEND, &NEW] {
+        let rig = start(Way::OwnProxy).await;
+        let only = |pattern| with(command, &["--include", pattern]);
+        interrupt_after(&rig, &only("*.mov"), 1).await;
+        expect(&rig, &only("*.wav"), 0, "delivered").await;
+        rig.setup.write(BOTH_FILES[1], "a second version");
+        expect(&rig, &only("*.wav"), 0, "delivered").await;
+        let first_files = expect(&rig, &only("*.mov"), 0, "delivered").await;
+        assert!(first_files.get("earlier").is_none(), "{first_files}");
+        expect(&rig, &NEW, 0, "nothing_new").await;
+        assert_eq!(rig.sandbox.mails().await.len(), 3);
+    }
+}
+
+#[tokio::test]
+async fn a_draft_is_kept_while_its_files_wait_or_their_share_is_not_mounted() {
+    let rig = start(Way::OwnProxy).await;
+    rig.succeed(&NEW).await;
+    rig.setup.write("dailies/b.mov", "new");
+    interrupt_after(&rig, &NEW, 1).await;
+    let by_default = [&NEW[..2], &NEW[3..]].concat();
+    expect(&rig, &by_default, 0, "nothing_new").await;
+    fs::rename(rig.setup.path("dailies"), rig.setup.path("unmounted")).unwrap();
+    fs::create_dir(rig.setup.path("dailies")).unwrap();
+    expect(&rig, &NEW, 0, "nothing_new").await;
+    assert_eq!(rig.drafts().await, 1);
+
+    fs::remove_dir(rig.setup.path("dailies")).unwrap();
+    rig.succeed(&with(&NEW, &["--abandon"])).await;
+    assert_eq!(rig.drafts().await, 0);
+}
+
+#[tokio::test]
+async fn a_package_that_ended_unseen_and_is_gone_with_the_store_is_not_mailed_again() {
+    let mut rig = start(Way::OwnProxy).await;
+    rig.kill_at(&NEW, "POST", "/finalize", 2).await;
+    eventually("the mail", async || rig.sandbox.mails().await.len() == 1).await;
+    delete_the_sent_package(&rig).await;
+    rig.lose_store().await;
+    assert_eq!(
+        expect(&rig, &NEW, 1, "unknown").await["reason"],
+        "maybe_delivered"
+    );
+    assert_eq!(rig.sandbox.mails().await.len(), 1);
+}
+
+#[tokio::test]
+async fn without_new_a_delivery_that_ended_unseen_is_reported_beside_the_next() {
+    let rig = start(Way::OwnProxy).await;
+    rig.kill_at(&with(&SEND, &["--name", "Cut 1"]), "POST", "/finalize", 3)
+        .await;
+    let second = expect(&rig, &with(&SEND, &["--name", "Cut 2"]), 0, "delivered").await;
+    assert_eq!(
+        second["earlier"][0]["package_id"],
+        rig.sandbox.mails().await[0]["package_id"]
+    );
+}
+
+async fn delete_the_sent_package(rig: &Rig) {
+    let package = sent_packages(rig).await.remove(0);
+    let token = package["access_token"].as_str().unwrap();
+    let path = format!("/v1/packages/{}", package["id"].as_str().unwrap());
+    rig.sandbox
+        .direct
+        .with("x-package-token", token)
+        .send("DELETE", &path, "")
+        .await
+        .ok();
 }

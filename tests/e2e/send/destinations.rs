@@ -145,3 +145,27 @@ async fn a_portals_refusal_gives_masvs_reason_and_advice_in_the_commands_terms()
         );
     }
 }
+
+#[tokio::test]
+async fn a_refusal_to_add_files_is_certain_and_finalize_alone_names_its_package() {
+    let rig = start(Way::Url).await;
+    let add_new = with(&ADD, &["--new"]);
+    rig.succeed(&add_new).await;
+    rig.setup.write("dailies/a.mov", "changed");
+    let refusal = expect(&rig, &add_new, 1, "failed").await;
+    assert!(
+        refusal["detail"]
+            .as_str()
+            .unwrap()
+            .ends_with("with --exclude."),
+        "{refusal}"
+    );
+    let finalize = with(&add_new, &["--exclude", "a.mov", "--finalize"]);
+    assert_eq!(
+        expect(&rig, &finalize, 0, "delivered").await["package_id"],
+        "package-draft"
+    );
+    for package in ["package-sample", "nowhere"] {
+        expect(&rig, &with(&ADD[..5], &[package]), 1, "failed").await;
+    }
+}

@@ -28,6 +28,7 @@ async fn a_copy_that_pauses_is_not_mailed_and_the_next_run_continues() {
         copy.unwrap().write_all(b"the rest").unwrap();
         assert_eq!(send.exit_code().await, Some(1), "{}", send.output());
         assert_eq!(send.json_with("\"status\"").await["reason"], "file_changed");
+        send.assert_no_warning();
         assert_eq!(rig.sandbox.stat("packages_finalized").await, 0);
 
         let rerun = rig.succeed(&with(&BY_DEFAULT, &["--min-age=0s"])).await;

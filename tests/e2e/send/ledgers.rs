@@ -218,3 +218,37 @@ async fn a_disk_that_takes_no_more_writes_at_any_point_causes_no_second_mail() {
         assert_eq!(rig.drafts().await, 0);
     }
 }
+
+#[tokio::test]
+async fn without_new_a_full_disk_stops_only_a_delivery_that_the_derived_key_would_not_find() {
+    let rig = start(Way::Url).await;
+    interrupt_after(&rig, &SEND, 1).await;
+    fs::create_dir(rig.ledger_paths()[0].with_extension("new")).unwrap();
+    let added = rig.setup.write("dailies/b.mov", "new");
+    assert_eq!(
+        expect(&rig, &SEND, 1, "failed").await["reason"],
+        "ledger_failed"
+    );
+    fs::remove_file(added).unwrap();
+    expect(&rig, &SEND, 0, "delivered").await;
+    expect(&rig, &SEND, 0, "already_delivered").await;
+    assert_eq!(rig.sandbox.mails().await.len(), 1);
+}
+
+#[tokio::test]
+async fn a_whole_upload_that_the_proxy_never_showed_and_does_not_know_is_not_repeated() {
+    let mut rig = start(Way::Url).await;
+    // The proxy shows an upload only after this call, as it does behind a balancer that buffers.
+    rig.sandbox
+        .fault(json!({ "path": "/system/packages/spec", "hold": true }))
+        .await;
+    let mut run = rig.setup.spawn(&NEW);
+    rig.wait_for_ledger(END_NOTED).await;
+    run.signal(nix::sys::signal::Signal::SIGSTOP);
+    rig.sandbox.release().await;
+    eventually("the mail", async || rig.sandbox.mails().await.len() == 1).await;
+    run.kill().await;
+    rig.lose_store().await;
+    expect(&rig, &NEW, 1, "unknown").await;
+    assert_eq!(rig.sandbox.mails().await.len(), 1);
+}

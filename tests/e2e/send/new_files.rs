@@ -213,3 +213,21 @@ async fn the_cron_line_of_the_manual_delivers_each_clip_once() {
         [4, 2, 2]
     );
 }
+
+#[tokio::test]
+async fn patterns_that_have_never_matched_are_named_even_without_a_terminal() {
+    let rig = start(Way::OwnProxy).await;
+    let mistyped = rig
+        .succeed(&with(&NEW, &["--include", "*.{mov,MOV}"]))
+        .await;
+    assert!(
+        mistyped.stderr.contains("left out whole"),
+        "{}",
+        mistyped.stderr
+    );
+
+    let clips = with(&NEW, &["--include", "*.mov"]);
+    rig.succeed(&clips).await;
+    fs::remove_file(rig.setup.path("dailies/a.mov")).unwrap();
+    assert_eq!(rig.succeed(&clips).await.stderr, "");
+}

@@ -134,3 +134,50 @@ async fn a_signal_after_the_last_byte_says_that_the_package_may_be_delivered() {
     };
     futures_util::future::join_all(Way::BOTH.map(check)).await;
 }
+
+#[tokio::test]
+async fn a_run_that_was_away_when_it_was_abandoned_does_not_start_over() {
+    let mut rig = start(Way::Url).await;
+    let command = with(&SEND[..3], &["--package", "package-draft", "--finalize"]);
+    let mut run = start_slow_run(&rig, &command).await;
+    run.signal(Signal::SIGSTOP);
+    rig.proxy.as_mut().unwrap().crash_and_restart().await;
+    let mut abandon = rig.setup.spawn(&with(&command, &["--abandon"]));
+    let proxy = rig.proxy.as_ref().unwrap();
+    proxy.process.line_with("/files/deliveries/").await;
+    run.signal(Signal::SIGCONT);
+    assert_eq!(run.exit_code().await, Some(1), "{}", run.output());
+    assert_eq!(abandon.exit_code().await, Some(0), "{}", abandon.output());
+    assert_eq!(rig.sandbox.stat("packages_finalized").await, 0);
+}
+
+#[tokio::test]
+async fn a_signal_does_not_deny_what_an_earlier_run_may_have_delivered() {
+    let rig = start(Way::OwnProxy).await;
+    rig.kill_at(&NEW, "POST", "/finalize", 2).await;
+    rig.sandbox.take_calls().await;
+    rig.sandbox
+        .fault(json!({ "path": "/system/packages/spec", "hold": true }))
+        .await;
+    let run = rig.setup.spawn(&NEW);
+    rig.wait_for("GET", "/system/packages/spec", 1).await;
+    run.signal(Signal::SIGINT);
+    assert_eq!(run.json_with("\"status\"").await["status"], "unknown");
+}
+
+#[tokio::test]
+async fn a_signal_before_any_call_is_reported_too() {
+    let rig = start(Way::OwnProxy).await;
+    let _first = start_slow_run(&rig, &NEW).await;
+    let mut second = rig.setup.spawn(&NEW);
+    eventually("its handler", async || {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", second.id())).unwrap();
+        let caught = status.lines().find_map(|line| line.strip_prefix("SigCgt:"));
+        let caught = u64::from_str_radix(caught.unwrap().trim(), 16).unwrap();
+        caught & 1 << (Signal::SIGTERM as u8 - 1) != 0
+    })
+    .await;
+    second.signal(Signal::SIGTERM);
+    assert_eq!(second.exit_code().await, None);
+    assert_eq!(second.json_with("\"status\"").await["reason"], "stopped");
+}

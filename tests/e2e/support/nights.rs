@@ -301,7 +301,7 @@ impl Nights {
                     .await;
             }
             Event::KilledWhileFinalizing => {
-                let has_sent_the_end = || self.rig.has_in_ledger(r#""whole_body":["#);
+                let has_sent_the_end = || self.rig.has_in_ledger(r#""maybe_delivered":["#);
                 run.kill_when(async || has_sent_the_end()).await;
             }
             Event::Overlap => {
@@ -322,7 +322,7 @@ impl Nights {
                 // A draft can be found again only once the ledger names it.
                 eventually("the upload", async || {
                     sandbox.stat("storage_requests").await > parts_before
-                        && self.rig.has_in_ledger(r#""whole_body":["#)
+                        && self.rig.has_in_ledger(r#""maybe_delivered":["#)
                 })
                 .await;
                 match &mut self.rig.proxy {

@@ -58,8 +58,8 @@ struct Version {
 }
 
 impl LedgerFile {
-    /// Returns access to the ledger at `path`, which need not exist. A symbolic link is followed, so
-    /// that replacing the ledger leaves the link as it is.
+    /// Returns access to the ledger at `path`, which need not exist. A symbolic link is followed,
+    /// so that replacing the ledger leaves the link as it is.
     pub fn at(path: &Path) -> Self {
         let resolved = path.canonicalize().or_else(|_| {
             let absolute = std::path::absolute(path)?;
@@ -76,6 +76,10 @@ impl LedgerFile {
 
     pub fn path(&self) -> &Path {
         &self.path
+    }
+
+    pub fn folder(&self) -> &Path {
+        self.path.parent().unwrap_or(&self.path)
     }
 
     /// Returns the paths of all files that belong to the ledger.
@@ -175,9 +179,7 @@ impl LedgerFile {
             let _ = fs::remove_file(&new_path);
             return Err(error);
         }
-        if let Some(folder) = self.path.parent() {
-            platform::sync_folder(folder);
-        }
+        platform::sync_folder(self.folder());
         Ok(())
     }
 
@@ -196,8 +198,8 @@ impl LedgerFile {
     }
 }
 
-/// Reads one JSON value, and leaves the rest of the file unread. The value may be spread over lines,
-/// as it is after an edit with jq.
+/// Reads one JSON value, and leaves the rest of the file unread. The value may be spread over
+/// lines, as it is after an edit with jq.
 fn first_value<T: DeserializeOwned>(reader: &mut BufReader<File>) -> serde_json::Result<T> {
     T::deserialize(&mut serde_json::Deserializer::from_reader(reader))
 }

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::file::{LedgerFile, OpenError};
-use super::{Ledger, LedgerNeed};
+use super::{LEDGER_FAILED, Ledger, LedgerNeed};
 use crate::cli::args::SendArgs;
 use crate::cli::client::ChosenProxy;
 use crate::cli::exit::Exit;
@@ -26,6 +26,8 @@ const LEDGERS_FOLDER: &str = "ledgers";
 pub struct LedgerPlace {
     /// Is `None` if the job has no ledger beyond this run.
     path: Option<PathBuf>,
+    /// Is false for the folder of `--ledger`, which may be missing because a share is not mounted.
+    may_create_folder: bool,
     upstream: String,
     need: LedgerNeed,
 }
@@ -52,23 +54,18 @@ impl LedgerPlace {
             (None, _) if proxy.starts_sandbox() => None,
             (None, Some(directory)) => {
                 let name = job_name(&upstream, sources, destination);
-                let folder = directory.join(LEDGERS_FOLDER);
-                // If this fails, opening the ledger says so. The folder of `--ledger` is never
-                // created, because it may be on a share that is not mounted.
-                if !args.dry_run {
-                    let _ = platform::create_private_directory(&folder);
-                }
-                Some(folder.join(name))
+                Some(directory.join(LEDGERS_FOLDER).join(name))
             }
             (None, None) if is_required => {
                 let message = "Nothing was sent, because this user has no home directory to keep \
                                a ledger in. Name a file with --ledger";
-                return Err(SendError::new("ledger_failed", Exit::usage(message)));
+                return Err(SendError::new(LEDGER_FAILED, Exit::usage(message)));
             }
             (None, None) => None,
         };
         Ok(Self {
             path,
+            may_create_folder: args.ledger.is_none(),
             upstream,
             need,
         })
@@ -77,6 +74,9 @@ impl LedgerPlace {
     /// Locks the ledger for this run, and reads it.
     pub fn open(&self) -> Result<Ledger, SendError> {
         self.load(|mut file| {
+            if self.may_create_folder {
+                platform::create_private_directory(file.folder())?;
+            }
             file.lock(OVERLAP_PATIENCE)?;
             Ledger::open(file, &self.upstream, self.need)
         })
@@ -84,7 +84,12 @@ impl LedgerPlace {
 
     /// Reads the ledger as it is, even if another run is using it. Changes are not saved.
     pub fn read(&self) -> Result<Ledger, SendError> {
-        self.load(|file| file.read(&self.upstream).map(Ledger::read_only))
+        self.load(|file| {
+            if !self.may_create_folder {
+                std::fs::metadata(file.folder())?;
+            }
+            file.read(&self.upstream).map(Ledger::read_only)
+        })
     }
 
     fn load(
@@ -102,7 +107,7 @@ impl LedgerPlace {
         let fault = format!("the ledger {path:?} {error}");
         if self.need == LedgerNeed::Required {
             let message = format!("Nothing was sent, because {fault}");
-            return Err(SendError::new("ledger_failed", Exit::usage(message)));
+            return Err(SendError::new(LEDGER_FAILED, Exit::usage(message)));
         }
         // A user who can keep no ledger at all would be told so by every run.
         if !matches!(error, OpenError::Unusable(_)) {

@@ -206,8 +206,8 @@ pub fn next(situation: Situation, seen: PackageState) -> Action {
             Open | Expired | Deleted | Unknown | OutOfReach => KeepAndReport,
         },
 
-        // A cancelled delivery loses its record, which frees its key. So the record is kept wherever
-        // the files may have been handed over, or else a repeat would deliver them twice.
+        // A cancelled delivery loses its record, which frees its key. So the record is kept
+        // wherever the files may have been handed over, or else a repeat would deliver them twice.
         (Cancel, New | Creating(_), Delivery | Client) => Forget,
         (Cancel, Mailing(_) | Delivered, Delivery | Client) => KeepDelivered,
         (Cancel, Filling | Finalizing | Abandoned, Client) => RemoveOwnFiles,
