@@ -1,4 +1,4 @@
-//! What a run of `send --new` costs when it has nothing to do, beside `find -ls` on the same folder.
+//! What a run of `send --new` costs when it has nothing to do, beside `find -ls`.
 
 use std::fs;
 use std::process::Stdio;

@@ -4,11 +4,12 @@
 //! Take the source `work/shoot`, which holds `day1/a.mov`. A pattern may match that file in these
 //! ways:
 //!
-//! | Pattern | It is matched against |
-//! |---|---|
-//! | `*.mov`, `day1/a.*` or `shoot/*/a.mov` | The file's name, its path below the source, and its path in the package |
-//! | `work/shoot/day1/*` | The path as it was typed. The folders above the source must be spelled out |
-//! | `/day1/*.mov` or `/shoot/day1/*.mov` | The path from the source on, as in rsync. Here `*` matches no slash |
+//! - `*.mov`, `day1/a.*` and `shoot/*/a.mov` match the file's name, its path below the source, and
+//!   its path in the package.
+//! - `work/shoot/day1/*` matches the path as it was typed. The folders above the source must be
+//!   spelled out.
+//! - `/day1/*.mov` and `/shoot/day1/*.mov` are anchored at the source, as in rsync. In them, `*`
+//!   matches no slash.
 
 use std::path::Path;
 

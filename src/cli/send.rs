@@ -271,7 +271,8 @@ impl<'a> SendCommand<'a> {
             ledger.note_reported();
             ledger.save()?;
             return self.reporter.nothing_sent(
-                "Marked the package that was in doubt as delivered, and no other file. Nothing was sent.",
+                "Marked the package that was in doubt as delivered, and no other file. Nothing \
+                 was sent.",
             );
         }
         let found = self.choice.walk();

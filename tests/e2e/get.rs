@@ -5,13 +5,10 @@ mod inbox_losses;
 
 use std::collections::BTreeMap;
 use std::os::unix::fs::symlink;
-use std::process::Stdio;
 use std::time::{Duration, SystemTime};
 
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-
-use crate::support::process::BINARY;
 pub use crate::support::rig::{Rig, STORAGE, Way};
+use crate::support::screen::Screen;
 use crate::support::*;
 
 const GET: [&str; 3] = ["get", "package-sample", "out"];
@@ -71,58 +68,16 @@ pub fn files_in(folder: &str) -> BTreeMap<String, String> {
 
 /// Runs the command on a pseudo-terminal and types `answers`. It releases the sandbox once the progress bar shows.
 pub async fn on_terminal(rig: &Rig, args: &str, answers: &[(&str, &str)]) -> String {
-    let url = rig
-        .proxy
-        .as_ref()
-        .map_or(String::new(), |proxy| format!("--url {}", proxy.origin));
-    let mut script = process::command("script");
-    script.envs(
-        rig.setup
-            .command("", &[])
-            .as_std()
-            .get_envs()
-            .map(|(name, value)| (name, value.unwrap())),
-    );
-    script
-        .args([
-            "-qec",
-            &format!("stty -echo cols 80 rows 24; {BINARY} {args} {url}"),
-            "/dev/null",
-        ])
-        .env("TERM", "xterm");
-    let mut child = script
-        .current_dir(rig.setup.path(""))
-        .stdin(Stdio::piped())
-        .stdout(Stdio::piped())
-        .spawn()
-        .unwrap();
-    let mut keys = child.stdin.take().unwrap();
-    let mut output = child.stdout.take().unwrap();
-    let mut screen = Vec::new();
-    let mut wait_for = async |text: &str| {
-        while !String::from_utf8_lossy(&screen).contains(text) {
-            let read = tokio::time::timeout(HANG, output.read_buf(&mut screen)).await;
-            assert!(
-                matches!(read, Ok(Ok(1..))),
-                "no {text:?} in {}",
-                String::from_utf8_lossy(&screen)
-            );
-        }
-    };
+    let mut screen = Screen::start(rig, args);
     for (prompt, answer) in answers {
-        wait_for(prompt).await;
-        keys.write_all(format!("{answer}\n").as_bytes())
-            .await
-            .unwrap();
+        screen.wait_for(prompt).await;
+        screen.enter(answer).await;
     }
-    wait_for("B/s, ").await;
-    wait_for(" left").await;
+    screen.wait_for("B/s, ").await;
+    screen.wait_for(" left").await;
     rig.wait_for("", STORAGE, 1).await;
     rig.sandbox.release().await;
-    output.read_to_end(&mut screen).await.unwrap();
-    let screen = String::from_utf8_lossy(&screen).into_owned();
-    assert!(child.wait().await.unwrap().success(), "{screen}");
-    screen
+    screen.succeed().await
 }
 
 #[tokio::test]

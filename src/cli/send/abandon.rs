@@ -40,7 +40,7 @@ async fn abandon_forgotten(run: &RunContext) -> Attempt<bool> {
 }
 
 fn maybe_delivered() -> SendError {
-    let message = "The package has all its files and may be delivered, so it stays. Run the command \
-                   without --abandon to find out, which mails nobody twice.";
+    let message = "The package has all its files and may be delivered, so it stays. Run the \
+                   command without --abandon to find out, which mails nobody twice.";
     SendError::failed(Reason::MaybeDelivered.name(), message).in_doubt()
 }

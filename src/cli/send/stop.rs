@@ -51,7 +51,8 @@ impl StopSwitch {
             return stopped();
         }
         let message = "A signal came after the last byte was sent, so the package may be \
-                       delivered. Run the same command again to find out, which mails nobody twice.";
+                       delivered. Run the same command again to find out, which mails nobody \
+                       twice.";
         SendError::failed("stopped", message).in_doubt()
     }
 }
@@ -59,7 +60,7 @@ impl StopSwitch {
 fn stopped() -> SendError {
     SendError::failed(
         "stopped",
-        "A signal has stopped this run, and it has delivered nothing. Run the same command again to \
-         continue, or add --abandon to remove what was uploaded.",
+        "A signal has stopped this run, and it has delivered nothing. Run the same command again \
+         to continue, or add --abandon to remove what was uploaded.",
     )
 }

@@ -75,8 +75,8 @@ pub async fn catch_up(
 pub fn superseded() -> SendError {
     SendError::failed(
         Reason::UploadSuperseded.name(),
-        "This run has stopped, because its upload was taken over or abandoned, or the proxy has lost \
-         it.",
+        "This run has stopped, because its upload was taken over or abandoned, or the proxy has \
+         lost it.",
     )
 }
 

@@ -1,9 +1,8 @@
 //! What `send` prints, and what it does if that cannot be written.
 
-use tokio::io::AsyncReadExt;
-
 use super::*;
 use crate::support::process::{BINARY, Finished, finish};
+use crate::support::screen::Screen;
 
 async fn in_shell(rig: &Rig, script: &str, args: &[&str]) -> Finished {
     let command = [&["-o", "pipefail", "-c", script, BINARY], args].concat();
@@ -84,42 +83,15 @@ async fn the_progress_bar_moves_with_the_bytes_that_storage_has() {
         rig.setup.write("dailies/a.mov", "x".repeat(3 * 4096));
         // Storage takes one part. It holds the others, and refuses them on release.
         rig.sandbox.fault(json!({ "method": "PUT", "path": STORAGE, "skip": 1, "times": 2, "hold": true, "status": 503 })).await;
-        let url = rig
-            .proxy
-            .as_ref()
-            .map_or(String::new(), |proxy| format!("--url {}", proxy.origin));
-        let line = format!("stty cols 80 rows 24; exec '{BINARY}' send dailies --min-age=0s {url}");
-        let mut script = process::command("script");
-        let with_variables = rig.setup.command("", &[]);
-        let variables = with_variables.as_std().get_envs();
-        script.envs(variables.map(|(name, value)| (name, value.unwrap())));
-        script
-            .args(["-qec", &line, "/dev/null"])
-            .env("TERM", "xterm")
-            .current_dir(rig.setup.path(""));
-        let piped = std::process::Stdio::piped;
-        let mut terminal = script.stdin(piped()).stdout(piped()).spawn().unwrap();
-        let mut output = terminal.stdout.take().unwrap();
-        let mut screen = Vec::new();
-        let mut wait_for = async |text: &str| {
-            while !String::from_utf8_lossy(&screen).contains(text) {
-                let read = tokio::time::timeout(HANG, output.read_buf(&mut screen)).await;
-                assert!(
-                    matches!(read, Ok(Ok(1..))),
-                    "no {text:?} in {}",
-                    String::from_utf8_lossy(&screen)
-                );
-            }
-        };
-        wait_for("4.00 KiB of 12.00 KiB").await;
+        let mut screen = Screen::start(&rig, "send dailies --min-age=0s");
+        screen.wait_for("4.00 KiB of 12.00 KiB").await;
         rig.sandbox.clear_faults().await;
         rig.sandbox
             .fault(json!({ "method": "PUT", "path": STORAGE, "skip": 1, "hold": true }))
             .await;
         rig.sandbox.release().await;
-        wait_for("8.00 KiB of 12.00 KiB").await;
+        screen.wait_for("8.00 KiB of 12.00 KiB").await;
         rig.sandbox.release().await;
-        wait_for("Delivered 1 file").await;
-        assert!(terminal.wait().await.unwrap().success());
+        assert!(screen.succeed().await.contains("Delivered 1 file"));
     }
 }

@@ -11,6 +11,7 @@ pub mod raw;
 pub mod redis;
 pub mod rig;
 pub mod sandbox;
+pub mod screen;
 
 use std::time::Duration;
 

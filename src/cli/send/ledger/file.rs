@@ -33,8 +33,8 @@ pub enum OpenError {
     #[error("is locked by another run")]
     Busy,
     #[error(
-        "cannot be used: {0}. Check that its folder exists and that this user can write there, or name \
-         another file with --ledger"
+        "cannot be used: {0}. Check that its folder exists and that this user can write there, or \
+         name another file with --ledger"
     )]
     Unusable(#[from] io::Error),
     #[error(

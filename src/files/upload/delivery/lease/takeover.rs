@@ -151,8 +151,10 @@ pub fn unreadable() -> Failure {
 
 /// Returns the failure for a request whose delivery a newer request has taken over.
 pub fn superseded() -> Failure {
-    Reason::UploadSuperseded
-        .because("A newer request with the same Idempotency-Key has taken this upload over, or has deleted it.")
+    Reason::UploadSuperseded.because(
+        "A newer request with the same Idempotency-Key has taken this upload over, or has \
+         deleted it.",
+    )
 }
 
 /// Returns the failure for a key that belongs to another delivery. `difference` completes the
