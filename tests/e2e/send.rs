@@ -17,6 +17,7 @@ use std::os::unix::fs::symlink;
 
 use crate::get::{Rig, STORAGE, Way, files_in, on_terminal};
 use crate::support::certs::Certs;
+use crate::support::rig::END_NOTED;
 use crate::support::*;
 
 /// The files of a test are always fresh, so `--min-age 0s` spares it the final wait.
@@ -42,8 +43,6 @@ const NEW: [&str; 7] = [
 const BOTH_FILES: [&str; 2] = ["dailies/a.mov", "dailies/day 1/10:30 é #1?.wav"];
 /// Shows in a ledger once its job knows the package of its unfinished delivery.
 const PACKAGE_NOTED: &str = r#""request":1,"package_id":""#;
-/// Shows in a ledger once its job has sent the end of a tar.
-const END_NOTED: &str = r#""maybe_delivered":["#;
 
 fn with<'a>(command: &[&'a str], flags: &[&'a str]) -> Vec<&'a str> {
     [command, flags].concat()

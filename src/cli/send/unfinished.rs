@@ -147,6 +147,10 @@ async fn recover_from_loss(run: &mut RunContext, unfinished: Unfinished) -> Atte
         calls::package_state(&run.client, id).await?
     };
     if state == PackageState::Open {
+        // The ledger learns this first. After a crash, it could not tell a deleted draft from a
+        // package that was delivered and then deleted.
+        run.note_not_delivered();
+        run.ledger.save()?;
         delete_draft(run, id).await?;
         return Ok(run.forget_unfinished()?);
     }

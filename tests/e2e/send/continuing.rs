@@ -492,3 +492,19 @@ async fn delete_the_sent_package(rig: &Rig) {
         .await
         .ok();
 }
+
+#[tokio::test]
+async fn a_run_that_is_killed_while_it_deletes_a_forgotten_draft_leaves_no_doubt() {
+    let mut rig = start(Way::OwnProxy).await;
+    rig.sandbox
+        .fault(json!({ "path": STORAGE, "hold": true }))
+        .await;
+    let mut run = rig.setup.spawn(&NEW);
+    rig.wait_for_ledger(END_NOTED).await;
+    run.kill().await;
+    rig.sandbox.clear_faults().await;
+    rig.lose_store().await;
+    rig.kill_at(&NEW, "DELETE", "/packages/", 0).await;
+    eventually("the deletion", async || rig.drafts().await == 0).await;
+    expect(&rig, &NEW, 0, "delivered").await;
+}

@@ -14,8 +14,8 @@ use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{RngExt, SeedableRng};
 
 use super::process::Process;
-use super::rig::{Rig, STORAGE, Way};
-use super::{Setup, eventually, json};
+use super::rig::{END_NOTED, Rig, STORAGE, Way};
+use super::{Setup, json};
 
 const END: &str = "the end";
 const PART_BYTES: usize = 4096;
@@ -297,12 +297,20 @@ impl Nights {
             Event::Nothing | Event::ApiOutage | Event::StorageOutage | Event::LostReply => {}
             Event::Killed => {
                 let calls = calls_before + self.random.random_range(1..12);
-                run.kill_when(async || sandbox.stat("requests").await >= calls)
-                    .await;
+                if run
+                    .runs_until(async || sandbox.stat("requests").await >= calls)
+                    .await
+                {
+                    run.kill().await;
+                }
             }
             Event::KilledWhileFinalizing => {
-                let has_sent_the_end = || self.rig.has_in_ledger(r#""maybe_delivered":["#);
-                run.kill_when(async || has_sent_the_end()).await;
+                if run
+                    .runs_until(async || self.rig.has_in_ledger(END_NOTED))
+                    .await
+                {
+                    run.kill().await;
+                }
             }
             Event::Overlap => {
                 let mut other = self.spawn(night);
@@ -319,12 +327,21 @@ impl Nights {
                 self.rig.sandbox.release().await;
             }
             Event::KilledAndStoreLost | Event::ProxyCrashes => {
-                // A draft can be found again only once the ledger names it.
-                eventually("the upload", async || {
+                // A draft can be found again only once the ledger names it. The run ends by itself
+                // if a part of an earlier night's upload has used up the fault.
+                let is_under_way = async || {
                     sandbox.stat("storage_requests").await > parts_before
-                        && self.rig.has_in_ledger(r#""maybe_delivered":["#)
-                })
-                .await;
+                        && self.rig.has_in_ledger(END_NOTED)
+                };
+                if !run.runs_until(is_under_way).await {
+                    assert_eq!(
+                        run.exit_code().await,
+                        Some(0),
+                        "night {night}: {}",
+                        run.output()
+                    );
+                    return run;
+                }
                 match &mut self.rig.proxy {
                     Some(proxy) if event == Event::ProxyCrashes => proxy.crash_and_restart().await,
                     _ => run.kill().await,
@@ -332,6 +349,9 @@ impl Nights {
                 if event == Event::KilledAndStoreLost {
                     self.rig.lose_store().await;
                 }
+                // A run that goes on must not meet the fault, if the crash came before that struck.
+                self.rig.sandbox.clear_faults().await;
+                self.rig.sandbox.release().await;
             }
         }
         run

@@ -112,26 +112,28 @@ impl Process {
 
     /// Returns once all its output has been read too.
     pub async fn exit_code(&mut self) -> Option<i32> {
-        let status = tokio::time::timeout(HANG, self.child.wait())
-            .await
-            .expect("the process does not end")
-            .unwrap();
+        let Ok(status) = tokio::time::timeout(HANG, self.child.wait()).await else {
+            panic!("the process does not end:\n{}", self.output());
+        };
         while self.lines.changed().await.is_ok() {}
-        status.code()
+        status.unwrap().code()
     }
 
     pub async fn kill(&mut self) {
         self.child.kill().await.unwrap();
     }
 
-    /// Asks `is_time` as often as it can, and then kills the process, unless that has ended first.
-    pub async fn kill_when(&mut self, mut is_time: impl AsyncFnMut() -> bool) {
+    /// Asks `is_time` as often as it can. Returns false if the process ends before that holds.
+    pub async fn runs_until(&mut self, mut is_time: impl AsyncFnMut() -> bool) -> bool {
+        let started = std::time::Instant::now();
         while self.child.try_wait().unwrap().is_none() {
             if is_time().await {
-                return self.kill().await;
+                return true;
             }
+            assert!(started.elapsed() < HANG, "it hangs: {}", self.output());
             tokio::task::yield_now().await;
         }
+        false
     }
 }
 

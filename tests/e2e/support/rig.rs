@@ -4,6 +4,8 @@ use super::process::{BINARY, Finished, own_loopback_address};
 use super::{Proxy, Sandbox, Setup, eventually, json};
 
 pub const STORAGE: &str = "/_storage/";
+/// Shows in a ledger once its job has sent the end of a tar.
+pub const END_NOTED: &str = r#""maybe_delivered":["#;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Way {
