@@ -17,7 +17,7 @@ use serde::de::DeserializeOwned;
 use super::exit::Exit;
 use super::terminal::printable;
 use crate::failure::{Reason, causes, with_causes};
-use crate::masv::{AnyCall, ErrorBody};
+use crate::masv::AnyCall;
 use crate::platform;
 use crate::server::{InProcessConnector, Server};
 use crate::upstream::{Origin, Timeouts, Transport};
@@ -45,9 +45,7 @@ impl Problem {
             _ if status.is_client_error() => Reason::UpstreamRefused,
             _ => Reason::UpstreamError,
         };
-        let secrets = call.secrets();
-        let secrets = Vec::from_iter(secrets.iter().map(String::as_str));
-        let quote = match ErrorBody::parse(body).message_without(&secrets) {
+        let quote = match call.error_message_in(body) {
             Some(message) => format!(" ({message:?})"),
             None => String::new(),
         };

@@ -17,7 +17,7 @@ use super::path;
 use super::presence::Presence;
 use super::retry::{RetryPolicy, Setback};
 use crate::failure::{Failure, MasvError, Reason};
-use crate::masv::{AnyCall, ApiPath, Call, ErrorBody, PackageNames, Role};
+use crate::masv::{AnyCall, ApiPath, Call, PackageNames, Role};
 use crate::proxy::{AccessWatch, ApiService, CallPermit, Caller, OnBehalf, is_revocation};
 
 /// Limits a reply that is read whole. File lists are streamed, and have a separate limit.
@@ -305,10 +305,7 @@ fn masv_error(call: &AnyCall, head: &Parts, body: &[u8]) -> MasvError {
         None => MasvError::default(),
     };
     if error.message.is_none() {
-        let secrets = call.secrets();
-        let secrets = Vec::from_iter(secrets.iter().map(String::as_str));
-        let message = ErrorBody::parse(body).message_without(&secrets);
-        error.private_quote = message.as_deref().map(quote);
+        error.private_quote = call.error_message_in(body).as_deref().map(quote);
     }
     error
 }

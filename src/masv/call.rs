@@ -11,8 +11,8 @@ use serde_json::{Value, json};
 
 use super::path::encode_id;
 use super::{
-    AddedEntry, Blueprint, LinkInfo, ListedFile, OpenedLink, PackageInfo, PackagePage, PartLimits,
-    Portal, TransferInfo,
+    AddedEntry, Blueprint, ErrorBody, LinkInfo, ListedFile, OpenedLink, PackageInfo, PackagePage,
+    PartLimits, Portal, TransferInfo,
 };
 use crate::failure::{Failure, Reason};
 
@@ -475,6 +475,14 @@ impl Call<TransferInfo> {
 }
 
 impl AnyCall {
+    /// Returns MASV's message in the body of an error reply to this call, with the call's secrets
+    /// cut out.
+    pub fn error_message_in(&self, body: &[u8]) -> Option<String> {
+        let secrets = self.secrets();
+        let secrets = Vec::from_iter(secrets.iter().map(String::as_str));
+        ErrorBody::parse(body).message_without(&secrets)
+    }
+
     /// Returns the passwords, portal access codes and link secrets that the call carries.
     pub fn secrets(&self) -> Vec<String> {
         let mut secrets = Vec::new();

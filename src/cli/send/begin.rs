@@ -8,7 +8,7 @@ use super::ledger::Unfinished;
 use super::options::Scope;
 use super::order::Order;
 use crate::failure::Reason;
-use crate::files::{MANIFEST, path};
+use crate::files::path;
 
 /// Stands for the number of the job's last request while it has made none.
 const NO_REQUEST: u64 = 0;
@@ -81,8 +81,7 @@ fn has_ended_with_other_files(found: &ShownDelivery, order: &Order) -> bool {
     let is_foreign = |finished: &FinishedFile| {
         let name = finished.file.name();
         let Ok(index) = files.binary_search_by(|file| file.name.as_str().cmp(name)) else {
-            let is_manifest = order.options.manifest && name == MANIFEST;
-            return !is_manifest && !may_have_renamed;
+            return !order.options.is_manifest(name) && !may_have_renamed;
         };
         !finished.has_size_and_date_of(&files[index])
     };

@@ -17,7 +17,6 @@ use super::receipt::{HexHash, Receipt, SentFile};
 use super::selection::{FileHash, FoundFile};
 use super::stamp::{FileTime, Stamp};
 use crate::cli::terminal::warn;
-use crate::files::MANIFEST;
 pub use file::LedgerFile;
 use file::OpenError;
 pub use place::{LedgerPlace, OVERLAP_PATIENCE};
@@ -199,7 +198,7 @@ impl Ledger {
     }
 
     /// Returns the hash of `file`, if the file has the stamp that it had when it was read.
-    pub fn known_hash(&self, file: &FoundFile) -> Option<u64> {
+    fn known_hash(&self, file: &FoundFile) -> Option<u64> {
         let contents = &self.contents;
         [&contents.delivered, &contents.read]
             .into_iter()
@@ -319,8 +318,7 @@ impl Ledger {
             return;
         };
         for file in &receipt.files {
-            let is_generated = unfinished.options.manifest && file.path == MANIFEST;
-            if !is_generated {
+            if !unfinished.options.is_manifest(&file.path) {
                 self.note_file_delivered(file.name(), file.size, file.xxh64);
             }
         }

@@ -7,7 +7,7 @@ use std::path::{Component, Path, PathBuf};
 
 use encoding_rs::UTF_8;
 
-use super::source::SourcePath;
+use super::source::{SourcePath, with_resolved_folder};
 use crate::cli::exit::Exit;
 
 /// Says what separates the paths of a list.
@@ -117,11 +117,7 @@ fn path_in_package(listed: &Path, sources: &[SourcePath]) -> Option<String> {
     by_spelling.or_else(|| {
         // Only the folder is resolved, because a listed link goes into the package under its own
         // name.
-        let absolute = std::path::absolute(listed).ok()?;
-        let real = match absolute.file_name() {
-            Some(name) => absolute.parent()?.canonicalize().ok()?.join(name),
-            None => absolute.canonicalize().ok()?,
-        };
+        let real = with_resolved_folder(listed).or_else(|| listed.canonicalize().ok())?;
         sources.iter().find_map(|source| {
             let below = real.strip_prefix(&source.real).ok()?;
             Some(source.name_of(below))

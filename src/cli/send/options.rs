@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::cli::args::SendArgs;
 use crate::cli::exit::Exit;
-use crate::files::{check_upload_query, encode, path};
+use crate::files::{MANIFEST, check_upload_query, encode, path};
 
 /// Limits the upload's URL, which leaves room for the headers in what the proxy takes.
 const MAX_TARGET_BYTES: usize = 48_000;
@@ -194,6 +194,11 @@ impl Options {
         };
         // The check fails once the draft's expiry date has passed.
         with_newer_label == *newer && self.check().is_ok()
+    }
+
+    /// Returns whether `path` in the package is the manifest, which the proxy adds itself.
+    pub fn is_manifest(&self, path: &str) -> bool {
+        self.manifest && path == MANIFEST
     }
 
     /// Returns whether the receipt has a link to pass on, because MASV mails nobody.

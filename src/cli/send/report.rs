@@ -19,7 +19,7 @@ use super::walk::Findings;
 use crate::cli::exit::Exit;
 use crate::cli::process::{print_listing, print_result};
 use crate::cli::terminal::{Terminal, count, json_line, printable, warn};
-use crate::files::{MANIFEST, path};
+use crate::files::path;
 
 /// Is true once the object of `--json` has been printed. A signal may come just after the run has
 /// printed its own, and must not add a second.
@@ -209,7 +209,7 @@ impl Reporter {
             }
         }
         let id = &receipt.package_id;
-        let is_from_disk = |path: &str| !(delivery.options.manifest && path == MANIFEST);
+        let is_from_disk = |path: &str| !delivery.options.is_manifest(path);
         let sent = receipt.files.iter().filter(|file| is_from_disk(&file.path));
         let files = describe_files(sent.clone().count(), sent.map(|file| file.size).sum());
         let is_addition = matches!(delivery.options.destination, Destination::Package { .. });

@@ -49,12 +49,11 @@ impl SourcePath {
     /// Describes a source that no longer exists as it was described while it did. Returns `None` if
     /// the folder that it lay in has gone too.
     pub fn gone(as_typed: &Path) -> Option<Self> {
-        let absolute = std::path::absolute(as_typed).ok()?;
-        let name = absolute.file_name()?.to_str()?;
+        let real = with_resolved_folder(as_typed)?;
         Some(Self {
             as_typed: as_typed.to_owned(),
-            real: absolute.parent()?.canonicalize().ok()?.join(name),
-            name: name.to_owned(),
+            name: real.file_name()?.to_str()?.to_owned(),
+            real,
             is_folder: false,
         })
     }
@@ -97,6 +96,14 @@ pub fn resolve_link(
         "is a link to {target:?}, which is outside the paths to send. To send that file too, add \
          --follow-links"
     ))
+}
+
+/// Returns the absolute path with the links in its folder resolved. Its last name stays as it is,
+/// and need not exist. Returns `None` if the folder does not exist, or if the path ends with `..`.
+pub fn with_resolved_folder(path: &Path) -> Option<PathBuf> {
+    let absolute = std::path::absolute(path).ok()?;
+    let folder = absolute.parent()?.canonicalize().ok()?;
+    Some(folder.join(absolute.file_name()?))
 }
 
 fn looks_like_address(path: &Path) -> bool {

@@ -20,7 +20,7 @@ use super::receipt::{HexHash, Receipt, SentFile};
 use super::selection::Selection;
 use crate::cli::client::{self, ClientError, within_rate_limit};
 use crate::cli::terminal::printable;
-use crate::files::{DeliveryState, KeptFile, MANIFEST, dates, path};
+use crate::files::{DeliveryState, KeptFile, dates, path};
 
 /// Names the reason of a receipt that does not show the files as they were read.
 pub const RECEIPT_MISMATCH: &str = "receipt_mismatch";
@@ -177,8 +177,7 @@ pub async fn repeat_recorded(
     options: &Options,
     found: &ShownDelivery,
 ) -> Attempt<Answer> {
-    // The proxy adds the manifest itself.
-    let is_manifest = |finished: &FinishedFile| options.manifest && finished.file.path == MANIFEST;
+    let is_manifest = |finished: &FinishedFile| options.is_manifest(&finished.file.path);
     let mut files = Vec::from_iter(found.files.iter().filter(|file| !is_manifest(file)));
     // The proxy numbers clashing names in the order of the tar.
     files.sort_by_key(|finished| finished.file.name());

@@ -14,6 +14,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
 use super::{FORMAT, FileVersion, LedgerContents};
+use crate::cli::send::source::with_resolved_folder;
 use crate::platform;
 
 const LOCK_POLL_INTERVAL: Duration = Duration::from_millis(50);
@@ -61,14 +62,12 @@ impl LedgerFile {
     /// Returns access to the ledger at `path`, which need not exist. A symbolic link is followed,
     /// so that replacing the ledger leaves the link as it is.
     pub fn at(path: &Path) -> Self {
-        let resolved = path.canonicalize().or_else(|_| {
-            let absolute = std::path::absolute(path)?;
-            let folder = absolute.parent().ok_or(ErrorKind::NotFound)?;
-            let name = absolute.file_name().unwrap_or_default();
-            io::Result::Ok(folder.canonicalize()?.join(name))
-        });
+        let resolved = path
+            .canonicalize()
+            .ok()
+            .or_else(|| with_resolved_folder(path));
         Self {
-            path: resolved.unwrap_or_else(|_| path.to_owned()),
+            path: resolved.unwrap_or_else(|| path.to_owned()),
             lock: None,
             has_failed: false,
         }
