@@ -7,6 +7,7 @@ mod announcement;
 mod args;
 mod ca;
 mod check;
+mod child_variables;
 mod client;
 mod exit;
 mod explain;

@@ -6,24 +6,21 @@
 mod environment;
 mod no_proxy;
 
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsString;
 use std::io::ErrorKind;
 
 use tempfile::TempDir;
 use tokio::process::{Child, Command};
 
 use super::args::RunArgs;
+use super::child_variables::{Variables, without_secrets};
 use super::exit::Exit;
 use super::launch::{AccessLogDefault, Launch, Prepared};
 use super::process::run_on_workers;
-use crate::config::{Config, DEFAULT_ACCOUNT, Mode, is_proxy_variable};
+use crate::config::{Config, DEFAULT_ACCOUNT, Mode};
 use crate::platform::{self, Signal, Signals, Supervisor};
 use crate::server::Server;
-use environment::{HTTP_PROXY_VARIABLES, Variables};
-
-/// Sets the length from which a secret is also looked for as part of a variable's value. A shorter
-/// secret could occur in a value by chance, so it counts only if it is the whole value.
-const MIN_SEARCHED_SECRET_BYTES: usize = 12;
+use environment::HTTP_PROXY_VARIABLES;
 
 // The exit codes below are the codes that a shell uses.
 const NOT_EXECUTABLE: u8 = 126;
@@ -127,10 +124,7 @@ fn set_up_interception(
 /// Returns the child's environment: this process's variables without the proxy's settings and
 /// secrets, plus the variables that a MASV client expects.
 fn child_variables(config: &Config) -> Variables {
-    let mut variables: Variables = std::env::vars_os().collect();
-    variables.retain(|name, value| {
-        !is_proxy_variable(&name.to_string_lossy()) && !holds_secret(value, config)
-    });
+    let mut variables = without_secrets(&Vec::from_iter(config.secrets()));
     let mut set = |name: &str, value: &str| variables.insert(name.into(), value.into());
     // Most MASV clients refuse to start without an API key, so the child gets a dummy. The proxy
     // drops the dummy from each request.
@@ -151,14 +145,6 @@ fn child_variables(config: &Config) -> Variables {
         set("NO_PROXY", &exempt);
     }
     variables
-}
-
-/// Returns whether `value` is or contains any secret from the settings.
-fn holds_secret(value: &OsStr, config: &Config) -> bool {
-    let value = value.to_string_lossy();
-    config.secrets().any(|secret| {
-        value == secret || (secret.len() >= MIN_SEARCHED_SECRET_BYTES && value.contains(secret))
-    })
 }
 
 /// Returns this process's `no_proxy` list, extended so that it covers 127.0.0.1.

@@ -4,7 +4,6 @@
 //! A *root* is a CA certificate that a program trusts. The *bundle* is the PEM file [`BUNDLE`],
 //! which holds the system's roots and the proxy's root.
 
-use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
 use std::io::Write;
 use std::net::SocketAddr;
@@ -14,6 +13,7 @@ use tempfile::{NamedTempFile, TempDir};
 use tower::BoxError;
 
 use super::no_proxy;
+use crate::cli::child_variables::Variables;
 use crate::config::pem;
 use crate::proxy::intercept::{BUNDLE, TRUST_STORE, export};
 
@@ -28,9 +28,6 @@ const TRUST_VARIABLES: [&str; 4] = [
 ];
 /// Lists the variables that give a program a proxy for plain HTTP.
 pub const HTTP_PROXY_VARIABLES: [&str; 4] = ["http_proxy", "HTTP_PROXY", "all_proxy", "ALL_PROXY"];
-
-/// Holds the environment of the *child*, which is the command that `masv-proxy run` starts.
-pub type Variables = BTreeMap<OsString, OsString>;
 
 /// Changes `variables` so that the child calls `hosts` through `proxy`, and trusts `proxy_root`,
 /// which is the certificate of the proxy's CA as PEM.
