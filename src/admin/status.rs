@@ -35,6 +35,8 @@ pub(super) struct Status {
     pub uptime_seconds: u64,
     /// Holds the origin of the MASV API to which the proxy forwards.
     pub upstream: String,
+    /// Holds the setting `files.outage`, from which `get` knows how long a download may be silent.
+    pub outage_seconds: u64,
     /// Describes the client that is the viewer. The field is `None` in the operator's view.
     pub client: Option<ViewingClient>,
     /// Is true if the viewer is a client and the settings have more clients.
@@ -238,6 +240,7 @@ impl Status {
             sandbox: instance.is_sandbox,
             uptime_seconds: instance.uptime().as_secs(),
             upstream: gateway.upstream().origin().to_string(),
+            outage_seconds: instance.files.outage().as_secs(),
             client: viewer.map(|viewer| ViewingClient {
                 name: viewer.client.name.to_string(),
                 role: viewer.client.roles.to_string(),

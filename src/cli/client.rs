@@ -2,8 +2,11 @@
 
 mod options;
 mod retry;
+mod silence;
+mod status;
 mod tls;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use http::header::{ACCEPT, HOST, RETRY_AFTER};
@@ -16,6 +19,7 @@ use serde::de::DeserializeOwned;
 
 use super::exit::Exit;
 use super::terminal::printable;
+use crate::config::FileSettings;
 use crate::failure::{Reason, causes, with_causes};
 use crate::masv::AnyCall;
 use crate::platform;
@@ -23,6 +27,9 @@ use crate::server::{InProcessConnector, Server};
 use crate::upstream::{Origin, Timeouts, Transport};
 pub use options::{ChosenProxy, ProxyOptions};
 pub use retry::{AttemptError, with_retries, within_rate_limit};
+pub use silence::Awaited;
+use silence::{Health, HealthChecks};
+use status::{ProxyStatus, STATUS_PATH};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// Names the host in requests to a proxy that runs inside this process.
@@ -68,6 +75,7 @@ pub struct ProxyClient {
     /// Connects to a proxy inside this process, or is `None` for a running proxy. With a connector,
     /// `http` only builds the requests and never sends them.
     connector: Option<InProcessConnector>,
+    health_checks: Arc<HealthChecks>,
 }
 
 impl ProxyClient {
@@ -90,6 +98,7 @@ impl ProxyClient {
             http: builder.build().map_err(Exit::failed)?,
             origin,
             connector: None,
+            health_checks: Arc::default(),
         })
     }
 
@@ -157,11 +166,49 @@ impl ProxyClient {
 
     /// Reads the JSON at `target`, and retries after a temporary failure.
     pub async fn fetch<T: DeserializeOwned>(&self, target: &str) -> Result<T, ClientError> {
-        with_retries(async || {
-            let response = self.send(self.request(Method::GET, target)).await?;
-            Ok(json(response).await?)
-        })
-        .await
+        let read = async || json(self.send(self.request(Method::GET, target)).await?).await;
+        with_retries(async || Ok(self.unless_silent(Awaited::Reply, read()).await?)).await
+    }
+
+    /// Reads the proxy's status. No call reaches MASV.
+    pub async fn status(&self) -> Result<ProxyStatus, ClientError> {
+        self.fetch(STATUS_PATH).await
+    }
+
+    /// Waits for `step`, which waits for the proxy. Fails if the proxy has stopped answering.
+    pub async fn unless_silent<T>(
+        &self,
+        awaited: Awaited,
+        step: impl Future<Output = Result<T, ClientError>>,
+    ) -> Result<T, ClientError> {
+        let hopeless = self
+            .health_checks
+            .until_hopeless(awaited, || self.check_health());
+        tokio::select! {
+            biased;
+            outcome = step => outcome,
+            silence = hopeless => Err(ClientError::Silent { seconds: silence.as_secs() }),
+        }
+    }
+
+    /// Finds out whether the proxy answers at all.
+    async fn check_health(&self) -> Health {
+        let default_outage = FileSettings::default().outage;
+        let outage = match self.send(self.request(Method::GET, STATUS_PATH)).await {
+            Ok(reply) => match json::<ProxyStatus>(reply).await {
+                Ok(status) => status.outage(),
+                Err(_) => default_outage,
+            },
+            // A server error with no reason comes from a load balancer that cannot reach the proxy.
+            // Any other refusal is a sign of life.
+            Err(ClientError::Refused { status, reason, .. })
+                if !(status.is_server_error() && reason.is_empty()) =>
+            {
+                default_outage
+            }
+            Err(_) => return Health::Dead,
+        };
+        Health::Alive { outage }
     }
 }
 
@@ -246,6 +293,12 @@ pub enum ClientError {
     /// The connection broke, so the proxy may have received the request.
     #[error("The connection to the proxy broke ({0}). Run the same command again to continue.")]
     Broken(String),
+    /// The proxy has accepted the connection, and has then said nothing for too long.
+    #[error(
+        "The proxy has said nothing for {seconds} seconds. Check that it works, and run the same \
+         command again to continue."
+    )]
+    Silent { seconds: u64 },
     /// The call failed in a way that no retry can mend.
     #[error("{0}")]
     Fatal(String),

@@ -94,6 +94,11 @@ impl FileEngine {
         self.deliveries.count_by_client(account).await
     }
 
+    /// Returns for how long a transfer that has moved bytes is retried.
+    pub fn outage(&self) -> Duration {
+        self.settings.outage
+    }
+
     /// Returns the transfers under way, followed by the most recently ended transfers. In each
     /// group, the newest transfer comes first.
     pub fn transfers(&self) -> Vec<TransferStatus> {

@@ -6,8 +6,6 @@
 use std::ffi::OsString;
 use std::path::PathBuf;
 
-use serde::Deserialize;
-
 use super::tls::TlsFiles;
 use super::{ClientError, ProxyClient};
 use crate::cli::args::ClientArgs;
@@ -116,12 +114,6 @@ fn variable(name: &str) -> Option<OsString> {
     std::env::var_os(name).filter(|value| !value.is_empty())
 }
 
-/// Holds the part of a running proxy's status that names its upstream.
-#[derive(Deserialize)]
-struct ProxyStatus {
-    upstream: String,
-}
-
 impl ChosenProxy {
     /// Returns the origin to which the proxy forwards. No call reaches that origin.
     pub fn upstream(&self) -> Result<String, ClientError> {
@@ -129,7 +121,7 @@ impl ChosenProxy {
             Self::Own(launch) => return Ok(launch.config.settings.upstream.to_string()),
             Self::Running(client) => client,
         };
-        let read_status = async { Ok(client.fetch::<ProxyStatus>("/_proxy/status").await) };
+        let read_status = async { Ok(client.status().await) };
         let reply =
             run_on_this_thread(read_status).map_err(|exit| ClientError::Fatal(exit.message))?;
         Ok(reply?.upstream)

@@ -139,7 +139,7 @@ impl Retry {
     fn patience_for(&self, error: &ClientError) -> Option<Patience> {
         let has_progress = self.furthest > 0;
         match error {
-            ClientError::Unreachable(_) | ClientError::Broken(_) => {
+            ClientError::Unreachable(_) | ClientError::Broken(_) | ClientError::Silent { .. } => {
                 if has_progress {
                     Some(Patience::WholeOutage)
                 } else {
