@@ -274,6 +274,14 @@ pub async fn json<T: DeserializeOwned>(response: Response) -> Result<T, ClientEr
     serde_json::from_slice(&response.bytes().await?).map_err(|_| ClientError::unexpected())
 }
 
+/// Turns a refusal that would last into `None`, for a call that the run can do without.
+pub fn unless_refused<T>(outcome: Result<T, ClientError>) -> Result<Option<T>, ClientError> {
+    match outcome {
+        Err(error) if error.is_lasting_refusal() => Ok(None),
+        outcome => outcome.map(Some),
+    }
+}
+
 /// Says why a call to the proxy failed. The message is safe to print on a terminal.
 #[derive(Debug, thiserror::Error)]
 pub enum ClientError {

@@ -4,288 +4,195 @@
 //! The command reads from the proxy's `GET /files/`. Much of its work is on the disk, so it runs on
 //! threads that may block. Those threads wait for their calls to the proxy with `block_on`.
 
-mod download;
+mod cost;
+mod destination;
+mod disk;
+mod dry_run;
+mod getter;
 mod inbox;
+mod journal;
 mod json_lines;
+mod link;
+mod listing;
+mod lock;
 mod manifest;
 mod names;
 mod origins;
 mod package;
+mod partial;
+mod problems;
+mod remote;
+mod verify;
 mod work_folder;
 
 use std::fs;
-use std::io::Write;
 use std::path::Path;
 
-use http::header::LOCATION;
-use http::{HeaderValue, Method, StatusCode};
-use reqwest::Response;
-use serde::de::DeserializeOwned;
-use tokio::runtime::Handle;
-
 use super::args::GetArgs;
-use super::client::{AttemptError, ClientError, ProxyClient, ProxyOptions, with_retries};
+use super::client::ProxyOptions;
 use super::exit::Exit;
-use super::process::print;
-use super::terminal::{self, PASSWORD_VARIABLE, Terminal, json_line};
-use crate::failure::Reason;
-use crate::files::encode;
-use crate::masv::{LINK_PASSWORD, is_usable_id};
-use download::FolderKind;
-use inbox::InboxFilter;
-use origins::Origins;
-use package::{FetchedPackage, PackageListing};
-use work_folder::{WorkFolder, hidden_path_for, open_plain_file};
+use crate::masv::is_usable_id;
+use destination::Destination;
+use disk::cannot_use;
+use dry_run::{DryRun, PlannedPackage};
+use getter::Getter;
+use inbox::InboxJob;
+use link::MailedLink;
+use listing::{PackageListing, PackageReceipt};
+use names::NamingRules;
+use work_folder::WorkFolder;
 
-/// Holds what every step of the command needs: the client for the proxy, and the form of output.
-struct Getter {
-    client: ProxyClient,
-    /// Lets the blocking threads wait for calls to the proxy.
-    runtime: Handle,
-    terminal: Terminal,
-    as_json: bool,
+/// Says which single package the user names.
+enum NamedPackage {
+    Id(String),
+    Link(MailedLink),
 }
 
-/// Says what the user wants to fetch. The type has no `Debug`, because a link holds a secret.
-enum Wanted {
-    Inbox(InboxFilter),
-    /// Holds the path and query that open the link at the proxy.
-    Link(String),
-    /// Holds the id of a package.
-    Package(String),
+/// Says what is done with a package.
+#[derive(Clone, Copy, PartialEq)]
+enum Purpose {
+    Fetch,
+    DryRun,
+    Verify,
 }
 
-/// Fetches what the arguments name. Returns the exit code 0 if every file is then in the folder,
-/// and fails otherwise.
+/// Does what the arguments ask. Returns the exit code 0 if every file is then in the folder, and
+/// fails otherwise.
 pub(super) fn get(args: &GetArgs) -> Result<u8, Exit> {
-    let wanted = Wanted::from_args(args)?;
+    let named = NamedPackage::from_args(args)?;
+    let purpose = Purpose::from_args(args);
     let dir = args.dir.clone();
     let options = ProxyOptions::new(&args.client)?;
-    // Only `--inbox` uses the state directory, to remember which folders it has fetched into.
     let state_dir = options.state_directory();
     let proxy = options.choose_proxy()?;
+    let inbox_job = InboxJob::new(args, state_dir, &proxy);
     proxy.run(async |client| {
-        let terminal = Terminal {
-            is_quiet: args.client.proxy.quiet,
+        let getter = Getter::new(client, args);
+        let work = move || match named {
+            Some(named) => named.get(&getter, purpose, &dir),
+            None if purpose == Purpose::DryRun => inbox::list_downloads(&getter, &inbox_job),
+            None => inbox::fetch_new(&getter, &inbox_job),
         };
-        let getter = Getter {
-            client,
-            runtime: Handle::current(),
-            terminal,
-            as_json: args.json,
-        };
-        let fetch = move || match wanted {
-            Wanted::Inbox(filter) => inbox::fetch_new(&getter, &filter, &dir, state_dir.as_deref()),
-            Wanted::Link(target) => getter.fetch_link(&target, &dir),
-            Wanted::Package(id) => getter.list_and_fetch(&id, &dir),
-        };
-        let outcome = tokio::task::spawn_blocking(fetch)
+        let outcome = tokio::task::spawn_blocking(work)
             .await
             .map_err(Exit::failed)?;
         outcome.map(|()| 0)
     })
 }
 
-impl Wanted {
-    fn from_args(args: &GetArgs) -> Result<Self, Exit> {
+impl Purpose {
+    fn from_args(args: &GetArgs) -> Self {
+        if args.dry_run {
+            Self::DryRun
+        } else if args.verify {
+            Self::Verify
+        } else {
+            Self::Fetch
+        }
+    }
+}
+
+impl NamedPackage {
+    /// Returns `None` for `--inbox`.
+    fn from_args(args: &GetArgs) -> Result<Option<Self>, Exit> {
+        if args.inbox {
+            return Ok(None);
+        }
         let Some(source) = args.source.as_deref().map(str::trim) else {
-            return Ok(Self::Inbox(InboxFilter {
-                portal: args.portal.clone(),
-                team: args.team.clone(),
-                since: args.since.clone(),
-            }));
+            // The one argument is not repeated, because it may be a link with its secret.
+            return Err(Exit::usage(
+                "get needs a link or a package's id, and then the folder for the files, as in: \
+                 masv-proxy get ID received/. To fetch the inbox into a folder, add --inbox",
+            ));
         };
         // MASV's ids have no fixed form, so almost any text that is not a URL counts as an id.
         let looks_like_url = source.contains(['/', '?', '=']);
         if !looks_like_url && is_usable_id(source) {
-            return Ok(Self::Package(source.to_owned()));
+            return Ok(Some(Self::Id(source.to_owned())));
         }
-        match link_target(source) {
-            Some(target) => Ok(Self::Link(target)),
+        match MailedLink::parse(source) {
+            Some(link) => Ok(Some(Self::Link(link))),
             None => Err(Exit::usage(
                 "The source must be a package's id or a link. Copy a link whole, with ?secret=, \
                  and put it in quotes",
             )),
         }
     }
-}
 
-/// Returns the path and query that open a mailed link at the proxy, or `None` if `url` lacks the
-/// link's id or secret.
-fn link_target(url: &str) -> Option<String> {
-    let without_fragment = url.split('#').next()?;
-    let (before_query, query) = without_fragment.split_once('?')?;
-    let link_id = before_query.trim_end_matches('/').rsplit('/').next()?;
-    if !is_usable_id(link_id) {
-        return None;
-    }
-    let (_, secret) =
-        form_urlencoded::parse(query.as_bytes()).find(|(name, _)| name == "secret")?;
-    Some(format!(
-        "/files/links/{}?secret={}",
-        encode(link_id),
-        encode(&secret)
-    ))
-}
-
-impl Getter {
-    /// Reads JSON from the proxy, with retries, and blocks until it has arrived. `target` is the
-    /// path and query of the request.
-    fn read_json<T: DeserializeOwned>(&self, target: &str) -> Result<T, ClientError> {
-        self.runtime.block_on(self.client.fetch(target))
-    }
-
-    /// Fetches the package behind a link, and opens the link only if that is necessary. `target` is
-    /// the result of [`link_target`].
-    ///
-    /// Each opening may count against the link's download limit. So the package's id is saved in a
-    /// file until the package is complete. A rerun then asks for the package by that id, and the
-    /// proxy uses the read token that it has stored.
-    fn fetch_link(&self, target: &str, dir: &Path) -> Result<(), Exit> {
-        let id_file = hidden_path_for(dir, target).with_extension("link");
-        if let Ok(id) = fs::read_to_string(&id_file)
-            && is_usable_id(&id)
-            && let Some(package) = self.list_with_stored_token(&id)?
-        {
-            self.fetch_listed(package, &id, dir)?;
-        } else {
-            let id = self.open_link(target)?;
-            save_package_id(&id_file, &id, dir).map_err(cannot_write(dir))?;
-            self.list_and_fetch(&id, dir)?;
-        }
-        // The package is complete, so a failure to remove the file does not fail the command.
-        let _ = fs::remove_file(id_file);
-        Ok(())
-    }
-
-    /// Lists a package whose link an earlier run has opened. Returns `None` if the proxy no longer
-    /// has a token for the package.
-    ///
-    /// Any other failure is an error, because an outage is no reason to open the link again.
-    fn list_with_stored_token(&self, id: &str) -> Result<Option<PackageListing>, Exit> {
-        match package::list(self, id) {
-            Ok(package) => Ok(Some(package)),
-            Err(ClientError::Refused {
-                status: StatusCode::FORBIDDEN | StatusCode::NOT_FOUND,
-                ..
-            }) => Ok(None),
-            Err(error) => Err(error.into()),
-        }
-    }
-
-    /// Opens a link, and returns the id of its package.
-    fn open_link(&self, target: &str) -> Result<String, Exit> {
-        let mut password = terminal::secret_from(PASSWORD_VARIABLE)?;
-        let opening = with_retries(async || self.try_to_open_link(target, &mut password).await);
-        let reply = self.runtime.block_on(opening)?;
-        let id = redirected_package_id(&reply).ok_or_else(ClientError::unexpected)?;
-        Ok(id)
-    }
-
-    /// Makes one attempt to open a link.
-    ///
-    /// If MASV denies the request and `password` is `None`, the link may need a password. The user
-    /// is then asked for the password, and the request is repeated at once. The answer is kept in
-    /// `password`, so that a later attempt does not ask again.
-    async fn try_to_open_link(
-        &self,
-        target: &str,
-        password: &mut Option<HeaderValue>,
-    ) -> Result<Response, AttemptError<Exit>> {
-        let mut outcome = self.request_link(target, password.as_ref()).await;
-        if password.is_none()
-            && let Err(error) = &outcome
-            && error.has_reason(Reason::UpstreamDenied)
-        {
-            *password =
-                terminal::ask_secret("The link's password").map_err(AttemptError::Permanent)?;
-            // The password is still `None` if there is no terminal, or the answer was empty.
-            if password.is_some() {
-                outcome = self.request_link(target, password.as_ref()).await;
+    fn get(&self, getter: &Getter, purpose: Purpose, dir: &Path) -> Result<(), Exit> {
+        let listing = self.list(getter, purpose, dir)?;
+        match purpose {
+            Purpose::DryRun => list_downloads(getter, listing, dir),
+            Purpose::Verify => verify::verify(getter, listing, dir),
+            Purpose::Fetch => {
+                let receipt = fetch(getter, listing, dir)?;
+                receipt.refuse_unfinished_files()?;
+                getter.terminal.summary(&receipt.describe());
+                getter.print_json(&receipt)?;
+                if let Self::Link(link) = self {
+                    link.remove_note(dir);
+                }
+                Ok(())
             }
         }
-        match outcome {
-            Ok(reply) => Ok(reply),
-            Err(error) if error.has_reason(Reason::UpstreamDenied) => {
-                let message =
-                    format!("{error} This command takes a password from {PASSWORD_VARIABLE}.");
-                Err(AttemptError::Permanent(Exit::failed(message)))
-            }
-            Err(error) => Err(error.into()),
-        }
     }
 
-    async fn request_link(
-        &self,
-        target: &str,
-        password: Option<&HeaderValue>,
-    ) -> Result<Response, ClientError> {
-        let mut request = self.client.request(Method::GET, target);
-        if let Some(password) = password {
-            request = request.header(LINK_PASSWORD, password.clone());
-        }
-        self.client.send(request).await
-    }
-
-    /// Lists the package `id`, and fetches its files into `dir`.
-    fn list_and_fetch(&self, id: &str, dir: &Path) -> Result<(), Exit> {
-        self.fetch_listed(package::list(self, id)?, id, dir)
-    }
-
-    /// Fetches the files of a listed package into `dir`. If another run is fetching the same
-    /// package into `dir`, it first waits for that run to end.
-    fn fetch_listed(&self, package: PackageListing, id: &str, dir: &Path) -> Result<(), Exit> {
-        let on_wait = || {
-            self.terminal
-                .note("Waiting for another run that is fetching this package.")
+    fn list(&self, getter: &Getter, purpose: Purpose, dir: &Path) -> Result<PackageListing, Exit> {
+        let link = match self {
+            Self::Id(id) => return Ok(PackageListing::fetch(getter, id)?),
+            Self::Link(link) => link,
         };
-        // The work folder is a hidden folder in `dir` for the files that are being downloaded.
-        let work_folder = WorkFolder::lock(dir, id, on_wait).map_err(cannot_write(dir))?;
-        // The user's folder may also hold files of other packages. `Origins` records which package
-        // an earlier download came from, so that another package's file is not mistaken for a
-        // finished download of the same name.
-        let origins = Origins::open(dir).map_err(cannot_write(dir))?;
-        let outcome = package.fetch(self, &work_folder, dir, &FolderKind::UserChosen(origins));
-        work_folder.remove_if_empty();
-        let fetched = outcome?;
-        // The command fails if the sender never finished uploading some file of the package.
-        fetched.refuse_unfinished_files()?;
-        self.report(&fetched);
-        Ok(())
-    }
-
-    /// Tells the user that a package has been fetched, and prints its description for `--json`.
-    fn report(&self, fetched: &FetchedPackage) {
-        self.terminal.summary(&fetched.describe());
-        if self.as_json {
-            print(&json_line(fetched));
+        if let Some(listing) = link.list_by_note(getter, dir)? {
+            return Ok(listing);
         }
+        let id = link.open(getter)?;
+        if purpose == Purpose::Fetch {
+            link.write_note(&id, dir).map_err(cannot_use(dir))?;
+        }
+        Ok(PackageListing::fetch(getter, &id)?)
     }
 }
 
-/// Returns the id of the package to which the proxy redirects after it has opened a link.
-fn redirected_package_id(reply: &Response) -> Option<String> {
-    let location = reply.headers().get(LOCATION)?.to_str().ok()?;
-    let encoded = location
-        .strip_prefix("/files/packages/")?
-        .strip_suffix('/')?;
-    let id = percent_encoding::percent_decode_str(encoded).decode_utf8_lossy();
-    Some(id.into_owned())
+/// Fetches the files of a package into `dir`. If another run is fetching the same package into
+/// `dir`, it first waits for that run to end.
+fn fetch(getter: &Getter, listing: PackageListing, dir: &Path) -> Result<PackageReceipt, Exit> {
+    let on_wait = || {
+        let terminal = getter.terminal;
+        terminal.note("Waiting for another run that is fetching this package.");
+    };
+    fs::create_dir_all(dir).map_err(cannot_use(dir))?;
+    let work_folder =
+        WorkFolder::lock(dir, listing.package_id(), on_wait).map_err(cannot_use(dir))?;
+    let outcome = fetch_while_locked(getter, listing, &work_folder, dir);
+    work_folder.remove_if_empty();
+    outcome
 }
 
-/// Writes `id` into `id_file`, and first creates that file's folder `dir` if it is missing.
-fn save_package_id(id_file: &Path, id: &str, dir: &Path) -> std::io::Result<()> {
-    fs::create_dir_all(dir)?;
-    let mut file = open_plain_file(id_file)?;
-    file.set_len(0)?;
-    file.write_all(id.as_bytes())
-}
-
-/// Returns a function for `map_err` that reports an I/O error in the folder `dir`.
-fn cannot_write(dir: &Path) -> impl FnOnce(std::io::Error) -> Exit {
-    move |error| {
-        Exit::failed(format!(
-            "Cannot write in {dir:?}: {error}. Check the folder's rights and free space."
-        ))
+fn fetch_while_locked(
+    getter: &Getter,
+    listing: PackageListing,
+    work_folder: &WorkFolder,
+    dir: &Path,
+) -> Result<PackageReceipt, Exit> {
+    let rules = NamingRules::probe(&work_folder.path).map_err(cannot_use(dir))?;
+    let chosen = listing.choose(getter, rules);
+    if let Some(sentence) = chosen.why_empty() {
+        return Err(Exit::usage(sentence));
     }
+    let destination = Destination::shared(dir, &chosen.package_id).map_err(cannot_use(dir))?;
+    package::fetch(getter, chosen, work_folder, &destination)
+}
+
+/// Prints what a fetch of the package into `dir` would download.
+fn list_downloads(getter: &Getter, listing: PackageListing, dir: &Path) -> Result<(), Exit> {
+    let id = listing.package_id();
+    let package = PlannedPackage {
+        name: None,
+        destination: Destination::shared(dir, id).map_err(cannot_use(dir))?,
+        work_folder: &WorkFolder::path_in(dir, id),
+        listing,
+    };
+    let mut dry_run = DryRun::default();
+    dry_run.add(getter, package)?;
+    dry_run.finish(getter, dir)
 }

@@ -10,12 +10,21 @@
 //!   spelled out.
 //! - `/day1/*.mov` and `/shoot/day1/*.mov` are anchored at the source, as in rsync. In them, `*`
 //!   matches no slash.
+//!
+//! For `get`, the source is a package, which has no name that a pattern could spell out.
 
 use std::path::Path;
 
 use glob::{MatchOptions, Pattern, PatternError};
 
 use crate::files::path;
+
+/// Keeps `*` from matching a slash.
+const WITHIN_ONE_FOLDER: MatchOptions = MatchOptions {
+    case_sensitive: true,
+    require_literal_separator: true,
+    require_literal_leading_dot: false,
+};
 
 /// Holds one pattern from the command line.
 #[derive(Clone)]
@@ -85,6 +94,20 @@ impl Matcher {
         matcher
     }
 
+    /// Returns a matcher for paths that start below the source.
+    fn below_source(patterns: &[PathPattern]) -> Self {
+        let mut matcher = Self { rules: Vec::new() };
+        for PathPattern(pattern) in patterns {
+            let text = pattern.as_str();
+            matcher.add(text, Spelling::FileName, MatchOptions::new());
+            matcher.add(text, Spelling::BelowSource, MatchOptions::new());
+            if let Some(anchored) = text.strip_prefix('/') {
+                matcher.add(anchored, Spelling::BelowSource, WITHIN_ONE_FOLDER);
+            }
+        }
+        matcher
+    }
+
     /// Adds the rules for a pattern that spells out the source's path as it was typed.
     fn add_as_typed(&mut self, text: &str, source: &SourceNames) {
         let typed = source.as_typed.strip_prefix(".").unwrap_or(source.as_typed);
@@ -102,16 +125,12 @@ impl Matcher {
 
     /// Adds the rules for a pattern that began with a slash, which `text` no longer has.
     fn add_anchored(&mut self, text: &str, source: &SourceNames) {
-        let within_one_folder = MatchOptions {
-            require_literal_separator: true,
-            ..MatchOptions::new()
-        };
         if !source.is_folder {
-            return self.add(text, Spelling::InPackage, within_one_folder);
+            return self.add(text, Spelling::InPackage, WITHIN_ONE_FOLDER);
         }
-        self.add(text, Spelling::BelowSource, within_one_folder);
+        self.add(text, Spelling::BelowSource, WITHIN_ONE_FOLDER);
         if let Some(rest) = after_folder(text, Path::new(source.name)) {
-            self.add(rest, Spelling::BelowSource, within_one_folder);
+            self.add(rest, Spelling::BelowSource, WITHIN_ONE_FOLDER);
         }
     }
 
@@ -135,6 +154,10 @@ impl Matcher {
     pub fn matches(&self, in_package: &str) -> bool {
         // The source itself has no slash in its path, and only that one spelling.
         let below_source = in_package.split_once('/').map(|(_, below)| below);
+        self.matches_spellings(in_package, below_source)
+    }
+
+    fn matches_spellings(&self, in_package: &str, below_source: Option<&str>) -> bool {
         self.rules.iter().any(|rule| {
             let spelled = match rule.spelling {
                 Spelling::FileName => below_source.map(|below| path::split(below).1),
@@ -144,6 +167,45 @@ impl Matcher {
             spelled.is_some_and(|text| rule.pattern.matches_with(text, rule.options))
         })
     }
+}
+
+/// Chooses among the paths of a package that `get` fetches.
+pub struct PackageFilter {
+    exclude: Matcher,
+    include: Matcher,
+}
+
+impl PackageFilter {
+    pub fn new(exclude: &[PathPattern], include: &[PathPattern]) -> Self {
+        Self {
+            exclude: Matcher::below_source(exclude),
+            include: Matcher::below_source(include),
+        }
+    }
+
+    /// Returns whether the file or folder at `path` is to be fetched.
+    pub fn chooses(&self, path: &str) -> bool {
+        let is_included = self.include.is_empty() || matches_or_lies_in(&self.include, path);
+        is_included && !self.excludes(path)
+    }
+
+    pub fn excludes(&self, path: &str) -> bool {
+        matches_or_lies_in(&self.exclude, path)
+    }
+}
+
+/// Returns whether a pattern matches `path` or a folder above it.
+fn matches_or_lies_in(matcher: &Matcher, path: &str) -> bool {
+    let path = path.trim_end_matches('/');
+    let mut folders_and_file = path::ancestors(path).chain([path]);
+    folders_and_file.any(|path| matcher.matches_spellings(path, Some(path)))
+}
+
+/// Returns whether `name` is that of a file which Finder or Explorer leaves in folders.
+pub fn is_clutter(name: &str) -> bool {
+    matches!(name, ".DS_Store" | "Icon\r")
+        || name.starts_with("._")
+        || name.eq_ignore_ascii_case("Thumbs.db")
 }
 
 /// Returns the rest of the pattern `text`, if it starts with `folder` and a slash. The folder may

@@ -12,6 +12,8 @@ use super::exit::Exit;
 
 /// Names the variable that holds a link's password.
 pub const PASSWORD_VARIABLE: &str = "MASV_LINK_PASSWORD";
+/// Names the variable that holds a portal's access code.
+pub const ACCESS_CODE_VARIABLE: &str = "MASV_ACCESS_CODE";
 const PROGRESS_TEMPLATE: &str = "{wide_bar} {bytes} of {total_bytes}, {bytes_per_sec}, {eta} left";
 const REDRAW_INTERVAL: Duration = Duration::from_millis(250);
 

@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 use super::path::encode_id;
 use super::{
     AddedEntry, Blueprint, ErrorBody, LinkInfo, ListedFile, OpenedLink, PackageInfo, PackagePage,
-    PartLimits, Portal, TransferInfo,
+    PartLimits, Portal, Resource, TransferInfo,
 };
 use crate::failure::{Failure, Reason};
 
@@ -251,7 +251,7 @@ impl Call {
     }
 
     /// Reads a portal's settings, which only the portal's own account may do.
-    pub fn portal(portal: &str) -> Call {
+    pub fn portal(portal: &str) -> Call<Resource> {
         Call::get(
             "read the portal",
             format!("/v1/portals/{}", encode_id(portal)),
@@ -276,6 +276,15 @@ impl Call {
 
     pub fn package(package: &str) -> Call<PackageInfo> {
         Call::get("read the package", package_path(package, ""))
+    }
+
+    /// Builds the call that reads the sender's answers to a portal's form. The form of the reply is
+    /// not known.
+    pub fn form_answers(package: &str) -> Call<Value> {
+        Call::get(
+            "read the answers to the portal's form",
+            package_path(package, "/metadata"),
+        )
     }
 
     /// Builds the call that finalizes a package, which makes MASV mail the package's recipients.

@@ -1,6 +1,7 @@
 //! Implements the platform's functions for Linux and macOS.
 
 mod child;
+mod disk;
 mod signals;
 mod socket;
 
@@ -14,7 +15,11 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::unistd::User;
 use sd_notify::NotifyState;
 
-pub use child::{Supervisor, find_program, kill_with_children, start_process_group};
+pub use child::{
+    SHELL_SYNTAX, Supervisor, find_program, kill_with_children, may_be_running, process_id_space,
+    shell_command, start_process_group,
+};
+pub use disk::{close_file, flush_to_disk, free_space, is_unsupported, sync_folder};
 pub use signals::{Signals, end_by_signal};
 pub use socket::{UnixListener, UnixStream, allow_rebinding, through_unix_socket};
 
@@ -61,14 +66,6 @@ pub fn let_everyone_read(path: &Path) {
 /// modification time, a copy does not keep this time, and no program can set it.
 pub fn change_time(file: &Metadata) -> i128 {
     i128::from(file.ctime()) * 1_000_000_000 + i128::from(file.ctime_nsec())
-}
-
-/// Makes a rename in the folder survive a power cut. A failure is ignored, because some file
-/// systems cannot sync a folder.
-pub fn sync_folder(path: &Path) {
-    if let Ok(folder) = File::open(path) {
-        let _ = folder.sync_all();
-    }
 }
 
 /// Returns the id of the user `name`, or `None` if this machine has no such user.

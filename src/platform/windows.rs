@@ -7,6 +7,7 @@
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, File, Metadata};
 use std::io::{self, ErrorKind};
+use std::os::windows::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
@@ -48,7 +49,29 @@ pub fn change_time(file: &Metadata) -> i128 {
     since_1970.unwrap_or_default().as_nanos().cast_signed()
 }
 
+/// Drops the file. Windows reports a failed write when the file is synced.
+pub fn close_file(_: File) -> io::Result<()> {
+    Ok(())
+}
+
+/// Does nothing, because Windows has no lesser form of [`File::sync_all`].
+pub fn flush_to_disk(_: &File) -> io::Result<()> {
+    Ok(())
+}
+
 pub fn sync_folder(_: &Path) {}
+
+pub fn is_unsupported(error: &io::Error) -> bool {
+    const ERROR_INVALID_FUNCTION: i32 = 1;
+    const ERROR_NOT_SUPPORTED: i32 = 50;
+    let code = error.raw_os_error();
+    error.kind() == ErrorKind::Unsupported
+        || matches!(code, Some(ERROR_INVALID_FUNCTION | ERROR_NOT_SUPPORTED))
+}
+
+pub fn free_space(path: &Path) -> Option<u64> {
+    fs4::available_space(path).ok()
+}
 
 pub fn end_by_signal(_: Signal) {}
 
@@ -108,6 +131,27 @@ impl Signals {
 /// `.cmd` files.
 pub fn find_program(name: &OsStr) -> OsString {
     which::which(name).map_or_else(|_| name.into(), PathBuf::into_os_string)
+}
+
+/// Lists the syntax of `cmd` that a file's name can hold. `cmd` replaces `%NAME%` with its value
+/// before it parses the line.
+pub const SHELL_SYNTAX: &[char] = &['&', '^', '%', '!'];
+
+pub fn shell_command(line: &OsStr) -> Command {
+    let mut command = Command::new("cmd");
+    // With `/S`, `cmd` removes the outer quotes and leaves the rest of the line as it is.
+    let quoted = OsString::from_iter([OsStr::new("\""), line, OsStr::new("\"")]);
+    command.args(["/D", "/S", "/C"]).raw_arg(quoted);
+    command
+}
+
+pub fn process_id_space() -> String {
+    std::env::var("COMPUTERNAME").unwrap_or_default()
+}
+
+/// Returns `true`, because the standard library cannot look up a process on Windows.
+pub fn may_be_running(_: u32) -> bool {
+    true
 }
 
 /// Does nothing, because [`kill_with_children`] finds a process's children without a group.

@@ -130,14 +130,19 @@ pub struct SendArgs {
     allow_missing_positional = true,
     after_help = "Examples:\n  \
         masv-proxy get 'https://get.massive.io/LINK?secret=SECRET' received/\n  \
-        masv-proxy get --inbox /mnt/nas/incoming --since 7d\n\n\
+        masv-proxy get PACKAGE received/ --include '*.wav' --dry-run\n  \
+        masv-proxy get --inbox /mnt/incoming --exec 'transcode \"$MASV_FOLDER\"'\n\n\
         Run the same command again to continue it. No file is overwritten.\n\
         A link's password comes from MASV_LINK_PASSWORD or a prompt.\n\n\
-        Exit codes: 0 every file is there, 1 some are not, 2 wrong flags or settings"
+        Exit codes: 0 every file is there and handed on, 1 some are not, 2 wrong flags or settings"
+)]
+#[expect(
+    clippy::struct_excessive_bools,
+    reason = "Each bool is an independent flag of the command line."
 )]
 pub struct GetArgs {
     /// A mailed link, or a package's id
-    #[arg(required_unless_present = "inbox", conflicts_with = "inbox")]
+    #[arg(conflicts_with = "inbox")]
     pub source: Option<String>,
     /// The folder for the files. It is created if it is missing
     pub dir: PathBuf,
@@ -152,7 +157,7 @@ pub struct GetArgs {
         value_parser = portal_subdomain
     )]
     pub portal: Option<String>,
-    /// Only packages newer than this age or date, such as 7d or 2026-12-01
+    /// Only packages created since this age or date, such as 7d or 2026-12-01, and those that an earlier run saw open
     #[arg(
         long,
         value_name = "WHEN",
@@ -168,6 +173,21 @@ pub struct GetArgs {
         value_parser = NonEmptyStringValueParser::new()
     )]
     pub team: Option<String>,
+    /// Run this shell command for each package of the inbox, until it succeeds [it gets MASV_FOLDER, MASV_PACKAGE_ID, and the line of --json as input]
+    #[arg(long, value_name = "COMMAND", conflicts_with = "source", value_parser = command_line)]
+    pub exec: Option<String>,
+    /// Leave out files and folders with this name or path, such as '*.tmp' or 'dailies/cache'; repeatable
+    #[arg(long, value_name = "GLOB", value_parser = PathPattern::parse)]
+    pub exclude: Vec<PathPattern>,
+    /// Fetch only files and folders with this name or path, such as '*.mov'; repeatable
+    #[arg(long, value_name = "GLOB", value_parser = PathPattern::parse)]
+    pub include: Vec<PathPattern>,
+    /// List the files and the bytes that would be billed, and fetch nothing
+    #[arg(long)]
+    pub dry_run: bool,
+    /// Compare the folder with the package, and fetch only checksums.xxh64
+    #[arg(long, conflicts_with_all = ["inbox", "dry_run"])]
+    pub verify: bool,
     /// Print a line of JSON for each package that was fetched
     #[arg(long)]
     pub json: bool,
@@ -218,6 +238,14 @@ fn package_id(text: &str) -> Result<String, &'static str> {
     } else {
         Err("give the id that MASV gave when the package was created")
     }
+}
+
+/// Refuses a blank command, which would succeed and so count as a hand-off.
+fn command_line(text: &str) -> Result<String, &'static str> {
+    if text.trim().is_empty() {
+        return Err("give a command, such as 'transcode \"$MASV_FOLDER\"'");
+    }
+    Ok(text.to_owned())
 }
 
 fn age(text: &str) -> Result<Duration, &'static str> {

@@ -28,7 +28,7 @@ use crate::cli::args::WriteArgs;
 use crate::cli::client::ProxyClient;
 use crate::cli::exit::Exit;
 use crate::cli::launch::{AccessLogDefault, Launch};
-use crate::cli::terminal::{secret_from, warn};
+use crate::cli::terminal::{ACCESS_CODE_VARIABLE, secret_from, warn};
 use crate::files::{ClientApi, FileEngine};
 use crate::masv::{Api, Call, Credential};
 use crate::platform::{Signal, Signals};
@@ -95,7 +95,7 @@ pub(super) async fn check(
     args: &WriteArgs,
     report: &Report,
 ) -> Result<u8, Exit> {
-    let access_code = secret_from("MASV_ACCESS_CODE")?;
+    let access_code = secret_from(ACCESS_CODE_VARIABLE)?;
     let mut signals = Signals::new().map_err(Exit::failed)?;
     report.hide_secrets(access_code.iter().filter_map(|code| code.to_str().ok()));
     report.say(&announcement(args));

@@ -127,6 +127,14 @@ impl ChosenProxy {
         Ok(reply?.upstream)
     }
 
+    /// Returns the secrets that the command has loaded for a proxy of its own.
+    pub fn secrets(&self) -> Vec<&str> {
+        match self {
+            Self::Own(launch) => launch.config.secrets().collect(),
+            Self::Running(_) => Vec::new(),
+        }
+    }
+
     /// Returns whether the command starts a sandbox, which forgets everything when the command
     /// ends.
     pub fn starts_sandbox(&self) -> bool {

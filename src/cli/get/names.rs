@@ -1,14 +1,13 @@
 //! Gives each file of a package a path that the target disk can hold, and that no other file has.
 
 use std::collections::{BTreeSet, HashMap};
-use std::fs::{self, File};
 use std::io;
 use std::ops::Bound;
 use std::path::Path;
 
 use unicode_normalization::UnicodeNormalization;
 
-use super::work_folder::RESERVED_PREFIX;
+use super::disk::{PROBE_PREFIX, RESERVED_PREFIX, look_at, open_plain_file};
 use crate::files::path;
 
 const FORBIDDEN_ON_WINDOWS: [char; 7] = ['<', '>', ':', '"', '|', '?', '*'];
@@ -24,24 +23,61 @@ pub struct NamingRules {
 }
 
 impl NamingRules {
-    /// Finds the rules by creating test files in `folder`. The rules cannot be derived from the
-    /// operating system, because a Linux machine may write to a Windows share or an exFAT drive.
+    /// Finds the rules by creating test files in a work folder. The rules cannot be derived from
+    /// the operating system, because a Linux machine may write to a Windows share or an exFAT
+    /// drive.
     pub fn probe(folder: &Path) -> io::Result<Self> {
-        let plain = folder.join("probe-\u{e9}");
-        let not_for_windows = folder.join("probe-?:");
-        // A run that was killed may have left the test files behind. Usually they do not exist.
-        let _ = fs::remove_file(&plain);
-        let _ = fs::remove_file(&not_for_windows);
-        File::create_new(&plain)?;
-        let rules = Self {
-            ignores_case: folder.join("PROBE-\u{e9}").exists(),
-            ignores_unicode_form: folder.join("probe-e\u{301}").exists(),
-            has_windows_rules: cfg!(windows) || File::create_new(&not_for_windows).is_err(),
+        let named = |name: &str| folder.join(format!("{PROBE_PREFIX}{name}"));
+        // Disks refuse a name with all sorts of errors. So a refusal counts only if it repeats, and
+        // if a plain name then works.
+        let is_refused = || open_plain_file(&named("?:")).is_err();
+        let has_windows_rules = cfg!(windows) || (is_refused() && is_refused());
+        open_plain_file(&named("a\u{e9}"))?;
+        Ok(Self {
+            ignores_case: look_at(&named("A\u{e9}"))?.is_some(),
+            ignores_unicode_form: look_at(&named("ae\u{301}"))?.is_some(),
+            has_windows_rules,
+        })
+    }
+
+    /// Returns the rules under which the paths `listed` seem to have been fetched into `dir`. This
+    /// writes nothing, and goes by which of the changed names exist.
+    pub fn infer(dir: &Path, listed: &[&str]) -> Self {
+        let mut best = Self {
+            has_windows_rules: cfg!(windows),
+            ..Self::default()
         };
-        // The rules are known by now, so a test file that cannot be removed is no reason to fail.
-        let _ = fs::remove_file(plain);
-        let _ = fs::remove_file(not_for_windows);
-        Ok(rules)
+        let usual_paths = best.assign(listed.iter().copied());
+        let mut most_found = 0;
+        for rules in Self::all() {
+            let paths = rules.assign(listed.iter().copied());
+            let pairs = paths.iter().zip(&usual_paths);
+            let found = pairs
+                .filter(|(path, usual)| path != usual && dir.join(path).exists())
+                .count();
+            if found > most_found {
+                most_found = found;
+                best = rules;
+            }
+        }
+        best
+    }
+
+    /// Returns every combination of the rules.
+    fn all() -> Vec<Self> {
+        let mut all = Vec::new();
+        for has_windows_rules in [false, true] {
+            for ignores_unicode_form in [false, true] {
+                for ignores_case in [false, true] {
+                    all.push(Self {
+                        ignores_case,
+                        ignores_unicode_form,
+                        has_windows_rules,
+                    });
+                }
+            }
+        }
+        all
     }
 
     /// Returns a version of the path `listed` that this disk can hold. The result stays inside the

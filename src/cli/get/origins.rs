@@ -2,20 +2,19 @@
 //! downloaded file came from.
 //!
 //! A later run of `get` usually recognizes a downloaded file by its date. The record is needed only
-//! if MASV gives no real date, or if the disk did not store the date exactly. So most folders have
-//! no record.
+//! if MASV gives no real date, or if the disk does not keep dates exactly. So most folders have no
+//! record.
 
 use std::collections::HashMap;
 use std::io;
 use std::path::{Path, PathBuf};
 
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::json_lines::JsonLines;
-use super::work_folder::{RESERVED_PREFIX, open_plain_file};
-
-/// Gives the version of the format in which lines are written.
-const FORMAT: u32 = 1;
+use super::disk::{self, RESERVED_PREFIX};
+use super::json_lines::{self, Entry};
+use super::lock::LockedFile;
 
 /// Identifies the file at MASV that a file on the disk is a copy of.
 #[derive(Deserialize, PartialEq, Serialize)]
@@ -25,34 +24,33 @@ pub struct FileOrigin {
 }
 
 #[derive(Deserialize, Serialize)]
-struct OriginLine {
-    /// Holds [`FORMAT`]. The reader does not check the value.
-    format: u32,
+struct OriginEntry {
     path: String,
     #[serde(flatten)]
     origin: FileOrigin,
 }
 
+impl Entry for OriginEntry {
+    const FORMAT: u32 = 1;
+}
+
 /// Reads and extends the record of one folder, which holds a [`FileOrigin`] for each recorded path.
 pub struct Origins {
-    record_file: PathBuf,
+    /// Holds the record's path. The threads of this run queue here, and not for the file's lock.
+    record_file: Mutex<PathBuf>,
     /// Holds what the record said when this run began. A later line for a path overrides an earlier
     /// line.
     by_path: HashMap<String, FileOrigin>,
 }
 
 impl Origins {
-    /// Locks and reads the record in `dir`. A folder with no record gives an empty result.
-    pub fn open(dir: &Path) -> io::Result<Self> {
+    /// Reads the record in `dir`. A folder with no record gives an empty result.
+    pub fn read(dir: &Path) -> io::Result<Self> {
         let record_file = dir.join(format!("{RESERVED_PREFIX}files"));
-        let mut by_path = HashMap::new();
-        if record_file.try_exists()? {
-            let lines: Vec<OriginLine> = JsonLines::lock(open_plain_file(&record_file)?)?.read()?;
-            by_path.extend(lines.into_iter().map(|line| (line.path, line.origin)));
-        }
+        let entries = json_lines::read::<OriginEntry>(&record_file)?.into_iter();
         Ok(Self {
-            record_file,
-            by_path,
+            record_file: Mutex::new(record_file),
+            by_path: entries.map(|entry| (entry.path, entry.origin)).collect(),
         })
     }
 
@@ -63,11 +61,10 @@ impl Origins {
 
     /// Appends a line to the record file. Only later runs see that line.
     pub fn add(&self, path: &str, origin: FileOrigin) -> io::Result<()> {
-        let line = OriginLine {
-            format: FORMAT,
-            path: path.to_owned(),
-            origin,
-        };
-        JsonLines::lock(open_plain_file(&self.record_file)?)?.append(&line)
+        let path = path.to_owned();
+        let record_file = self.record_file.lock();
+        let mut record = LockedFile::lock(&record_file)?;
+        json_lines::append(record.file(), &[OriginEntry { path, origin }])?;
+        disk::sync(record.file())
     }
 }

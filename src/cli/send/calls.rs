@@ -176,16 +176,8 @@ pub async fn ask_masv<T: DeserializeOwned>(
     client::json(in_turn(async || client.call(call).await).await?).await
 }
 
-/// Turns a refusal that would last into `None`, for a call that the run can do without.
-pub fn unless_refused<T>(outcome: Result<T, ClientError>) -> Result<Option<T>, ClientError> {
-    match outcome {
-        Err(error) if error.is_lasting_refusal() => Ok(None),
-        outcome => outcome.map(Some),
-    }
-}
-
 /// Makes a call to MASV's API whose reply is not needed.
-pub async fn tell_masv(client: &ProxyClient, call: &Call) -> Result<(), ClientError> {
+pub async fn tell_masv<T>(client: &ProxyClient, call: &Call<T>) -> Result<(), ClientError> {
     in_turn(async || client.call(call).await).await.map(drop)
 }
 

@@ -1,13 +1,13 @@
 //! Checks on a package that an earlier run has delivered, and finds its link again.
 
-use super::calls::{self, ask_masv, unless_refused};
+use super::calls::{self, ask_masv};
 use super::context::RunContext;
 use super::error::SendError;
 use super::ledger::Delivered;
 use super::options::Destination;
 use super::portal;
 use super::upload::repeat_recorded;
-use crate::cli::client::{AttemptError, ClientError};
+use crate::cli::client::{AttemptError, ClientError, unless_refused};
 use crate::cli::terminal::warn;
 use crate::failure::Reason;
 use crate::masv::{Call, PackageState};

@@ -2,12 +2,13 @@
 
 use bytesize::ByteSize;
 
-use super::calls::{ask_masv, tell_masv, unless_refused};
+use super::calls::{ask_masv, tell_masv};
 use super::error::SendError;
-use super::secrets::{ACCESS_CODE_VARIABLE, Secrets};
+use super::secrets::Secrets;
 use super::selection::Selection;
-use crate::cli::client::{ClientError, ProxyClient};
+use crate::cli::client::{ClientError, ProxyClient, unless_refused};
 use crate::cli::exit::Exit;
+use crate::cli::terminal::ACCESS_CODE_VARIABLE;
 use crate::cli::terminal::{count, printable};
 use crate::failure::Reason;
 use crate::files::{MANIFEST, path};

@@ -4,11 +4,10 @@ use http::{HeaderMap, HeaderValue};
 
 use crate::cli::args::SendArgs;
 use crate::cli::exit::Exit;
-use crate::cli::terminal::{self, PASSWORD_VARIABLE};
+use crate::cli::terminal::{self, ACCESS_CODE_VARIABLE, PASSWORD_VARIABLE};
 use crate::masv::LINK_PASSWORD;
 
 const ACCESS_CODE_HEADER: &str = "x-access-code";
-pub const ACCESS_CODE_VARIABLE: &str = "MASV_ACCESS_CODE";
 
 /// Holds the secrets of an upload, as the headers that carry them.
 #[derive(Default)]

@@ -3,7 +3,7 @@
 //! The proxy usually knows. If it has lost its store, or has forgotten the key, the ledger's own
 //! notes and the package's state at MASV have to do.
 
-use super::calls::{self, ShownDelivery, unless_refused};
+use super::calls::{self, ShownDelivery};
 use super::context::RunContext;
 use super::error::{Attempt, SendError};
 use super::key;
@@ -11,7 +11,7 @@ use super::ledger::Unfinished;
 use super::options::{Destination, Options};
 use super::selection::Selection;
 use super::upload::repeat_recorded;
-use crate::cli::client::{AttemptError, ClientError};
+use crate::cli::client::{AttemptError, ClientError, unless_refused};
 use crate::cli::terminal::warn;
 use crate::failure::Reason;
 use crate::files::{DeliveryState, path};

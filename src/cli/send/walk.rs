@@ -17,7 +17,7 @@ use super::source::{SourcePath, resolve_link, unreadable};
 use super::stamp::Stamp;
 use crate::cli::args::SendArgs;
 use crate::cli::exit::Exit;
-use crate::cli::patterns::{Matcher, PathPattern, PatternUse, SourceNames};
+use crate::cli::patterns::{Matcher, PathPattern, PatternUse, SourceNames, is_clutter};
 use crate::config::Locations;
 use crate::files::path;
 
@@ -422,11 +422,4 @@ fn has_vanished(path: &Path) -> bool {
 fn is_empty_folder(path: &Path) -> bool {
     path.read_dir()
         .is_ok_and(|mut entries| entries.next().is_none())
-}
-
-/// Returns whether `name` is that of a file which Finder or Explorer leaves in folders.
-fn is_clutter(name: &str) -> bool {
-    matches!(name, ".DS_Store" | "Icon\r")
-        || name.starts_with("._")
-        || name.eq_ignore_ascii_case("Thumbs.db")
 }

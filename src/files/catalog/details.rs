@@ -14,7 +14,8 @@ use crate::files::api::{CallError, ClientApi};
 use crate::files::dates;
 use crate::masv::{Call, PackageInfo, PackageState};
 
-/// Limits each text of a package's details. A longer text is cut.
+/// Limits each text of a package's details. A longer text is cut, except for the message in an
+/// index.
 const MAX_TEXT_BYTES: usize = 4000;
 /// Limits the entries in the cache, for all clients together.
 const CACHED_PACKAGES: usize = 256;
@@ -27,6 +28,9 @@ pub struct Details {
     pub name: Option<String>,
     pub sender: Option<String>,
     pub message: Option<String>,
+    /// Names the portal that received the package.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub portal_id: Option<String>,
     /// Holds MASV's word for the state, such as `new` (open), `finalized`, `expired` or `archived`
     /// (deleted).
     pub state: Option<String>,
@@ -43,10 +47,9 @@ impl Details {
     /// Takes the details from MASV's description of a package. Blank texts and invalid times are
     /// left out.
     pub fn new(id: String, package: PackageInfo) -> Self {
-        let clean_text = |text: Option<String>| {
-            let text = text.filter(|text| !text.trim().is_empty())?;
-            Some(text[..text.floor_char_boundary(MAX_TEXT_BYTES)].to_owned())
-        };
+        let portal_id = package.portal_id().map(str::to_owned);
+        let unless_blank = |text: Option<String>| text.filter(|text| !text.trim().is_empty());
+        let clean_text = |text: Option<String>| unless_blank(text).map(shortened);
         let clean_time = |text: Option<String>| dates::parse(&text?).map(dates::format);
         // A package with unlimited storage does not expire, whatever date MASV gives.
         let expiry = if package.unlimited_storage {
@@ -58,7 +61,9 @@ impl Details {
             id,
             name: clean_text(package.name),
             sender: clean_text(package.sender),
-            message: clean_text(package.description),
+            // `get --inbox` hands the message on to programs, which need all of it.
+            message: unless_blank(package.description),
+            portal_id,
             state: clean_text(package.state_word),
             created_at: clean_time(package.created_at),
             expiry,
@@ -104,6 +109,10 @@ impl Details {
             PackageState::Finalized | PackageState::Unknown | PackageState::OutOfReach => None,
         }
     }
+}
+
+fn shortened(text: String) -> String {
+    text[..text.floor_char_boundary(MAX_TEXT_BYTES)].to_owned()
 }
 
 /// Says why a package's files cannot be downloaded.
@@ -159,7 +168,9 @@ impl DetailsCache {
         let info = reply.unwrap_or_default();
         // The name is remembered so that the status page can show it.
         api.package_names().learn(&info);
-        let details = Arc::new(Details::new(package.to_owned(), info));
+        let mut details = Details::new(package.to_owned(), info);
+        details.message = details.message.map(shortened);
+        let details = Arc::new(details);
         let cached = CachedDetails {
             details: details.clone(),
             fetched: Instant::now(),

@@ -6,8 +6,9 @@ use std::io;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::time::Duration;
 
+use nix::errno::Errno;
 use nix::sys::signal::{Signal, kill, killpg};
-use nix::unistd::{Pid, getpgrp, tcgetpgrp};
+use nix::unistd::{Pid, gethostname, getpgrp, tcgetpgrp};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
 use signal_hook::iterator::SignalsInfo;
 use signal_hook::iterator::exfiltrator::WithOrigin;
@@ -26,6 +27,30 @@ const SIGNAL_EXIT_BASE: i32 = 128;
 /// system searches the `PATH` itself.
 pub fn find_program(name: &OsStr) -> OsString {
     name.into()
+}
+
+/// Lists the characters that the shell would run as syntax if they stood in a variable's value. A
+/// Unix shell does not parse a value, so there are none.
+pub const SHELL_SYNTAX: &[char] = &[];
+
+/// Returns a command that has the system's shell run `line`.
+pub fn shell_command(line: &OsStr) -> std::process::Command {
+    let mut command = std::process::Command::new("/bin/sh");
+    command.arg("-c").arg(line);
+    command
+}
+
+/// Returns a text that two processes share only if a process id means the same to both. On Linux,
+/// each container may count its processes separately.
+pub fn process_id_space() -> String {
+    let host = gethostname().unwrap_or_default();
+    let namespace = std::fs::read_link("/proc/self/ns/pid").unwrap_or_default();
+    format!("{} {}", host.display(), namespace.display())
+}
+
+/// Returns `false` if it is certain that no process has this id.
+pub fn may_be_running(id: u32) -> bool {
+    kill(Pid::from_raw(id.cast_signed()), None) != Err(Errno::ESRCH)
 }
 
 /// Makes the command lead a new process group, so that the command and its children can be killed

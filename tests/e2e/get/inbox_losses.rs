@@ -108,15 +108,14 @@ async fn a_package_whose_run_was_killed_and_that_was_then_deleted_is_reported_on
 }
 
 #[tokio::test]
-async fn a_failed_package_that_leaves_the_window_is_reported_and_can_still_be_fetched() {
+async fn a_failed_package_that_leaves_the_window_is_still_fetched() {
     let rig = Rig::start(Way::Url).await;
     fail_on_the_package(&rig, &INBOX).await;
     let of_another_portal = [&INBOX[..], &["--portal", "coded"]].concat();
     assert_eq!(rig.succeed(&of_another_portal).await.stderr, "");
 
     let later = [&INBOX[..], &["--since", "2999-01-01"]].concat();
-    assert_reported_once(&rig, &later, "older than --since").await;
-    rig.succeed(&INBOX).await;
+    assert_eq!(rig.succeed(&later).await.stderr, "");
     assert_eq!(
         files_in(&rig.setup.path("in"))["Received/inbox.txt"],
         "Sent to a portal.\n"

@@ -12,22 +12,22 @@ use serde_json::json;
 
 use super::record::InboxRecord;
 use crate::cli::exit::Exit;
-use crate::cli::get::cannot_write;
+use crate::cli::get::disk::cannot_use;
 use crate::cli::terminal::Terminal;
 use crate::{platform, store};
 
 /// Gives the version of the marker file's format.
 const FORMAT: u32 = 1;
 
-/// Makes sure that `dir` has an inbox record. A new folder gets an empty record, and a folder that
-/// has lost its record is an error. Without a `state_dir`, such a loss goes unnoticed.
-pub fn ensure_record(dir: &Path, state_dir: Option<&Path>, terminal: Terminal) -> Result<(), Exit> {
+/// Returns whether `dir` has an inbox record. Fails if the folder has lost its record. Without a
+/// `state_dir`, such a loss goes unnoticed.
+pub fn has_record(dir: &Path, state_dir: Option<&Path>) -> Result<bool, Exit> {
     // A run creates the record first and the markers second, so they are checked in the opposite
     // order. Otherwise a concurrent first run could create both between the two checks, and this
     // run would see a marker with no record.
     let had_record_before = state_dir.is_some_and(|state_dir| has_marker(dir, state_dir));
     let record = InboxRecord::path(dir);
-    let has_record = record.try_exists().map_err(cannot_write(dir))?;
+    let has_record = record.try_exists().map_err(cannot_use(dir))?;
     if had_record_before && !has_record {
         return Err(Exit::failed(format!(
             "The record {record:?} is missing, although an earlier run had it, so nothing was \
@@ -35,11 +35,17 @@ pub fn ensure_record(dir: &Path, state_dir: Option<&Path>, terminal: Terminal) -
              create an empty file of that name. Every package is then fetched and billed again."
         )));
     }
-    // An existing record is left as it is.
-    InboxRecord::create(dir).map_err(cannot_write(dir))?;
+    Ok(has_record)
+}
+
+/// Gives a new folder an empty record, and remembers that `dir` has one.
+pub fn ensure_record(dir: &Path, state_dir: Option<&Path>, terminal: Terminal) -> Result<(), Exit> {
+    let is_first_run = !has_record(dir, state_dir)?;
+    if is_first_run {
+        InboxRecord::create(dir).map_err(cannot_use(dir))?;
+    }
     // Only the first run reports a failure to write the markers. Cron mails whatever is printed, so
     // the user would otherwise get a mail for every run.
-    let is_first_run = !has_record;
     if let Err(error) = write_markers(dir, state_dir)
         && is_first_run
     {
