@@ -25,7 +25,6 @@ mod remote;
 mod verify;
 mod work_folder;
 
-use std::fs;
 use std::path::Path;
 
 use super::args::GetArgs;
@@ -160,7 +159,7 @@ fn fetch(getter: &Getter, listing: PackageListing, dir: &Path) -> Result<Package
         let terminal = getter.terminal;
         terminal.note("Waiting for another run that is fetching this package.");
     };
-    fs::create_dir_all(dir).map_err(cannot_use(dir))?;
+    disk::create_user_folder(dir).map_err(cannot_use(dir))?;
     let work_folder =
         WorkFolder::lock(dir, listing.package_id(), on_wait).map_err(cannot_use(dir))?;
     let outcome = fetch_while_locked(getter, listing, &work_folder, dir);

@@ -70,6 +70,17 @@ pub fn rename_without_replacing(from: &Path, to: &Path) -> io::Result<()> {
     fs::rename(from, to)
 }
 
+/// Creates the user's folder and those above it, unless they exist.
+pub fn create_user_folder(dir: &Path) -> io::Result<()> {
+    match fs::create_dir_all(dir) {
+        // That error also stands for a folder that exists and cannot be looked at.
+        Err(error) if error.kind() == ErrorKind::AlreadyExists => {
+            require_folder(dir, &fs::metadata(dir)?)
+        }
+        created => created,
+    }
+}
+
 /// Creates a folder unless it exists. Fails if `path` is a file or a symbolic link.
 pub fn create_folder(path: &Path) -> io::Result<()> {
     match fs::create_dir(path) {

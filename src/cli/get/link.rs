@@ -78,7 +78,7 @@ impl MailedLink {
 
     /// Saves the package's id for a rerun, and first creates `dir` if it is missing.
     pub fn write_note(&self, package_id: &str, dir: &Path) -> io::Result<()> {
-        fs::create_dir_all(dir)?;
+        disk::create_user_folder(dir)?;
         disk::write_file(&self.note_path(dir), package_id.as_bytes())
     }
 

@@ -13,7 +13,7 @@
 //! heartbeat has stopped.
 
 use std::fs::{self, File, TryLockError};
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 use std::thread;
@@ -31,7 +31,7 @@ const CLAIM_LIFETIME: Duration = Duration::from_secs(180);
 const FIRST_PAUSE: Duration = Duration::from_millis(10);
 const MAX_PAUSE: Duration = Duration::from_secs(1);
 /// Limits how often a run starts again because another run has just removed a folder.
-pub const MAX_RESTARTS: usize = 100;
+const MAX_RESTARTS: usize = 100;
 
 /// Holds an open file and its lock. Dropping the value releases the lock.
 pub struct LockedFile {
@@ -83,16 +83,30 @@ impl LockedFile {
         self.handle.as_file_mut()
     }
 
-    /// Returns whether `path` still names the locked file.
-    pub fn is_at(&self, path: &Path) -> io::Result<bool> {
-        let current = if_exists(Handle::from_path(path))?;
-        Ok(current.is_some_and(|current| current == self.handle))
+    /// Fails with [`io::ErrorKind::NotFound`] unless `path` still names the locked file.
+    pub fn require_at(&self, path: &Path) -> io::Result<()> {
+        if Handle::from_path(path)? == self.handle {
+            return Ok(());
+        }
+        let message = format!("{path:?} keeps being replaced");
+        Err(io::Error::new(io::ErrorKind::NotFound, message))
     }
 }
 
 /// Returns the folder that holds the claims to the file at `path`.
 pub fn claims_folder(path: &Path) -> PathBuf {
     path.with_added_extension("claims")
+}
+
+/// Repeats `attempt` while it finds a file missing, because another run may have just removed the
+/// folder that it works in.
+pub fn with_restarts<T>(attempt: impl Fn() -> io::Result<T>) -> io::Result<T> {
+    for _ in 0..MAX_RESTARTS {
+        if let Some(value) = if_exists(attempt())? {
+            return Ok(value);
+        }
+    }
+    attempt()
 }
 
 /// Paces the tries for a lock. The jitter keeps two runs from meeting again.
@@ -146,15 +160,10 @@ impl Claim {
         let Claimant { machine, process } = Claimant::this_process();
         let name = format!("{machine}-{process}-{:016x}", rand::random::<u64>());
         let path = folder.join(name);
-        for _ in 0..MAX_RESTARTS {
-            // The last run to withdraw its claim removes the folder, which may happen just now.
-            let created = create_folder(folder).and_then(|()| File::create_new(&path));
-            if if_exists(created)?.is_some() {
-                let heartbeat = None;
-                return Ok(Self { path, heartbeat });
-            }
-        }
-        Err(ErrorKind::NotFound.into())
+        // The last run to withdraw its claim removes the folder, which may happen just now.
+        with_restarts(|| create_folder(folder).and_then(|()| File::create_new(&path)))?;
+        let heartbeat = None;
+        Ok(Self { path, heartbeat })
     }
 
     /// Looks at the other claims, and removes the dead ones.

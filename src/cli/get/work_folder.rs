@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use xxhash_rust::xxh64::xxh64;
 
-use super::disk::{PROBE_PREFIX, RESERVED_PREFIX, create_folder, if_exists};
-use super::lock::{LockedFile, MAX_RESTARTS, claims_folder};
+use super::disk::{PROBE_PREFIX, RESERVED_PREFIX, create_folder};
+use super::lock::{LockedFile, claims_folder, with_restarts};
 
 const LOCK_FILE: &str = "lock";
 /// Sets how often the removal of an emptied folder is tried, and the pause between the tries. FUSE
@@ -64,19 +64,15 @@ impl WorkFolder {
     ) -> io::Result<Option<Self>> {
         let path = Self::path_in(dir, package_id);
         let lock_path = path.join(LOCK_FILE);
-        for _ in 0..MAX_RESTARTS {
-            let outcome = create_folder(&path).and_then(|()| lock_file(&lock_path));
-            let Some(lock) = if_exists(outcome)? else {
-                continue;
-            };
-            let Some(lock) = lock else {
-                return Ok(None);
-            };
-            if lock.is_at(&lock_path)? {
-                return Ok(Some(Self { path, lock }));
+        let lock = with_restarts(|| {
+            create_folder(&path)?;
+            let lock = lock_file(&lock_path)?;
+            if let Some(lock) = &lock {
+                lock.require_at(&lock_path)?;
             }
-        }
-        Err(io::Error::other(format!("{path:?} keeps vanishing")))
+            Ok(lock)
+        })?;
+        Ok(lock.map(|lock| Self { path, lock }))
     }
 
     /// Releases the lock, and removes the folder unless it holds something that a later run needs.

@@ -178,7 +178,7 @@ impl InboxRecord {
 
     /// Creates the folder and an empty record, unless they exist.
     pub fn create(dir: &Path) -> io::Result<()> {
-        fs::create_dir_all(dir)?;
+        disk::create_user_folder(dir)?;
         open_plain_file(&Self::path(dir))?;
         Ok(())
     }
