@@ -1,7 +1,12 @@
 //! `masv-proxy get`, with `--url` and with a proxy of its own.
 
+mod billing;
 mod existing_files;
+#[cfg(all(target_os = "linux", target_arch = "x86_64", target_env = "gnu"))]
+mod failing_disk;
+mod hand_off;
 mod inbox_losses;
+mod obstacles;
 
 use std::collections::BTreeMap;
 use std::os::unix::fs::symlink;
@@ -64,6 +69,12 @@ pub fn files_in(folder: &str) -> BTreeMap<String, String> {
         .map(Result::unwrap)
         .map(entry)
         .collect()
+}
+
+/// Returns the line of `checksums.xxh64` for a file.
+fn manifest_line(path: &str, content: &str) -> String {
+    let hash = xxhash_rust::xxh64::xxh64(content.as_bytes(), 0);
+    format!("{hash:016x}  {path}\n")
 }
 
 /// Runs the command on a pseudo-terminal and types `answers`. It releases the sandbox once the progress bar shows.

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 
-use super::{Rig, Way, files_in};
+use super::{Rig, Way, files_in, manifest_line};
 use crate::support::*;
 
 const NOON: &str = "2026-03-01T12:00:00Z";
@@ -19,13 +19,6 @@ async fn package_with(rig: &Rig, files: &[[&str; 3]]) -> String {
     );
     rig.sandbox.add_files(&package, entries.collect()).await;
     package
-}
-
-fn manifest_of(content: &str) -> String {
-    format!(
-        "{:016x}  frame\n",
-        xxhash_rust::xxh64::xxh64(content.as_bytes(), 0)
-    )
 }
 
 #[tokio::test]
@@ -94,7 +87,7 @@ async fn a_checksum_alone_decides() {
     let rig = Rig::start(Way::Url).await;
     let files = [
         ["frame", "old", NOON],
-        ["checksums.xxh64", &manifest_of("old"), NOON],
+        ["checksums.xxh64", &manifest_line("frame", "old"), NOON],
     ];
     let package = package_with(&rig, &files).await;
     fs::create_dir(rig.setup.path("out")).unwrap();
@@ -121,11 +114,11 @@ async fn the_manifest_of_another_package_vouches_for_nothing() {
     let rig = Rig::start(Way::Url).await;
     let first = [
         ["frame", "old", NOON],
-        ["checksums.xxh64", &manifest_of("old"), NOON],
+        ["checksums.xxh64", &manifest_line("frame", "old"), NOON],
     ];
     let second = [
         ["frame", "new", A_SECOND_LATER],
-        ["checksums.xxh64", &manifest_of("new"), NOON],
+        ["checksums.xxh64", &manifest_line("frame", "new"), NOON],
     ];
     rig.succeed(&["get", &package_with(&rig, &first).await, "out"])
         .await;

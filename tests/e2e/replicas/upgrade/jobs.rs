@@ -122,15 +122,46 @@ async fn a_gateway_of_the_last_release_is_named_as_the_cause() {
 
 #[tokio::test]
 #[ignore = "needs the releases"]
-async fn an_inbox_record_keeps_its_packages_from_being_fetched_again() {
+async fn an_inbox_record_keeps_its_packages_from_being_fetched_or_handed_on_again() {
     let mut rig = start_on_the_last_release().await;
+    rig.receive(1, "portal-coded").await;
     rig.succeed(&INBOX).await;
+    // One folder has been moved away, and the other is still there.
     std::fs::remove_dir_all(rig.setup.path("in/Received")).unwrap();
     let new = rig.receive(1, "portal-coded").await.remove(0);
     upgrade(&mut rig);
-    rig.succeed(&INBOX).await;
-    assert_eq!(rig.sandbox.stat("downloads").await, 2);
-    assert_eq!(files_in(&rig.setup.path("in"))["Filler/id"], new);
+    let hand_on = [&INBOX[..], &["--exec", "echo $MASV_PACKAGE_ID"]].concat();
+    assert_eq!(rig.succeed(&hand_on).await.stdout, format!("{new}\n"));
+    assert_eq!(rig.sandbox.stat("downloads").await, 3);
+    assert_eq!(files_in(&rig.setup.path("in"))["Filler (2)/id"], new);
+}
+
+#[tokio::test]
+#[ignore = "needs the releases"]
+async fn a_file_that_was_begun_is_continued_at_its_last_byte() {
+    for (args, package, path) in [
+        (["get", "package-sample", "in"], "package-sample", "a.mov"),
+        (INBOX, "package-inbox", "Received/a.mov"),
+    ] {
+        let mut rig = start_on_the_last_release().await;
+        let content = "0123456789".repeat(10_000);
+        let file = json!([{ "name": "a.mov", "content": content }]);
+        let id = rig.sandbox.add_files(package, file).await.remove(0);
+        for fault in [
+            json!({ "path": format!("{STORAGE}{package}/{id}"), "cut_after": 60_000 }),
+            json!({ "path": format!("{STORAGE}{package}/{id}"), "status": 404, "times": 1000 }),
+        ] {
+            rig.sandbox.fault(fault).await;
+        }
+        rig.fail(&args).await;
+        rig.sandbox.clear_faults().await;
+        let billed_before = rig.sandbox.stat("bytes_downloaded").await;
+        upgrade(&mut rig);
+        rig.succeed(&args).await;
+        let billed = rig.sandbox.stat("bytes_downloaded").await - billed_before;
+        assert_eq!(billed, 40_000);
+        assert!(files_in(&rig.setup.path("in"))[path] == content);
+    }
 }
 
 #[tokio::test]
