@@ -127,6 +127,18 @@ impl ChosenProxy {
         Ok(reply?.upstream)
     }
 
+    /// Returns the team that the settings choose for a proxy of the command's own. Returns `None`
+    /// if that depends on which client the command is, or on its scope.
+    pub fn own_team(&self) -> Option<String> {
+        if let Self::Own(launch) = self
+            && let [client] = &launch.config.clients[..]
+            && !client.is_confined()
+        {
+            return launch.config.accounts.get(&client.account)?.team_id.clone();
+        }
+        None
+    }
+
     /// Returns the secrets that the command has loaded for a proxy of its own.
     pub fn secrets(&self) -> Vec<&str> {
         match self {

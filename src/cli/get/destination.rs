@@ -22,8 +22,9 @@ const FIRST_IDENTIFYING_DATE: Duration = Duration::from_secs(347_155_200);
 pub struct Destination {
     pub dir: PathBuf,
     package_id: String,
-    /// Is `None` for a folder that holds only this package's files.
-    origins: Option<Origins>,
+    origins: Origins,
+    /// Is true for a folder that holds only this package's files.
+    is_exclusive: bool,
 }
 
 /// Says what has a file's name on the disk.
@@ -53,18 +54,19 @@ impl Destination {
     /// Describes a folder that the user has named, so a file in it may have come from anywhere.
     pub fn shared(dir: &Path, package_id: &str) -> io::Result<Self> {
         Ok(Self {
-            origins: Some(Origins::read(dir)?),
-            ..Self::exclusive(dir, package_id)
+            dir: dir.to_owned(),
+            package_id: package_id.to_owned(),
+            origins: Origins::read(dir)?,
+            is_exclusive: false,
         })
     }
 
     /// Describes a folder that `get --inbox` has made for this package alone.
-    pub fn exclusive(dir: &Path, package_id: &str) -> Self {
-        Self {
-            dir: dir.to_owned(),
-            package_id: package_id.to_owned(),
-            origins: None,
-        }
+    pub fn exclusive(dir: &Path, package_id: &str) -> io::Result<Self> {
+        Ok(Self {
+            is_exclusive: true,
+            ..Self::shared(dir, package_id)?
+        })
     }
 
     /// Returns the file's final path on the disk.
@@ -107,7 +109,10 @@ impl Destination {
 
     /// Judges the file on the disk, which was modified at `date`, without reading it.
     fn compare_origin_or_date(&self, file: &ListedFile, date: SystemTime) -> Option<Difference> {
-        match self.origins.as_ref()?.recorded_for(file.saved_path()) {
+        if self.is_exclusive {
+            return None;
+        }
+        match self.origins.recorded_for(file.saved_path()) {
             Some(origin) => (*origin != self.origin_of(file)).then_some(Difference::Origin),
             None => (file.modified() != Some(date)).then_some(Difference::Date),
         }
@@ -141,13 +146,11 @@ impl Destination {
         let path = self.path_for(file);
         // The origin is recorded before the rename. Otherwise a crash between the two could leave a
         // file that the next run does not recognize.
-        if let Some(origins) = &self.origins
-            && needs_origin(origins, file, partial, disk)?
-        {
+        if self.needs_origin(file, partial, disk)? {
             if look_at(&path)?.is_some() {
                 return Ok(false);
             }
-            origins.add(file.saved_path(), self.origin_of(file))?;
+            self.origins.add(file.saved_path(), self.origin_of(file))?;
         }
         match disk::rename_without_replacing(partial, &path) {
             Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(false),
@@ -161,21 +164,28 @@ impl Destination {
             file_id: file.id.clone(),
         }
     }
-}
 
-/// Returns whether a later run could not recognize the file at `partial` by its date.
-fn needs_origin(
-    origins: &Origins,
-    file: &ListedFile,
-    partial: &Path,
-    disk: DiskAbilities,
-) -> io::Result<bool> {
-    // An earlier file of this name may have left an origin. The next run would trust that origin
-    // more than the date, so a new origin must override it.
-    if !disk.keeps_dates || origins.recorded_for(file.saved_path()).is_some() {
-        return Ok(true);
+    /// Returns whether a later run could not recognize the file at `partial` by its date.
+    fn needs_origin(
+        &self,
+        file: &ListedFile,
+        partial: &Path,
+        disk: DiskAbilities,
+    ) -> io::Result<bool> {
+        if !disk.keeps_dates {
+            return Ok(true);
+        }
+        // In a package's own folder, only `--verify` goes by dates, and it ignores a missing one.
+        if self.is_exclusive {
+            return Ok(false);
+        }
+        // An earlier file of this name may have left an origin. The next run would trust that origin
+        // more than the date, so a new origin must override it.
+        if self.origins.recorded_for(file.saved_path()).is_some() {
+            return Ok(true);
+        }
+        // The date is read back, because even a good disk has a limited range of dates.
+        let date = fs::metadata(partial)?.modified()?;
+        Ok(file.modified() != Some(date) || date < SystemTime::UNIX_EPOCH + FIRST_IDENTIFYING_DATE)
     }
-    // The date is read back, because even a good disk has a limited range of dates.
-    let date = fs::metadata(partial)?.modified()?;
-    Ok(file.modified() != Some(date) || date < SystemTime::UNIX_EPOCH + FIRST_IDENTIFYING_DATE)
 }

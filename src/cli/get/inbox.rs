@@ -25,7 +25,7 @@ use crate::cli::terminal::count;
 use crate::files::Details;
 pub use job::InboxJob;
 use poll::Poll;
-use record::{Event, InboxHistory, PendingPackage, Step};
+use record::{Event, InboxHistory, PendingPackage};
 use steps::{PackageSteps, staging_folder};
 use tally::{Shortfall, Tally};
 
@@ -82,7 +82,7 @@ impl InboxRun<'_> {
         let mut events = Vec::new();
         for details in poll.oldest_first() {
             if details.is_open() && record.history().is_new(&details.id) {
-                let package = PendingPackage::new(details, &self.job.filter, Step::Open);
+                let package = PendingPackage::open(details, &self.job.filter);
                 events.push(Event::Pending(package));
             }
         }
@@ -180,10 +180,11 @@ pub fn list_downloads(getter: &Getter, job: &InboxJob) -> Result<(), Exit> {
             }
         };
         let work_folder = WorkFolder::path_in(dir, &details.id);
+        let staged = staging_folder(&work_folder);
         let package = PlannedPackage {
             listing,
             name: Some(details.title()),
-            destination: Destination::exclusive(&staging_folder(&work_folder), &details.id),
+            destination: Destination::exclusive(&staged, &details.id).map_err(cannot_use(dir))?,
             work_folder: &work_folder,
         };
         dry_run.add(getter, package)?;

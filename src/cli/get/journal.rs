@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use super::disk::{self, open_plain_file};
 use super::json_lines::{self, Entry};
+use super::lock::LockCheck;
 
 const FILE_NAME: &str = "journal";
 
@@ -39,6 +40,9 @@ impl Entry for ProgressEntry {
 /// Reads and extends the journal of one work folder, whose lock the writer must hold.
 pub struct Journal {
     pub path: PathBuf,
+    /// A run that has lost its lock must vouch for nothing, because another run may have cut its
+    /// files short.
+    pub lock_check: LockCheck,
     /// Holds the journal's file, from the first write on.
     file: Option<File>,
     latest: HashMap<String, Progress>,
@@ -50,6 +54,7 @@ impl Journal {
         let entries = json_lines::read::<ProgressEntry>(&path)?.into_iter();
         Ok(Self {
             path,
+            lock_check: LockCheck::default(),
             file: None,
             latest: entries.map(|entry| (entry.file, entry.progress)).collect(),
         })
@@ -76,6 +81,7 @@ impl Journal {
     }
 
     fn append(&mut self, name: &str, progress: Progress) -> io::Result<&File> {
+        self.lock_check.require_held()?;
         let file = match self.file.take() {
             Some(file) => file,
             None => open_plain_file(&self.path)?,

@@ -10,7 +10,8 @@
 //!    of the lock. An empty one belongs to a run that is at step 1 too, so both try again.
 //!
 //! A claim is dead if its process has ended, which only its own machine can see, or if its
-//! heartbeat has stopped.
+//! heartbeat has stopped. A run that was only suspended may so lose its lock, which its
+//! [`LockCheck`] then shows.
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
@@ -37,7 +38,7 @@ const MAX_RESTARTS: usize = 100;
 pub struct LockedFile {
     // The fields are dropped in this order, so the file is closed before its claim ends.
     handle: Handle,
-    _claim: Option<Claim>,
+    claim: Option<Claim>,
 }
 
 impl LockedFile {
@@ -74,8 +75,14 @@ impl LockedFile {
     fn new(file: File, claim: Option<Claim>) -> io::Result<Self> {
         Ok(Self {
             handle: Handle::from_file(file)?,
-            _claim: claim,
+            claim,
         })
+    }
+
+    pub fn check(&self) -> LockCheck {
+        LockCheck {
+            claim: self.claim.as_ref().map(|claim| claim.path.clone()),
+        }
     }
 
     /// Returns the locked file. On SMB and on Windows, no other handle can read or write it.
@@ -90,6 +97,25 @@ impl LockedFile {
         }
         let message = format!("{path:?} keeps being replaced");
         Err(io::Error::new(io::ErrorKind::NotFound, message))
+    }
+}
+
+/// Shows whether a run still holds a lock. The default value is for a run that only reads.
+#[derive(Clone, Default)]
+pub struct LockCheck {
+    claim: Option<PathBuf>,
+}
+
+impl LockCheck {
+    /// Fails if another run has removed this run's claim.
+    pub fn require_held(&self) -> io::Result<()> {
+        // The claim is opened, because NFS may answer a mere look from its cache.
+        match self.claim.as_ref().map(File::open) {
+            Some(Err(error)) if error.kind() == io::ErrorKind::NotFound => Err(io::Error::other(
+                format!("this run has lost its lock, as happens if it is suspended: {error}"),
+            )),
+            _ => Ok(()),
+        }
     }
 }
 

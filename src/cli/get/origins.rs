@@ -1,9 +1,9 @@
-//! Keeps the *record* of a download folder, which is a hidden file that says which package a
+//! Keeps the *origins file* of a download folder, which is a hidden file that says which package a
 //! downloaded file came from.
 //!
-//! A later run of `get` usually recognizes a downloaded file by its date. The record is needed only
-//! if MASV gives no real date, or if the disk does not keep dates exactly. So most folders have no
-//! record.
+//! A later run of `get` usually recognizes a downloaded file by its date. The origins file is needed
+//! only if MASV gives no real date, or if the disk does not keep dates exactly. So most folders
+//! have none.
 
 use std::collections::HashMap;
 use std::io;
@@ -34,22 +34,22 @@ impl Entry for OriginEntry {
     const FORMAT: u32 = 1;
 }
 
-/// Reads and extends the record of one folder, which holds a [`FileOrigin`] for each recorded path.
+/// Reads and extends the origins file of one folder, which holds a [`FileOrigin`] for each path.
 pub struct Origins {
-    /// Holds the record's path. The threads of this run queue here, and not for the file's lock.
-    record_file: Mutex<PathBuf>,
-    /// Holds what the record said when this run began. A later line for a path overrides an earlier
+    /// Holds the file's path. The threads of this run queue here, and not for the file's lock.
+    origins_file: Mutex<PathBuf>,
+    /// Holds what the file said when this run began. A later line for a path overrides an earlier
     /// line.
     by_path: HashMap<String, FileOrigin>,
 }
 
 impl Origins {
-    /// Reads the record in `dir`. A folder with no record gives an empty result.
+    /// Reads the origins file in `dir`. A folder without one gives an empty result.
     pub fn read(dir: &Path) -> io::Result<Self> {
-        let record_file = dir.join(format!("{RESERVED_PREFIX}files"));
-        let entries = json_lines::read::<OriginEntry>(&record_file)?.into_iter();
+        let origins_file = dir.join(format!("{RESERVED_PREFIX}files"));
+        let entries = json_lines::read::<OriginEntry>(&origins_file)?.into_iter();
         Ok(Self {
-            record_file: Mutex::new(record_file),
+            origins_file: Mutex::new(origins_file),
             by_path: entries.map(|entry| (entry.path, entry.origin)).collect(),
         })
     }
@@ -59,12 +59,12 @@ impl Origins {
         self.by_path.get(path)
     }
 
-    /// Appends a line to the record file. Only later runs see that line.
+    /// Appends a line to the origins file. Only later runs see that line.
     pub fn add(&self, path: &str, origin: FileOrigin) -> io::Result<()> {
         let path = path.to_owned();
-        let record_file = self.record_file.lock();
-        let mut record = LockedFile::lock(&record_file)?;
-        json_lines::append(record.file(), &[OriginEntry { path, origin }])?;
-        disk::sync(record.file())
+        let origins_file = self.origins_file.lock();
+        let mut locked = LockedFile::lock(&origins_file)?;
+        json_lines::append(locked.file(), &[OriginEntry { path, origin }])?;
+        disk::sync(locked.file())
     }
 }

@@ -82,7 +82,7 @@ pub fn fetch(
 ) -> Result<PackageReceipt, Exit> {
     let dir = &destination.dir;
     chosen.report_changed_names(getter.terminal);
-    let partials = PartialFiles::open(&work_folder.path).map_err(cannot_use(dir))?;
+    let partials = PartialFiles::open(work_folder).map_err(cannot_use(dir))?;
     let billed = cost::billed_files(&chosen, destination, &partials);
     cost::check_room(getter, dir, cost::total_bytes(&billed))?;
     // A run that has nothing to write must succeed even if the disk is full.
@@ -206,15 +206,21 @@ impl PackageFetch<'_> {
             return Ok(self.remote(file).read()?);
         }
         let no_checksum = None;
-        let was_on_disk = self.is_already_fetched(file, no_checksum)?;
-        if !was_on_disk {
-            self.download(file, no_checksum, &ProgressBar::hidden())?;
-        }
+        let is_in_doubt = match self.is_already_fetched(file, no_checksum) {
+            Ok(false) => {
+                self.download(file, no_checksum, &ProgressBar::hidden())?;
+                false
+            }
+            // It was recognized only by its size and date. Two packages that were sent together can
+            // have manifests that agree in both, and the other package's files would then pass as
+            // verified.
+            Ok(true) => self.may_hold_another_package(),
+            // A folder that has lost its dates can still be recognized by its checksums.
+            Err(FileError::NameTaken(Difference::Date)) => true,
+            Err(error) => return Err(error),
+        };
         let bytes = fs::read(self.destination.path_for(file)).map_err(FileError::Unreadable)?;
-        // A manifest that was on the disk was recognized only by its size and date. Two packages
-        // that were sent together can have manifests that agree in both, and the other package's
-        // files would then pass as verified.
-        if was_on_disk && self.may_hold_another_package() && self.remote(file).read()? != bytes {
+        if is_in_doubt && self.remote(file).read()? != bytes {
             return Err(FileError::NameTaken(Difference::Checksum));
         }
         Ok(bytes)
@@ -332,12 +338,13 @@ impl PackageFetch<'_> {
             Some(_) => Hashing::On,
             None => Hashing::Off,
         };
-        // If the file has no checksum, both sides of the comparison are `None`.
-        while self
-            .partials
-            .complete(self.remote(file), hashing, progress)?
-            != checksum
-        {
+        loop {
+            let hash = self
+                .partials
+                .complete(self.remote(file), hashing, progress)?;
+            if checksum.is_none() || hash == checksum {
+                break;
+            }
             if !self.partials.start_second_try(file)? {
                 return Err(FileError::Mismatch(partial_path));
             }

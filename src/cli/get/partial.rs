@@ -20,11 +20,14 @@ use super::disk::{self, hash_of, if_exists, open_plain_file};
 use super::journal::{Journal, Progress};
 use super::listing::ListedFile;
 use super::remote::{RemoteFile, Sink, TransferError};
+use super::work_folder::WorkFolder;
 use crate::platform;
 
 const EXTENSION: &str = "partial";
 /// Marks the partial files of version 0.2.0, which kept no journal.
 const UNJOURNALED_EXTENSION: &str = "part";
+/// Marks the empty files with which version 0.2.0 noted a second try.
+const SECOND_TRY_EXTENSION: &str = "retried";
 /// Sets the pause between the syncs of a growing file. A killed run loses what has arrived since.
 const SYNC_INTERVAL: Duration = Duration::from_millis(500);
 
@@ -39,8 +42,8 @@ pub enum Hashing {
 pub struct PartialFiles {
     folder: PathBuf,
     journal: Mutex<Journal>,
-    /// Holds the length that each partial file had when this run began, by name.
-    first_lengths: HashMap<String, u64>,
+    /// Counts the safe bytes that each partial file had when this run began, by name.
+    kept_bytes: HashMap<String, u64>,
 }
 
 /// Returns the name of a file's partial file, without the extension. The name depends on the file's
@@ -68,28 +71,48 @@ fn lengths_in(folder: &Path, extension: &str) -> io::Result<HashMap<String, u64>
 impl PartialFiles {
     /// Looks at the partial files, and changes nothing. The folder may be missing.
     pub fn read(work_folder: &Path) -> io::Result<Self> {
+        let journal = Journal::read(work_folder)?;
+        let mut kept_bytes = lengths_in(work_folder, UNJOURNALED_EXTENSION)?;
+        for (name, length) in lengths_in(work_folder, EXTENSION)? {
+            let synced_bytes = journal.progress(&name).synced_bytes;
+            kept_bytes.insert(name, length.min(synced_bytes));
+        }
         Ok(Self {
             folder: work_folder.to_owned(),
-            journal: Mutex::new(Journal::read(work_folder)?),
-            first_lengths: lengths_in(work_folder, EXTENSION)?,
+            journal: Mutex::new(journal),
+            kept_bytes,
         })
     }
 
-    /// Prepares to continue the partial files, after migrating those of version 0.2.0. The caller
-    /// must hold the lock on the folder.
-    pub fn open(work_folder: &Path) -> io::Result<Self> {
-        let mut files = Self::read(work_folder)?;
-        for (name, length) in lengths_in(work_folder, UNJOURNALED_EXTENSION)? {
+    /// Prepares to continue the partial files.
+    pub fn open(work_folder: &WorkFolder) -> io::Result<Self> {
+        let files = Self::read(&work_folder.path)?;
+        files.journal.lock().lock_check = work_folder.lock_check();
+        files.migrate()?;
+        Ok(files)
+    }
+
+    /// Takes over the partial files of version 0.2.0.
+    fn migrate(&self) -> io::Result<()> {
+        let mut journal = self.journal.lock();
+        for name in lengths_in(&self.folder, SECOND_TRY_EXTENSION)?.keys() {
+            let progress = Progress {
+                is_second_try: true,
+                ..journal.progress(name)
+            };
+            journal.replace(name, progress)?;
+            fs::remove_file(self.path_of(name).with_extension(SECOND_TRY_EXTENSION))?;
+        }
+        for (name, length) in lengths_in(&self.folder, UNJOURNALED_EXTENSION)? {
             let progress = Progress {
                 synced_bytes: length,
-                ..Progress::default()
+                ..journal.progress(&name)
             };
-            files.journal.lock().replace(&name, progress)?;
-            let path = files.path_of(&name);
+            journal.replace(&name, progress)?;
+            let path = self.path_of(&name);
             fs::rename(path.with_extension(UNJOURNALED_EXTENSION), path)?;
-            files.first_lengths.insert(name, length);
         }
-        Ok(files)
+        Ok(())
     }
 
     fn path_of(&self, name: &str) -> PathBuf {
@@ -103,10 +126,13 @@ impl PartialFiles {
 
     /// Returns how many bytes of `file` earlier runs have left safely on the disk.
     pub fn kept_bytes(&self, file: &ListedFile) -> u64 {
-        let name = name_for(file);
-        let length = self.first_lengths.get(&name).copied().unwrap_or(0);
-        let synced_bytes = self.journal.lock().progress(&name).synced_bytes;
-        length.min(synced_bytes).min(file.size)
+        let kept_bytes = self.kept_bytes.get(&name_for(file));
+        kept_bytes.map_or(0, |bytes| file.size.min(*bytes))
+    }
+
+    /// Returns whether earlier runs have left any bytes.
+    pub fn has_kept_bytes(&self) -> bool {
+        self.kept_bytes.values().any(|bytes| *bytes > 0)
     }
 
     /// Discards a file that does not match its checksum, so that it is fetched again. Returns
@@ -134,25 +160,19 @@ impl PartialFiles {
         progress: &ProgressBar,
     ) -> Result<Option<u64>, TransferError> {
         let mut partial = self.reopen(remote.file, hashing)?;
-        let download = partial.fill(remote, progress)?;
-        // What has arrived is synced even after a failure, so that it is not billed again.
+        let Filling { download, syncs } = partial.fill(remote, progress);
+        // A disk reports a lost write only once, so a further sync would seem to succeed.
+        syncs?;
+        // What has arrived is synced even if the download has failed, so that it is not billed again.
         disk::sync(&partial.file)?;
-        if let Some(date) = remote.file.modified()
-            && download.is_ok()
-            && let Err(error) = partial.file.set_modified(date)
-        {
-            remote.getter.date_warning.call_once(|| {
-                let warning = format!(
-                    "The files do not get the sender's dates, because the disk refuses: {error}."
-                );
-                progress.suspend(|| remote.getter.terminal.note(&warning));
-            });
+        if download.is_ok() {
+            set_date(&partial.file, remote, progress);
         }
         platform::close_file(partial.file)?;
-        let length = partial.length.into_inner();
-        self.journal.lock().advance(&partial.name, length);
-        download?;
-        Ok(partial.hash.map(|hash| hash.digest()))
+        let mut journal = self.journal.lock();
+        journal.lock_check.require_held()?;
+        journal.advance(&partial.name, partial.length.into_inner());
+        download.map(|()| partial.hash.map(|hash| hash.digest()))
     }
 
     /// Opens or creates a partial file, and cuts off the bytes that are not known to be safe.
@@ -190,6 +210,9 @@ impl PartialFiles {
     /// Removes the partial files, except those of `unfetched` that hold safe bytes. Failures are
     /// ignored, because a later run removes what is left.
     pub fn keep_only<'a>(self, unfetched: impl Iterator<Item = &'a ListedFile>) {
+        if self.journal.lock().lock_check.require_held().is_err() {
+            return;
+        }
         let Ok(lengths) = lengths_in(&self.folder, EXTENSION) else {
             return;
         };
@@ -212,6 +235,26 @@ impl PartialFiles {
     }
 }
 
+/// Gives a file the sender's date. A disk that refuses gets one warning for the whole run.
+fn set_date(file: &File, remote: RemoteFile, progress: &ProgressBar) {
+    if let Some(date) = remote.file.modified()
+        && let Err(error) = file.set_modified(date)
+    {
+        remote.getter.date_warning.call_once(|| {
+            let warning = format!(
+                "The files do not get the sender's dates, because the disk refuses: {error}."
+            );
+            progress.suspend(|| remote.getter.terminal.note(&warning));
+        });
+    }
+}
+
+/// Holds the outcomes of the two threads that have filled a partial file.
+struct Filling {
+    download: Result<(), TransferError>,
+    syncs: io::Result<()>,
+}
+
 /// Holds a partial file while it is written.
 struct OpenPartial<'a> {
     journal: &'a Mutex<Journal>,
@@ -223,16 +266,8 @@ struct OpenPartial<'a> {
 }
 
 impl OpenPartial<'_> {
-    /// Appends the rest of the file, while a second thread syncs it. Returns the outcome of the
-    /// download, or fails if a sync has failed.
-    ///
-    /// After that failure the file must not be synced again. A disk reports a lost write only once,
-    /// so the next sync would seem to succeed.
-    fn fill(
-        &mut self,
-        remote: RemoteFile,
-        progress: &ProgressBar,
-    ) -> io::Result<Result<(), TransferError>> {
+    /// Appends the rest of the file, while a second thread syncs it.
+    fn fill(&mut self, remote: RemoteFile, progress: &ProgressBar) -> Filling {
         let mut hash = self.hash.take();
         let outcome = thread::scope(|scope| {
             let (stop, stopped) = mpsc::channel();
@@ -246,8 +281,8 @@ impl OpenPartial<'_> {
             };
             let download = remote.complete(&mut writer, progress);
             drop(stop);
-            syncer.join().expect("the thread does not panic")?;
-            Ok(download)
+            let syncs = syncer.join().expect("the thread does not panic");
+            Filling { download, syncs }
         });
         self.hash = hash;
         outcome

@@ -3,7 +3,7 @@
 
 use std::path::Path;
 
-use super::destination::{Destination, Found};
+use super::destination::{Destination, Difference, Found};
 use super::disk::{cannot_use, hash_of, look_at};
 use super::getter::Getter;
 use super::listing::{ChosenFiles, ListedFile, PackageListing};
@@ -96,6 +96,8 @@ fn compare_files(
     for file in &chosen.files {
         let problem = match destination.compare(file, checksum_of(file)) {
             Ok(Found::Same) => None,
+            // If MASV gives no date, the file's own date says nothing.
+            Ok(Found::Different(Difference::Date)) if file.modified().is_none() => None,
             Ok(Found::Nothing) if file.virus_detected => {
                 Some("It is missing. MASV found a virus in it.".to_owned())
             }

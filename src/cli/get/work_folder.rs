@@ -9,7 +9,7 @@ use std::time::Duration;
 use xxhash_rust::xxh64::xxh64;
 
 use super::disk::{PROBE_PREFIX, RESERVED_PREFIX, create_folder};
-use super::lock::{LockedFile, claims_folder, with_restarts};
+use super::lock::{LockCheck, LockedFile, claims_folder, with_restarts};
 
 const LOCK_FILE: &str = "lock";
 /// Sets how often the removal of an emptied folder is tried, and the pause between the tries. FUSE
@@ -75,6 +75,10 @@ impl WorkFolder {
         Ok(lock.map(|lock| Self { path, lock }))
     }
 
+    pub fn lock_check(&self) -> LockCheck {
+        self.lock.check()
+    }
+
     /// Releases the lock, and removes the folder unless it holds something that a later run needs.
     /// Failures are ignored, because a later run removes what is left.
     pub fn remove_if_empty(self) {
@@ -92,7 +96,7 @@ impl WorkFolder {
                 is_needed |= path != lock_path && path != claims_folder(&lock_path);
             }
         }
-        if is_needed {
+        if is_needed || self.lock_check().require_held().is_err() {
             return;
         }
         // The lock file is removed while it is still locked, so that no other run can be using it.

@@ -136,6 +136,14 @@ async fn verify_says_what_it_cannot_compare_without_a_manifest() {
 }
 
 #[tokio::test]
+async fn verify_accepts_a_folder_of_the_inbox_whose_files_have_no_dates() {
+    let rig = Rig::start(Way::Url).await;
+    let id = rig.receive(1, "portal-coded").await.remove(0);
+    rig.succeed(&INBOX).await;
+    rig.succeed(&["get", &id, "in/Filler", "--verify"]).await;
+}
+
+#[tokio::test]
 async fn patterns_choose_what_is_fetched() {
     let rig = Rig::start(Way::Url).await;
     let manifest_bytes = add_shoot(&rig).await;

@@ -125,10 +125,8 @@ impl Trial {
         };
         assert_eq!(finished.code, Some(0), "{case}: {}", finished.stderr);
         let mut files = files_in(&setup.path("out"));
-        files.remove(".masv-proxy-files");
         files.remove(".masv-proxy-inbox");
-        // A claim that could not be withdrawn stays until the next one is made.
-        files.retain(|path, _| !path.starts_with(".masv-proxy-files.claims"));
+        files.retain(|path, _| !path.contains(".masv-proxy-files"));
         assert_eq!(files, self.expected, "{case}");
         self.assert_all_handed_on(setup, case);
         (served().await - served_before) as u64
@@ -214,7 +212,7 @@ fn shown_files(setup: &Setup) -> Files {
         return Files::new();
     }
     let mut files = files_in(&setup.path("out"));
-    files.retain(|path, _| !path.starts_with(".masv-proxy-"));
+    files.retain(|path, _| !path.contains(".masv-proxy-"));
     files
 }
 
@@ -309,6 +307,43 @@ async fn a_disk_that_takes_no_dates_gets_one_warning_and_no_second_download() {
          permitted (os error 1).\n"
     );
     assert_eq!(trial.run_to_the_end(&setup, "rerun").await, 0);
+}
+
+#[tokio::test]
+#[ignore = "needs ptrace"]
+async fn verify_accepts_a_folder_of_the_inbox_on_a_disk_that_takes_no_dates() {
+    let mut trial = Trial::of_inbox().await;
+    trial.lacks = &[("utimensat", EPERM)];
+    let setup = trial.new_directory().await;
+    trial.run_to_the_end(&setup, "no fault").await;
+    let verify = ["get", "package-inbox", "out/Received", "--verify"];
+    let setup = setup.args(&["--url", &trial.proxy.origin]);
+    let finished = setup.finish(&verify).await;
+    assert_eq!(finished.code, Some(0), "{}", finished.stderr);
+}
+
+#[tokio::test]
+#[ignore = "needs ptrace"]
+async fn a_run_that_has_lost_its_claim_vouches_for_no_byte() {
+    let mut trial = Trial::of_sample(&["get", "package-sample", "out"]).await;
+    trial.lacks = &POOR_SHARE;
+    let hold = json!({ "path": STORAGE, "hold": true });
+    trial.sandbox.fault(hold).await;
+    let setup = trial.new_directory().await;
+    // Another run does this if it finds that the heartbeat has stopped.
+    let remove_the_claim = async {
+        let is_downloading = async || trial.sandbox.stat("storage_requests").await > 0;
+        eventually("the download", is_downloading).await;
+        let mut paths = files_in(&setup.path("out")).into_keys();
+        let claim = paths.rfind(|path| path.contains(".claims/")).unwrap();
+        fs::remove_file(setup.path(&format!("out/{claim}"))).unwrap();
+        trial.sandbox.release().await;
+    };
+    let run = trial.run(&setup, &trial.proxy, Disk::new(trial.lacks, None));
+    let ((finished, _), ()) = tokio::join!(run, remove_the_claim);
+    assert_eq!(finished.code, Some(1));
+    assert!(finished.stderr.contains("has lost its lock"));
+    assert_eq!(trial.run_to_the_end(&setup, "rerun").await, 24);
 }
 
 #[tokio::test]

@@ -40,6 +40,11 @@ impl Sender {
         self.0.post(&path, json!({})).await.ok();
     }
 
+    async fn delete(&self, id: &str) {
+        let path = format!("/v1/packages/{id}");
+        self.0.send("DELETE", &path, "").await.ok();
+    }
+
     async fn deliver(&self, fields: Value) -> String {
         let id = self.begin(fields).await;
         self.finalize(&id).await;
@@ -158,11 +163,7 @@ async fn a_run_that_is_killed_during_the_command_is_repeated_even_if_masv_has_lo
     let rig = Rig::start(Way::Url).await;
     let fatal = inbox_with(&["--exec", "cat >> handed; kill -9 $PPID"]);
     assert_eq!(rig.setup.finish(&fatal).await.code, None);
-    let owner = Sender::new(&rig).await.0;
-    owner
-        .send("DELETE", "/v1/packages/package-inbox", "")
-        .await
-        .ok();
+    Sender::new(&rig).await.delete("package-inbox").await;
 
     for _ in 0..2 {
         rig.succeed(&inbox_with(&["--exec", "cat >> handed"])).await;
@@ -219,6 +220,48 @@ async fn metadata_that_masv_does_not_give_holds_a_package_for_at_most_one_run() 
 }
 
 #[tokio::test]
+async fn a_package_that_waits_for_its_metadata_is_handed_on_even_if_masv_loses_it() {
+    let rig = Rig::start(Way::Url).await;
+    let fault = json!({ "path": "/metadata", "status": 500, "times": 1000 });
+    rig.sandbox.fault(fault).await;
+    let args = inbox_with(&["--exec", LOG_ID]);
+    rig.fail(&args).await;
+    Sender::new(&rig).await.delete("package-inbox").await;
+    rig.succeed(&args).await;
+    assert_eq!(handed(&rig), ["package-inbox"]);
+    assert!(files_in(&rig.setup.path("in")).contains_key("Received/inbox.txt"));
+}
+
+#[tokio::test]
+async fn an_infected_file_that_is_excluded_by_hand_does_not_reach_the_pipeline() {
+    let rig = Rig::start(Way::Url).await;
+    let file = json!([{ "name": "bad.exe", "content": "x" }]);
+    let bad = rig.sandbox.add_files("package-inbox", file).await.remove(0);
+    let fault = json!({ "path": "/files/file-inbox/", "status": 400 });
+    rig.sandbox.fault(fault).await;
+    let job = inbox_with(&["--exec", r#"ls "$MASV_FOLDER" >> handed"#]);
+    rig.fail(&job).await;
+    let flagged = json!({ "package": "package-inbox", "file": bad });
+    rig.sandbox.control("files/flag-virus", flagged).await;
+
+    rig.succeed(&inbox_with(&["--exclude", "bad.exe"])).await;
+    rig.succeed(&job).await;
+    assert_eq!(handed(&rig), ["inbox.txt"]);
+}
+
+#[tokio::test]
+async fn a_job_for_another_team_takes_no_package_from_this_one() {
+    let rig = Rig::start(Way::OwnProxy).await;
+    rig.fail(&inbox_with(&["--exec", "false"])).await;
+    let job = inbox_with(&["--exec", LOG_ID]);
+    let other_team = rig.setup.clone().env("MASV_TEAM_ID", "team-second");
+    assert_eq!(other_team.finish(&job).await.code, Some(0));
+    assert!(handed(&rig).is_empty());
+    rig.succeed(&job).await;
+    assert_eq!(handed(&rig), ["package-inbox"]);
+}
+
+#[tokio::test]
 async fn a_package_that_was_seen_open_is_fetched_after_it_has_left_the_window() {
     let rig = Rig::start(Way::Url).await;
     let sender = Sender::new(&rig).await;
@@ -230,8 +273,7 @@ async fn a_package_that_was_seen_open_is_fetched_after_it_has_left_the_window() 
     let later = inbox_with(&["--since", "2999-01-01", "--exec", LOG_ID]);
     assert_eq!(rig.succeed(&later).await.stderr, "");
     sender.finalize(&slow).await;
-    let path = format!("/v1/packages/{abandoned}");
-    sender.0.send("DELETE", &path, "").await.ok();
+    sender.delete(&abandoned).await;
     assert_eq!(rig.succeed(&later).await.stderr, "");
     assert_eq!(handed(&rig), [slow]);
     assert_eq!(files_in(&rig.setup.path("in"))["Slow/a.mov"], "frames");

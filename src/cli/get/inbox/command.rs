@@ -4,6 +4,7 @@
 //! package's name, reaches the command only in its variables and on its standard input.
 
 use std::io::{self, Write};
+use std::path::Path;
 use std::process::{ExitStatus, Stdio};
 
 use super::line::HandOffLine;
@@ -44,9 +45,14 @@ impl HandOffCommand {
     }
 
     /// Runs the command for one package, and fails unless it exits with 0.
-    pub fn run(&self, line: &HandOffLine, output: CommandOutput) -> Result<(), Exit> {
+    pub fn run(
+        &self,
+        line: &HandOffLine,
+        folder: &Path,
+        output: CommandOutput,
+    ) -> Result<(), Exit> {
         // The command is not quoted in a message, because the user may have put a secret in it.
-        match self.spawn_and_wait(line, output) {
+        match self.spawn_and_wait(line, folder, output) {
             Ok(status) if status.success() => Ok(()),
             Ok(status) => Err(Exit::failed(format!(
                 "The command of --exec failed ({status})."
@@ -57,12 +63,17 @@ impl HandOffCommand {
         }
     }
 
-    fn spawn_and_wait(&self, line: &HandOffLine, output: CommandOutput) -> io::Result<ExitStatus> {
+    fn spawn_and_wait(
+        &self,
+        line: &HandOffLine,
+        folder: &Path,
+        output: CommandOutput,
+    ) -> io::Result<ExitStatus> {
         let mut command = platform::shell_command(self.shell_line.as_ref());
         command
             .env_clear()
             .envs(&self.variables)
-            .env("MASV_FOLDER", std::path::absolute(&line.receipt.folder)?)
+            .env("MASV_FOLDER", std::path::absolute(folder)?)
             .env("MASV_PACKAGE_ID", &line.receipt.package_id)
             .stdin(Stdio::piped());
         if let CommandOutput::StandardError = output {

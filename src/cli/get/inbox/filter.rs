@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::files::encode;
 
-/// Holds the flags `--portal` and `--team`.
+/// Holds `--portal`, and `--team` or else the team in the settings.
 #[derive(Clone, PartialEq, Deserialize, Serialize)]
 pub struct InboxFilter {
     pub portal: Option<String>,

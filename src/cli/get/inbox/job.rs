@@ -33,7 +33,7 @@ impl InboxJob {
             state_dir,
             filter: InboxFilter {
                 portal: args.portal.clone(),
-                team: args.team.clone(),
+                team: args.team.clone().or_else(|| proxy.own_team()),
             },
             since: args.since.clone(),
             command: command.map(|line| HandOffCommand::new(line, proxy)),

@@ -104,6 +104,11 @@ impl HandOffLine {
         disk::write_file(&path_in(work_folder), json_lines::line_for(self).as_bytes())
     }
 
+    /// Returns whether a line has been saved, which shows that all files have arrived.
+    pub fn is_saved(work_folder: &WorkFolder) -> io::Result<bool> {
+        Ok(disk::look_at(&path_in(work_folder))?.is_some())
+    }
+
     /// Reads the saved line. If the user has deleted that, the line has only what the record knows.
     pub fn load(work_folder: &WorkFolder, package: &PendingPackage) -> io::Result<Self> {
         let saved = json_lines::read(&path_in(work_folder))?.pop();

@@ -27,6 +27,8 @@ pub struct PendingPackage {
     #[serde(flatten)]
     pub filter: InboxFilter,
     pub step: Step,
+    /// Says who must take the package, so that a run by hand does not take it from a pipeline.
+    pub needs: Receiver,
 }
 
 /// Says how far a pending package has come.
@@ -41,11 +43,11 @@ pub enum Step {
     Delayed,
     /// The package waits to be handed on. Its files are in `folder`, or are about to be moved
     /// there.
-    Arrived { folder: String, needs: Receiver },
+    Arrived { folder: String },
 }
 
-/// Says who takes a package from `get`. A run can stand in for one whose receiver comes earlier.
-#[derive(Clone, Copy, PartialEq, PartialOrd, Eq, Ord, Deserialize, Serialize)]
+/// Says who takes a package from `get`.
+#[derive(Clone, Copy, PartialEq, Deserialize, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Receiver {
     Nobody,
@@ -55,14 +57,36 @@ pub enum Receiver {
     Exec,
 }
 
+impl Receiver {
+    /// Returns whether a run with this receiver may hand on a package that is meant for `other`.
+    pub fn can_stand_in_for(self, other: Self) -> bool {
+        self == other || self == Self::Exec || other == Self::Nobody
+    }
+}
+
 impl PendingPackage {
-    pub fn new(details: &Details, filter: &InboxFilter, step: Step) -> Self {
+    pub fn open(details: &Details, filter: &InboxFilter) -> Self {
         Self {
             id: details.id.clone(),
             name: details.title().to_owned(),
             created_at: details.created_at.clone(),
             filter: filter.clone(),
+            step: Step::Open,
+            needs: Receiver::Nobody,
+        }
+    }
+
+    /// Returns the package as a run with `receiver` takes it to `step`.
+    pub fn advanced_to(&self, step: Step, receiver: Receiver) -> Self {
+        let needs = if receiver.can_stand_in_for(self.needs) {
+            receiver
+        } else {
+            self.needs
+        };
+        Self {
             step,
+            needs,
+            ..self.clone()
         }
     }
 
@@ -132,7 +156,7 @@ impl InboxHistory {
         match event {
             Event::Pending(package) => {
                 self.forget(&package.id);
-                if let Step::Arrived { folder, .. } = &package.step {
+                if let Step::Arrived { folder } = &package.step {
                     self.folders
                         .insert(folder.to_lowercase(), package.id.clone());
                 }
@@ -149,7 +173,7 @@ impl InboxHistory {
     fn forget(&mut self, id: &str) {
         self.done.remove(id);
         let step = self.pending.remove(id).map(|package| package.step);
-        if let Some(Step::Arrived { folder, .. }) = step {
+        if let Some(Step::Arrived { folder }) = step {
             self.folders.remove(&folder.to_lowercase());
         }
     }

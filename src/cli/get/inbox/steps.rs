@@ -95,8 +95,8 @@ impl<'a> PackageSteps<'a> {
         })
     }
 
-    /// Marks a package that can no longer be fetched as lost. If a run had begun the package, the
-    /// result tells the user of the loss.
+    /// Ends the work on a package that can no longer be fetched. If all its files have arrived, it
+    /// is handed on. Otherwise it is marked as lost, which the user is told if a run had begun it.
     pub fn give_up(&mut self, lost: &PendingPackage, explanation: &str) -> Result<(), Shortfall> {
         self.while_locked(&lost.id, |steps, work_folder| {
             // Another run may have taken the package further since this run read the record.
@@ -104,20 +104,20 @@ impl<'a> PackageSteps<'a> {
             if current.is_none_or(|current| current.step != lost.step) {
                 return Ok(());
             }
+            let dir = &steps.job.dir;
+            if HandOffLine::is_saved(work_folder).map_err(cannot_use(dir))? {
+                return steps.finish(lost.clone(), work_folder);
+            }
             let event = Event::Lost(lost.id.clone());
-            steps
-                .record
-                .add(event)
-                .map_err(cannot_use(&steps.job.dir))?;
+            steps.record.add(event).map_err(cannot_use(dir))?;
             // Senders often abandon an upload, which is no loss to the user.
             if lost.step == Step::Open {
                 return Ok(());
             }
             let mut message = format!("An earlier run could not finish it. {explanation}");
-            // `remove_dir` fails if the folder has files, which are meant to stay.
-            let staged = staging_folder(&work_folder.path);
-            if fs::remove_dir(&staged).is_err() && staged.exists() {
-                message += &format!(" The files that did arrive are in {staged:?}.");
+            if keep_what_has_arrived(work_folder) {
+                let path = &work_folder.path;
+                message += &format!(" What did arrive is in {path:?}, until you delete that.");
             }
             Err(Shortfall::Permanent(message))
         })
@@ -153,7 +153,8 @@ impl<'a> PackageSteps<'a> {
         let package = match earlier {
             Some(package) if package.step != Step::Open => package,
             _ => {
-                let package = PendingPackage::new(details, &self.job.filter, Step::Begun);
+                let package = PendingPackage::open(details, &self.job.filter)
+                    .advanced_to(Step::Begun, self.job.receiver);
                 let event = Event::Pending(package.clone());
                 self.record.add(event).map_err(cannot_use(dir))?;
                 package
@@ -169,16 +170,21 @@ impl<'a> PackageSteps<'a> {
         }
         let staged = staging_folder(&work_folder.path);
         create_folder(&staged).map_err(cannot_use(dir))?;
-        let destination = Destination::exclusive(&staged, &details.id);
+        let destination = Destination::exclusive(&staged, &details.id).map_err(cannot_use(dir))?;
+        // An earlier run may have fetched a file that is now left out, such as an infected one.
+        for file in &chosen.left_out {
+            if let Ok(Some(_)) = destination.look_for(file) {
+                fs::remove_file(destination.path_for(file)).map_err(cannot_use(dir))?;
+            }
+        }
         let receipt = package::fetch(self.getter, chosen, work_folder, &destination)?;
 
         let mut line = HandOffLine::new(receipt, details, self.job.filter.portal.clone());
-        if self.job.receiver != Receiver::Nobody {
-            self.complete_line(&mut line, &package)?;
-        }
+        let completion = self.complete_line(&mut line, &package);
+        // Even an incomplete line is saved, because MASV may lose the package before the next run.
         line.save(work_folder).map_err(cannot_use(dir))?;
         platform::sync_folder(&work_folder.path);
-        Ok(package)
+        completion.map(|()| package)
     }
 
     /// Adds what only further calls to MASV give.
@@ -191,6 +197,9 @@ impl<'a> PackageSteps<'a> {
         line: &mut HandOffLine,
         package: &PendingPackage,
     ) -> Result<(), Exit> {
+        if self.job.receiver == Receiver::Nobody && package.needs == Receiver::Nobody {
+            return Ok(());
+        }
         let Err(error) = line.complete(self.getter, &mut self.subdomains) else {
             return Ok(());
         };
@@ -202,10 +211,7 @@ impl<'a> PackageSteps<'a> {
             ));
             return Ok(());
         }
-        let event = Event::Pending(PendingPackage {
-            step: Step::Delayed,
-            ..package.clone()
-        });
+        let event = Event::Pending(package.advanced_to(Step::Delayed, self.job.receiver));
         self.record.add(event).map_err(cannot_use(&self.job.dir))?;
         Err(Exit::failed(format!(
             "Its files have arrived, but not its metadata or its portal. The next run asks once \
@@ -221,9 +227,14 @@ impl<'a> PackageSteps<'a> {
     ) -> Result<(), Shortfall> {
         let dir = &self.job.dir;
         let not_handed_on = |error| Shortfall::NotHandedOn(cannot_use(dir)(error));
-        let (folder, needs) = self.publish(&package, work_folder).map_err(not_handed_on)?;
-        if needs > self.job.receiver {
-            let flag = match needs {
+        let folder = match &package.step {
+            Step::Arrived { folder } if !is_staged(work_folder).map_err(not_handed_on)? => {
+                folder.clone()
+            }
+            _ => self.publish(&package, work_folder).map_err(not_handed_on)?,
+        };
+        if !self.job.receiver.can_stand_in_for(package.needs) {
+            let flag = match package.needs {
                 Receiver::Exec => "--exec",
                 Receiver::Json | Receiver::Nobody => "--json",
             };
@@ -235,8 +246,10 @@ impl<'a> PackageSteps<'a> {
             return Ok(());
         }
         let mut line = HandOffLine::load(work_folder, &package).map_err(not_handed_on)?;
-        line.receipt.folder = dir.join(folder).display().to_string();
-        self.hand_on(&line).map_err(Shortfall::NotHandedOn)?;
+        let folder = dir.join(folder);
+        line.receipt.folder = folder.display().to_string();
+        self.hand_on(&line, &folder)
+            .map_err(Shortfall::NotHandedOn)?;
         let event = Event::Done(package.id);
         self.record.add(event).map_err(not_handed_on)?;
         remove_leftovers(work_folder);
@@ -245,43 +258,29 @@ impl<'a> PackageSteps<'a> {
         outcome.map_err(|exit| Shortfall::Permanent(exit.message))
     }
 
-    /// Moves the staging folder into the user's folder, unless an earlier run has done so. Returns
-    /// the folder's name, and who must take the package.
+    /// Moves the staging folder into the user's folder, and returns the name that it has there.
     fn publish(
         &mut self,
         package: &PendingPackage,
         work_folder: &WorkFolder,
-    ) -> io::Result<(String, Receiver)> {
-        let mut needs = self.job.receiver;
-        if let Step::Arrived {
-            folder,
-            needs: needed_earlier,
-        } = &package.step
-        {
-            if !is_staged(work_folder)? {
-                return Ok((folder.clone(), *needed_earlier));
-            }
-            needs = needs.max(*needed_earlier);
-        }
+    ) -> io::Result<String> {
+        work_folder.lock_check().require_held()?;
         let dir = &self.job.dir;
         let rules = NamingRules::probe(&work_folder.path)?;
         // The lock on the record keeps two runs from choosing the same name.
         let mut record = self.record.lock()?;
         let names = &mut self.folder_names;
         let folder = names.choose(package, rules, dir, record.history())?;
-        record.add(&[Event::Pending(PendingPackage {
-            step: Step::Arrived {
-                folder: folder.clone(),
-                needs,
-            },
-            ..package.clone()
-        })])?;
+        let step = Step::Arrived {
+            folder: folder.clone(),
+        };
+        record.add(&[Event::Pending(package.advanced_to(step, self.job.receiver))])?;
         disk::rename_without_replacing(&staging_folder(&work_folder.path), &dir.join(&folder))?;
         platform::sync_folder(dir);
-        Ok((folder, needs))
+        Ok(folder)
     }
 
-    fn hand_on(&self, line: &HandOffLine) -> Result<(), Exit> {
+    fn hand_on(&self, line: &HandOffLine, folder: &Path) -> Result<(), Exit> {
         self.getter.terminal.summary(&line.receipt.describe());
         self.getter.print_json(line)?;
         let Some(command) = &self.job.command else {
@@ -292,14 +291,28 @@ impl<'a> PackageSteps<'a> {
         } else {
             CommandOutput::StandardOutput
         };
-        command.run(line, output)
+        command.run(line, folder, output)
     }
 }
 
 /// Empties the work folder of a package that is done.
 fn remove_leftovers(work_folder: &WorkFolder) {
     HandOffLine::remove(work_folder);
-    if let Ok(partials) = PartialFiles::read(&work_folder.path) {
+    if let Ok(partials) = PartialFiles::open(work_folder) {
         partials.keep_only(std::iter::empty());
     }
+}
+
+/// Empties the work folder of a lost package, unless it holds bytes that were paid for. Returns
+/// whether it does.
+fn keep_what_has_arrived(work_folder: &WorkFolder) -> bool {
+    // `remove_dir` fails if the folder has files.
+    let staged = staging_folder(&work_folder.path);
+    let has_whole_files = fs::remove_dir(&staged).is_err() && staged.exists();
+    let partials = PartialFiles::read(&work_folder.path);
+    let has_partial_files = partials.is_ok_and(|partials| partials.has_kept_bytes());
+    if !has_partial_files {
+        remove_leftovers(work_folder);
+    }
+    has_whole_files || has_partial_files
 }

@@ -157,6 +157,8 @@ async fn a_file_that_was_begun_is_continued_at_its_last_byte() {
         rig.sandbox.clear_faults().await;
         let billed_before = rig.sandbox.stat("bytes_downloaded").await;
         upgrade(&mut rig);
+        let plan = rig.succeed(&[&args[..], &["--dry-run"]].concat()).await;
+        assert!(plan.stderr.contains("(40000 bytes)"), "{}", plan.stderr);
         rig.succeed(&args).await;
         let billed = rig.sandbox.stat("bytes_downloaded").await - billed_before;
         assert_eq!(billed, 40_000);
@@ -174,4 +176,20 @@ async fn a_download_of_a_link_that_was_begun_finishes() {
     rig.succeed(&["get", link, "out"]).await;
     let hello = ("hello.txt".into(), "Hello from the sandbox.\n".into());
     assert_eq!(files_in(&rig.setup.path("out")), [hello].into());
+}
+
+#[tokio::test]
+#[ignore = "needs the releases"]
+async fn a_file_that_has_failed_its_checksum_twice_is_not_billed_again() {
+    let mut rig = start_on_the_last_release().await;
+    let manifest =
+        json!([{ "name": "checksums.xxh64", "content": "0000000000000000  hello.txt\n" }]);
+    rig.sandbox.add_files("package-sample", manifest).await;
+    let get = ["get", "package-sample", "out"];
+    rig.fail(&get).await;
+    upgrade(&mut rig);
+    let downloads = rig.sandbox.stat("downloads").await;
+    assert!(rig.fail(&get).await.contains("It does not match"));
+    // The manifest has no date, so only its contents show that it is the same.
+    assert_eq!(rig.sandbox.stat("downloads").await, downloads + 1);
 }
