@@ -11,6 +11,7 @@ mod common;
 #[path = "../../tests/e2e/files/content.rs"]
 mod content;
 mod growth;
+mod inbox;
 mod links;
 mod loads;
 mod memory;
@@ -29,7 +30,7 @@ use std::process::ExitCode;
 
 use common::Report;
 
-const PARTS: [&str; 11] = [
+const PARTS: [&str; 12] = [
     "capped",
     "uncapped",
     "small",
@@ -39,6 +40,7 @@ const PARTS: [&str; 11] = [
     "recording",
     "growth",
     "nightly",
+    "inbox",
     "bandwidth",
     "memory",
 ];
@@ -59,6 +61,7 @@ async fn main() -> ExitCode {
             "recording" => recording::growth(&binary, &mut report).await,
             "growth" => growth::run(&binary, &mut report).await,
             "nightly" => nightly::nothing_new(&binary, &mut report).await,
+            "inbox" => inbox::first_run(&binary, &mut report).await,
             "bandwidth" => bandwidth::limits(&binary, &mut report).await,
             "memory" => memory::peaks(&binary, &mut report).await,
             load => loads::run(&binary, load, &mut report).await,
