@@ -4,7 +4,7 @@
 //! syncs, exact dates, or a rename that refuses to overwrite.
 
 use std::fs::{self, File, Metadata};
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{self, BufReader, ErrorKind, Read, Write};
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
@@ -148,17 +148,11 @@ impl DiskAbilities {
 }
 
 /// Hashes what `reader` has left, as `xxhsum` does.
-pub fn hash_of(mut reader: impl Read) -> io::Result<Xxh64> {
+pub fn hash_of(reader: impl Read) -> io::Result<Xxh64> {
     let mut hash = Xxh64::new(HASH_SEED);
-    let mut buffer = vec![0; HASH_BUFFER_BYTES];
-    loop {
-        match reader.read(&mut buffer) {
-            Ok(0) => return Ok(hash),
-            Ok(length) => hash.update(&buffer[..length]),
-            Err(error) if error.kind() == ErrorKind::Interrupted => {}
-            Err(error) => return Err(error),
-        }
-    }
+    let mut reader = BufReader::with_capacity(HASH_BUFFER_BYTES, reader);
+    io::copy(&mut reader, &mut hash)?;
+    Ok(hash)
 }
 
 /// Returns a function for `map_err` that reports an I/O error in the folder `dir`.
