@@ -44,13 +44,7 @@ pub struct LockedFile {
 impl LockedFile {
     /// Opens or creates the file and locks it. Waits while another run holds the lock.
     pub fn lock(path: &Path) -> io::Result<Self> {
-        let mut backoff = Backoff::default();
-        loop {
-            if let Some(locked) = Self::try_lock(path)? {
-                return Ok(locked);
-            }
-            backoff.wait();
-        }
+        wait_for_lock(|| Self::try_lock(path))
     }
 
     /// Opens or creates the file and locks it. Returns `None` if another run holds the lock.
@@ -122,6 +116,17 @@ impl LockCheck {
 /// Returns the folder that holds the claims to the file at `path`.
 pub fn claims_folder(path: &Path) -> PathBuf {
     path.with_added_extension("claims")
+}
+
+/// Repeats `try_lock`, with backoff, while it returns `None`.
+pub fn wait_for_lock<T>(try_lock: impl Fn() -> io::Result<Option<T>>) -> io::Result<T> {
+    let mut backoff = Backoff::default();
+    loop {
+        if let Some(locked) = try_lock()? {
+            return Ok(locked);
+        }
+        backoff.wait();
+    }
 }
 
 /// Repeats `attempt` while it finds a file missing, because another run may have just removed the

@@ -9,7 +9,7 @@ use std::time::Duration;
 use xxhash_rust::xxh64::xxh64;
 
 use super::disk::{PROBE_PREFIX, RESERVED_PREFIX, create_folder};
-use super::lock::{LockCheck, LockedFile, claims_folder, with_restarts};
+use super::lock::{LockCheck, LockedFile, claims_folder, wait_for_lock, with_restarts};
 
 const LOCK_FILE: &str = "lock";
 /// Sets how often the removal of an emptied folder is tried, and the pause between the tries. FUSE
@@ -42,31 +42,19 @@ impl WorkFolder {
             return Ok(folder);
         }
         on_wait();
-        let wait_for_lock = |file: &Path| LockedFile::lock(file).map(Some);
-        let folder = Self::create_and_lock(dir, package_id, wait_for_lock)?;
-        // `wait_for_lock` never returns `None`, so `folder` is never `None`.
-        folder.ok_or_else(|| ErrorKind::WouldBlock.into())
+        wait_for_lock(|| Self::try_lock(dir, package_id))
     }
 
     /// Creates and locks the work folder. Returns `None` if another run holds the lock.
-    pub fn try_lock(dir: &Path, package_id: &str) -> io::Result<Option<Self>> {
-        Self::create_and_lock(dir, package_id, LockedFile::try_lock)
-    }
-
-    /// Creates the work folder, and calls `lock_file` on its lock file.
     ///
     /// The previous holder of the lock may remove the folder at any moment. A lock on a removed
     /// file would keep no other run out, so the function then starts again.
-    fn create_and_lock(
-        dir: &Path,
-        package_id: &str,
-        lock_file: impl Fn(&Path) -> io::Result<Option<LockedFile>>,
-    ) -> io::Result<Option<Self>> {
+    pub fn try_lock(dir: &Path, package_id: &str) -> io::Result<Option<Self>> {
         let path = Self::path_in(dir, package_id);
         let lock_path = path.join(LOCK_FILE);
         let lock = with_restarts(|| {
             create_folder(&path)?;
-            let lock = lock_file(&lock_path)?;
+            let lock = LockedFile::try_lock(&lock_path)?;
             if let Some(lock) = &lock {
                 lock.require_at(&lock_path)?;
             }
