@@ -49,12 +49,12 @@ pub struct Journal {
 }
 
 impl Journal {
-    pub fn read(work_folder: &Path) -> io::Result<Self> {
+    pub fn read(work_folder: &Path, lock_check: LockCheck) -> io::Result<Self> {
         let path = work_folder.join(FILE_NAME);
         let entries = json_lines::read::<ProgressEntry>(&path)?.into_iter();
         Ok(Self {
             path,
-            lock_check: LockCheck::default(),
+            lock_check,
             file: None,
             latest: entries.map(|entry| (entry.file, entry.progress)).collect(),
         })

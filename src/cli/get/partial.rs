@@ -19,6 +19,7 @@ use xxhash_rust::xxh64::{Xxh64, xxh64};
 use super::disk::{self, hash_of, if_exists, open_plain_file};
 use super::journal::{Journal, Progress};
 use super::listing::ListedFile;
+use super::lock::LockCheck;
 use super::remote::{RemoteFile, Sink, TransferError};
 use super::work_folder::WorkFolder;
 use crate::platform;
@@ -53,49 +54,68 @@ fn name_for(file: &ListedFile) -> String {
     format!("{:016x}", xxh64(file.id.as_bytes(), file.size))
 }
 
-/// Returns the length of each file in `folder` that has the extension, by its name without that.
-fn lengths_in(folder: &Path, extension: &str) -> io::Result<HashMap<String, u64>> {
-    let mut lengths = HashMap::new();
-    for entry in if_exists(fs::read_dir(folder))?.into_iter().flatten() {
-        let entry = entry?;
-        let file_name = entry.file_name();
-        if let Some((name, found)) = file_name.to_string_lossy().split_once('.')
-            && found == extension
-        {
+/// Holds the lengths of the files in a work folder, by their names without the extension.
+#[derive(Default)]
+struct FolderContents {
+    partials: HashMap<String, u64>,
+    unjournaled: HashMap<String, u64>,
+    second_tries: HashMap<String, u64>,
+}
+
+impl FolderContents {
+    fn list(folder: &Path) -> io::Result<Self> {
+        let mut contents = Self::default();
+        for entry in if_exists(fs::read_dir(folder))?.into_iter().flatten() {
+            let entry = entry?;
+            let file_name = entry.file_name().to_string_lossy().into_owned();
+            let Some((name, extension)) = file_name.split_once('.') else {
+                continue;
+            };
+            let lengths = match extension {
+                EXTENSION => &mut contents.partials,
+                UNJOURNALED_EXTENSION => &mut contents.unjournaled,
+                SECOND_TRY_EXTENSION => &mut contents.second_tries,
+                _ => continue,
+            };
             lengths.insert(name.to_owned(), entry.metadata()?.len());
         }
+        Ok(contents)
     }
-    Ok(lengths)
 }
 
 impl PartialFiles {
     /// Looks at the partial files, and changes nothing. The folder may be missing.
     pub fn read(work_folder: &Path) -> io::Result<Self> {
-        let journal = Journal::read(work_folder)?;
-        let mut kept_bytes = lengths_in(work_folder, UNJOURNALED_EXTENSION)?;
-        for (name, length) in lengths_in(work_folder, EXTENSION)? {
-            let synced_bytes = journal.progress(&name).synced_bytes;
-            kept_bytes.insert(name, length.min(synced_bytes));
+        let contents = FolderContents::list(work_folder)?;
+        Self::new(work_folder, &contents, LockCheck::default())
+    }
+
+    /// Prepares to continue the partial files.
+    pub fn open(work_folder: &WorkFolder) -> io::Result<Self> {
+        let contents = FolderContents::list(&work_folder.path)?;
+        let files = Self::new(&work_folder.path, &contents, work_folder.lock_check())?;
+        files.migrate(contents)?;
+        Ok(files)
+    }
+
+    fn new(folder: &Path, contents: &FolderContents, lock_check: LockCheck) -> io::Result<Self> {
+        let journal = Journal::read(folder, lock_check)?;
+        let mut kept_bytes = contents.unjournaled.clone();
+        for (name, length) in &contents.partials {
+            let synced_bytes = journal.progress(name).synced_bytes;
+            kept_bytes.insert(name.clone(), synced_bytes.min(*length));
         }
         Ok(Self {
-            folder: work_folder.to_owned(),
+            folder: folder.to_owned(),
             journal: Mutex::new(journal),
             kept_bytes,
         })
     }
 
-    /// Prepares to continue the partial files.
-    pub fn open(work_folder: &WorkFolder) -> io::Result<Self> {
-        let files = Self::read(&work_folder.path)?;
-        files.journal.lock().lock_check = work_folder.lock_check();
-        files.migrate()?;
-        Ok(files)
-    }
-
     /// Takes over the partial files of version 0.2.0.
-    fn migrate(&self) -> io::Result<()> {
+    fn migrate(&self, contents: FolderContents) -> io::Result<()> {
         let mut journal = self.journal.lock();
-        for name in lengths_in(&self.folder, SECOND_TRY_EXTENSION)?.keys() {
+        for name in contents.second_tries.keys() {
             let progress = Progress {
                 is_second_try: true,
                 ..journal.progress(name)
@@ -103,7 +123,7 @@ impl PartialFiles {
             journal.replace(name, progress)?;
             fs::remove_file(self.path_of(name).with_extension(SECOND_TRY_EXTENSION))?;
         }
-        for (name, length) in lengths_in(&self.folder, UNJOURNALED_EXTENSION)? {
+        for (name, length) in contents.unjournaled {
             let progress = Progress {
                 synced_bytes: length,
                 ..journal.progress(&name)
@@ -159,8 +179,16 @@ impl PartialFiles {
         hashing: Hashing,
         progress: &ProgressBar,
     ) -> Result<Option<u64>, TransferError> {
-        let mut partial = self.reopen(remote.file, hashing)?;
-        let Filling { download, syncs } = partial.fill(remote, progress);
+        let mut partial = self.reopen(remote.file)?;
+        // The hash must also cover the bytes that an earlier run has downloaded.
+        let mut hash = match hashing {
+            Hashing::On => Some(hash_of(&partial.file)?),
+            Hashing::Off => None,
+        };
+        partial
+            .file
+            .seek(SeekFrom::Start(*partial.length.get_mut()))?;
+        let Filling { download, syncs } = partial.fill(remote, &mut hash, progress);
         // A disk reports a lost write only once, so a further sync would seem to succeed.
         syncs?;
         // What has arrived is synced even if the download has failed, so that it is not billed again.
@@ -172,13 +200,13 @@ impl PartialFiles {
         let mut journal = self.journal.lock();
         journal.lock_check.require_held()?;
         journal.advance(&partial.name, partial.length.into_inner());
-        download.map(|()| partial.hash.map(|hash| hash.digest()))
+        download.map(|()| hash.map(|hash| hash.digest()))
     }
 
     /// Opens or creates a partial file, and cuts off the bytes that are not known to be safe.
-    fn reopen(&self, listed: &ListedFile, hashing: Hashing) -> io::Result<OpenPartial<'_>> {
+    fn reopen(&self, listed: &ListedFile) -> io::Result<OpenPartial<'_>> {
         let name = name_for(listed);
-        let mut file = open_plain_file(&self.path_of(&name))?;
+        let file = open_plain_file(&self.path_of(&name))?;
         let found_bytes = file.metadata()?.len();
         let noted = self.journal.lock().progress(&name);
         let safe_bytes = noted.synced_bytes.min(found_bytes).min(listed.size);
@@ -192,18 +220,11 @@ impl PartialFiles {
         if safe_bytes < found_bytes {
             file.set_len(safe_bytes)?;
         }
-        // The hash must also cover the bytes that an earlier run has downloaded.
-        let hash = match hashing {
-            Hashing::On => Some(hash_of(&file)?),
-            Hashing::Off => None,
-        };
-        file.seek(SeekFrom::Start(safe_bytes))?;
         Ok(OpenPartial {
             journal: &self.journal,
             name,
             file,
             length: AtomicU64::new(safe_bytes),
-            hash,
         })
     }
 
@@ -213,12 +234,12 @@ impl PartialFiles {
         if self.journal.lock().lock_check.require_held().is_err() {
             return;
         }
-        let Ok(lengths) = lengths_in(&self.folder, EXTENSION) else {
+        let Ok(contents) = FolderContents::list(&self.folder) else {
             return;
         };
         let wanted: HashSet<_> = unfetched.map(name_for).collect();
         let mut is_journal_needed = false;
-        for (name, length) in lengths {
+        for (name, length) in contents.partials {
             let progress = self.journal.lock().progress(&name);
             let has_safe_bytes = length.min(progress.synced_bytes) > 0;
             if wanted.contains(&name) && (has_safe_bytes || progress.is_second_try) {
@@ -262,30 +283,30 @@ struct OpenPartial<'a> {
     file: File,
     /// Counts the bytes that have been written, whether or not they are synced.
     length: AtomicU64,
-    hash: Option<Xxh64>,
 }
 
 impl OpenPartial<'_> {
     /// Appends the rest of the file, while a second thread syncs it.
-    fn fill(&mut self, remote: RemoteFile, progress: &ProgressBar) -> Filling {
-        let mut hash = self.hash.take();
-        let outcome = thread::scope(|scope| {
+    fn fill(
+        &self,
+        remote: RemoteFile,
+        hash: &mut Option<Xxh64>,
+        progress: &ProgressBar,
+    ) -> Filling {
+        thread::scope(|scope| {
             let (stop, stopped) = mpsc::channel();
             let first_length = self.length.load(SeqCst);
-            let partial = &*self;
-            let syncer = scope.spawn(move || partial.sync_regularly(first_length, &stopped));
+            let syncer = scope.spawn(move || self.sync_regularly(first_length, &stopped));
             let mut writer = PartialWriter {
-                partial,
-                hash: &mut hash,
+                partial: self,
+                hash,
                 syncer: &syncer,
             };
             let download = remote.complete(&mut writer, progress);
             drop(stop);
             let syncs = syncer.join().expect("the thread does not panic");
             Filling { download, syncs }
-        });
-        self.hash = hash;
-        outcome
+        })
     }
 
     /// Syncs the file whenever it has grown, until the sender of `stopped` is dropped.
