@@ -143,12 +143,7 @@ async fn a_file_has_no_name_until_it_is_whole_and_no_byte_of_it_is_fetched_twice
     rig.succeed(&GET).await;
     let content = "0123456789".repeat(10_000);
     rig.add(&[("large", &content)]).await;
-    rig.sandbox
-        .fault(json!({ "path": STORAGE, "cut_after": 60_000 }))
-        .await;
-    rig.sandbox
-        .fault(json!({ "path": STORAGE, "status": 404, "times": 1000 }))
-        .await;
+    rig.sandbox.break_downloads(STORAGE, 60_000).await;
     assert!(rig.fail(&GET).await.contains("\"large\""));
     assert!(!std::fs::exists(rig.setup.path("out/large")).unwrap());
 

@@ -248,12 +248,7 @@ async fn any_call_may_fail_while_a_link_is_continued() {
     // The first run fetches the other files, and fails because the manifest lists `a.mov`.
     assert_eq!(template.finish(trial.args).await.code, Some(1));
     trial.add("", "a.mov", &content).await;
-    for fault in [
-        json!({ "path": STORAGE, "cut_after": 60 }),
-        json!({ "path": STORAGE, "status": 404, "times": 1000 }),
-    ] {
-        trial.sandbox.fault(fault).await;
-    }
+    trial.sandbox.break_downloads(STORAGE, 60).await;
     assert_eq!(template.finish(trial.args).await.code, Some(1));
     trial.sandbox.clear_faults().await;
     let setup = trial.new_directory().await;

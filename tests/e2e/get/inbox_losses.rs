@@ -110,12 +110,7 @@ async fn a_package_whose_run_was_killed_and_that_was_then_deleted_is_reported_on
 #[tokio::test]
 async fn the_report_of_a_loss_says_where_the_bytes_are_that_did_arrive() {
     let rig = Rig::start(Way::Url).await;
-    for fault in [
-        json!({ "path": STORAGE, "cut_after": 4 }),
-        json!({ "path": STORAGE, "status": 404, "times": 1000 }),
-    ] {
-        rig.sandbox.fault(fault).await;
-    }
+    rig.sandbox.break_downloads(STORAGE, 4).await;
     rig.fail(&INBOX).await;
     change_the_package(&rig, "DELETE", "", json!({})).await;
     let report = rig.fail(&INBOX).await;

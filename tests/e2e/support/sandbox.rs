@@ -85,6 +85,14 @@ impl Sandbox {
         self.control("faults", fault).await;
     }
 
+    /// Cuts the next download from `path` after `bytes`, and refuses all later ones.
+    pub async fn break_downloads(&self, path: &str, bytes: usize) {
+        self.fault(json!({ "path": path, "cut_after": bytes }))
+            .await;
+        self.fault(json!({ "path": path, "status": 404, "times": 1000 }))
+            .await;
+    }
+
     pub async fn clear_faults(&self) {
         self.direct
             .send("DELETE", "/_sandbox/faults", "")

@@ -147,12 +147,8 @@ async fn a_file_that_was_begun_is_continued_at_its_last_byte() {
         let content = "0123456789".repeat(10_000);
         let file = json!([{ "name": "a.mov", "content": content }]);
         let id = rig.sandbox.add_files(package, file).await.remove(0);
-        for fault in [
-            json!({ "path": format!("{STORAGE}{package}/{id}"), "cut_after": 60_000 }),
-            json!({ "path": format!("{STORAGE}{package}/{id}"), "status": 404, "times": 1000 }),
-        ] {
-            rig.sandbox.fault(fault).await;
-        }
+        let stored_file = format!("{STORAGE}{package}/{id}");
+        rig.sandbox.break_downloads(&stored_file, 60_000).await;
         rig.fail(&args).await;
         rig.sandbox.clear_faults().await;
         let billed_before = rig.sandbox.stat("bytes_downloaded").await;
